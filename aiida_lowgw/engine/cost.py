@@ -1,0 +1,212 @@
+"""The cost model: flops, memory, disk and time of each stage, from the real tiles. It runs no stage.
+
+Work that is not a matrix product is counted as the flops that a matrix product would do in its
+time. The constants come from the runs of `benchmarks/`.
+"""
+
+from __future__ import annotations
+
+import shutil
+import time
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cache, cached_property
+from pathlib import Path
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from .errors import InputError
+from .fitting_basis import fitting_basis
+from .integrals.stage import FLOPS_PER_INTEGRAL, is_stored, pattern_of
+from .integrals.tiling import Pattern
+from .job import Job, stages_of
+from .mean_field.methods import exchange_method
+from .screening import sparse
+from .settings import machine_memory
+from .team import balance
+
+PROCESS = {"dft": 170e6}  # bytes of a rank before it starts; the other stages do not load PySCF
+SMALL_PROCESS = 110e6
+FLOPS_PER_TRANSFER = 600  # one number written to a file and read back
+ALIVE = 0.8  # share of the transitions that have not decayed, averaged over the times
+SPARSE_EFFICIENCY = 0.65
+GRID_POINTS = 11000  # per atom
+
+
+@dataclass(frozen=True)
+class StageCost:
+    flops: float
+    serial_flops: float
+    """The part of them that more ranks do not shorten."""
+    least_memory: float
+    """Bytes per rank that the stage cannot do without."""
+    memory: float
+    """Bytes per rank that it uses within its budget."""
+    disk: float
+    """Bytes at its peak."""
+    kept: float
+    """Bytes of its file."""
+
+    def seconds(self, ranks: int, flops_per_rank: float) -> float:
+        return 0.3 + (self.serial_flops + (self.flops - self.serial_flops) / ranks) / flops_per_rank
+
+
+@cache
+def matrix_product_rate(threads: int) -> float:
+    """Flops per second of this machine's DGEMM."""
+    a, best = np.ones((1000, 1000)), np.inf
+    with threadpool_limits(threads):
+        for _ in range(4):
+            start = time.perf_counter()
+            np.matmul(a, a)
+            best = min(best, time.perf_counter() - start)
+    return 2e9 / best
+
+
+class Model:
+    def __init__(self, job: Job, pattern: Pattern | None = None) -> None:
+        self.job, system = job, job.system
+        self._pattern = pattern
+        self.functions, self.ri_functions = float(system.size(system.basis)), float(system.size(system.ri_basis))
+        self.occupied = [float(n) for n in system.electrons[: 1 + (system.electrons[0] != system.electrons[1])]]
+        self.ranks, self.points = job.resources.ranks, job.settings.points
+        self.threads, megabytes = job.resources.on_this_machine()
+        self.budget = megabytes * 2.0**20
+        primitives = {kind: sum(s.size * len(s.exponents) for s in shells) for kind, shells in system.basis.items()}
+        self._contraction = min(5.0, (sum(primitives[kind] for kind in system.kinds) / self.functions) ** 2)
+
+    @cached_property
+    def pattern(self) -> Pattern:
+        return self._pattern or pattern_of(self.job)
+
+    @cached_property
+    def integrals(self) -> float:
+        return float(self.pattern.block_sizes.sum())
+
+    @cached_property
+    def _integral_pass(self) -> float:
+        return FLOPS_PER_INTEGRAL * self._contraction * self.integrals
+
+    def _transform(self, left: float, right: float) -> float:
+        """(nm|P) for so many orbitals on each side."""
+        second = 2 * left * right * float(self.pattern.aux.sizes @ self.pattern.near_sizes)
+        return self._integral_pass + 12 * self.integrals * left + second + FLOPS_PER_TRANSFER * left * right * self.ri_functions
+
+    @cached_property
+    def transitions(self) -> float:
+        return sum(n * (self.functions - n) for n in self.occupied)
+
+    @cached_property
+    def sparse_tile_flops(self) -> np.ndarray:
+        return sparse.tile_flops(self.pattern) * len(self.occupied)
+
+    def chi0_flops(self, algorithm: str) -> float:
+        if algorithm == "sparse":
+            return self.points * float(self.sparse_tile_flops.sum()) / SPARSE_EFFICIENCY
+        per_point = ALIVE * self.transitions * self.ri_functions * (1.25 * self.ri_functions + 200)
+        return self.points * per_point + sum(self._transform(n, self.functions - n) for n in self.occupied)
+
+    @cached_property
+    def algorithm(self) -> str:
+        """It depends on the system and the settings alone, so every machine makes the same choice."""
+        chosen = self.job.settings.algorithm
+        return chosen if chosen != "auto" else min(("dense", "sparse"), key=self.chi0_flops)
+
+    def sparse_balance(self, ranks: int) -> float:
+        """The mean load of a rank over the largest, in the sparse χ⁰."""
+        splits = min(self.points, -(-sparse.TASKS_PER_WORKER * ranks * self.threads // len(self.sparse_tile_flops)))
+        costs = np.outer(self.sparse_tile_flops, [len(range(k, self.points, splits)) for k in range(splits)]).ravel()
+        return float(costs.sum() / ranks / max(costs[share].sum() for share in balance(costs, ranks)))
+
+    def least_memory(self, stage: str) -> float:
+        """It needs no tiles, and so answers at once for any size."""
+        n, square = self.functions, self.ri_functions**2
+        doubles = {"integrals": 3 * square, "screening": 2 * square + 2**22, "evgw0": 0.0}.get(stage, 2 * square + n * self.ri_functions)
+        if stage == "dft":
+            doubles = 30 * len(self.occupied) * n**2 + self._fit_functions**2
+        return PROCESS.get(stage, SMALL_PROCESS) + 8 * doubles
+
+    @cached_property
+    def _fit_functions(self) -> float:
+        method, system = exchange_method(self.job.system, self.job.settings), self.job.system
+        return 0.0 if method == "exact" else float(system.size(fitting_basis(system.basis, compact=method == "ri")))
+
+    def _cost(self, stage: str, flops: float, serial: float, doubles: float, disk: float, kept: float) -> StageCost:
+        least = self.least_memory(stage)
+        memory = max(least, min(0.95 * self.budget, PROCESS.get(stage, SMALL_PROCESS) + 8 * doubles))
+        return StageCost(flops + serial, serial, least, memory, 8 * (disk + kept), 8 * kept)
+
+    def dft(self) -> StageCost:
+        n, fit, spins, atoms = self.functions, self._fit_functions, len(self.occupied), len(self.job.system.kinds)
+        pairs = float(self.pattern.areas.sum())
+        local, levels = min(n, 1.3 * pairs / n + 100), sum(self.job.exchange_window)
+        cycle = GRID_POINTS * atoms * local * (5 * spins * local + 1800) + 22 * self._contraction * pairs * fit
+        exchange = spins * (pairs * fit * (0.4 * FLOPS_PER_INTEGRAL * self._contraction + 12 * levels) + levels * self.occupied[0] * fit**2)
+        serial = 16 * 25 * spins * n**3 + 1.5 * fit**3 + 2e10 + (0 if fit else 400 * n**4)
+        doubles = 36 * spins * n**2 + 1.2 * fit**2 + min(2**26, 4 * GRID_POINTS * atoms * local / self.ranks) + (0 if fit else n**4 / 8) + 2**23
+        return self._cost("dft", 6 * cycle + exchange, serial, doubles, levels * self.occupied[0] * fit + fit**2 * (self.ranks > 1), spins * n**2)
+
+    def integrals_stage(self) -> StageCost:
+        square, stored = self.ri_functions**2, is_stored(self.pattern, self.ranks, self.budget)
+        flops = 1500 * square + stored * (self._integral_pass + FLOPS_PER_TRANSFER * self.integrals / 2)
+        return self._cost("integrals", flops, 7 * self.ri_functions**3, 3 * square + 2**21, 0, 2 * square + stored * self.integrals)
+
+    def screening(self) -> StageCost:
+        size, points, pattern = self.ri_functions, self.points, self.pattern
+        stack, per_row = points * size**2 / 2, float((pattern.aux.sizes * pattern.near_sizes).max())
+        dielectric = points * (3.5 * size**3 + (FLOPS_PER_TRANSFER + 8 * points) * size**2)
+        flops = self.chi0_flops(self.algorithm)
+        if self.algorithm == "sparse":
+            volume = pattern.panel_volume(int(pattern.tile_sizes.argmax()))
+            doubles, scratch = self.threads * (1.4 * volume + 400 * per_row), self.integrals + 2 * points * self.functions**2
+            flops, serial = flops + self._integral_pass, dielectric / points
+        else:
+            doubles, scratch = self.threads * per_row * (min(self.occupied[0], 256) + 10), self.transitions * size
+            serial = (dielectric + flops) / points
+        return self._cost("screening", flops + dielectric - serial, serial, max(doubles, 5 * size**2) + 2**23, stack + scratch, stack)
+
+    def self_energy(self) -> StageCost:
+        size, n, window, flops, scratch = self.ri_functions, self.functions, self.job.settings.window, 0.0, 0.0
+        for occupied in self.occupied:
+            levels = min(window[0], occupied) + min(window[1], n - occupied)
+            near = n if self.algorithm == "dense" else min(n, levels + 1.5 * occupied)
+            flops += self._transform(levels + 10, near) + 1.3 * (self.points + 1) * levels * near * size**2 + 8e9 * levels
+            if self.algorithm == "sparse":
+                flops += self.points * (2.5 * size**3 + 3 * levels * float(self.pattern.aux.sizes @ self.pattern.near_sizes) * (size / 2 + 2 * n))
+            scratch += (levels + 10) * near * size
+        doubles = size * (2 * size + min(2**14, levels * near / self.ranks) + min(2**12, levels * near) + 128 * self.points / self.ranks)
+        return self._cost("self_energy", flops + 500 * self.points * size**2, flops / levels / len(self.occupied), doubles + 2**23, scratch, levels * near * (self.points + 50))
+
+    def evgw0(self) -> StageCost:
+        levels = min(sum(self.job.settings.window), self.functions) * len(self.occupied)
+        return self._cost("evgw0", levels * (5e9 + 1e7 * self.functions), 0, levels * self.functions * 100, 0, 0)
+
+    def stages(self) -> dict[str, StageCost]:
+        return {stage: getattr(self, "integrals_stage" if stage == "integrals" else stage)() for stage in stages_of(self.job.settings)}
+
+    def disk(self) -> float:
+        """Bytes at the peak of the whole run."""
+        costs = list(self.stages().values())
+        return max(cost.disk + sum(earlier.kept for earlier in costs[:k]) for k, cost in enumerate(costs))
+
+
+def refuse_if_too_large(job: Job, folder: Path | None, skip: Sequence[str] = ()) -> None:
+    """Check memory, and the disk of `folder`. With no folder the job is for another machine,
+    and only a budget that it states can be checked."""
+    model = Model(job)
+    budget = model.budget if folder or job.resources.memory else np.inf
+    if folder:
+        budget = min(budget, machine_memory())
+    needs = {stage: model.least_memory(stage) for stage in stages_of(job.settings) if stage not in skip}
+    stage = max(needs, key=lambda stage: needs[stage])
+    if needs[stage] > budget:
+        raise InputError(
+            f"The {stage} stage needs {needs[stage] / 2**20:,.0f} MB of memory per rank, but has {budget / 2**20:,.0f} MB. "
+            "Raise --memory, use fewer --ranks or a smaller basis, or run on a cluster (lowgw plan gives the sizes)."
+        )
+    if folder and model.disk() > (free := shutil.disk_usage(folder).free):
+        raise InputError(
+            f"The run needs {model.disk() / 2**20:,.0f} MB of disk, but {folder} has {free / 2**20:,.0f} MB free. "
+            "Free some space (lowgw results clean), or use fewer --points or a smaller basis."
+        )

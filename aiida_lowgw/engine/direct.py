@@ -1,0 +1,73 @@
+"""All stages, one after the other, on this machine and with no provenance."""
+
+from __future__ import annotations
+
+import json
+import shutil
+import subprocess
+import sys
+import sysconfig
+import tempfile
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from .errors import InputError, LowgwError, error_with_status
+from .job import INPUT, OUTPUT, Job, stages_of
+from .stages import Stage, run_stage
+
+
+def find_program(name: str) -> str | None:
+    """The program of this Python environment, before any other on the PATH."""
+    return shutil.which(name, path=sysconfig.get_path("scripts")) or shutil.which(name)
+
+
+def require_launcher() -> str:
+    launcher = find_program("mpiexec")
+    if launcher is None:
+        raise InputError("More than one rank needs MPI, and there is no mpiexec. Install aiida-lowgw[mpi], or use --threads.")
+    return launcher
+
+
+def launch(job: Job, folder: Path) -> dict[str, Any]:
+    """Run a stage in processes of its own, and return its report."""
+    (folder / INPUT).write_text(job.model_dump_json(exclude_none=True))
+    (folder / OUTPUT).unlink(missing_ok=True)
+    launcher = [require_launcher(), "-n", str(job.resources.ranks)] if job.resources.ranks > 1 else []
+    command = [*launcher, sys.executable, "-m", f"{__package__}.main", job.stage, INPUT]
+    with subprocess.Popen(command, cwd=folder, stdin=subprocess.DEVNULL, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True) as process:
+        try:
+            log = process.communicate()[0]
+        except BaseException:
+            process.terminate()
+            process.wait()
+            raise
+    if not (folder / OUTPUT).exists():
+        last = next((line for line in reversed(log.splitlines()) if line.strip("= ")), "no message")
+        raise LowgwError(f"The {job.stage} stage was killed ({last.strip()}). If memory ran out, give a lower --memory.")
+    output = json.loads((folder / OUTPUT).read_text())
+    if "error" in output:
+        raise error_with_status(**output["error"])
+    return output["report"]
+
+
+@contextmanager
+def scratch_folder(parent: str | Path | None = None) -> Iterator[Path]:
+    with tempfile.TemporaryDirectory(prefix="lowgw-", dir=parent) as folder:
+        yield Path(folder).resolve()
+
+
+def run_stages(
+    job: Job, folder: Path, announce: Callable[[str], None] = lambda stage: None, dft: Stage | None = None
+) -> dict[str, dict[str, Any]]:
+    """The reports of all stages, which share `folder`. `dft` stands in for the first stage."""
+    reports, stages = {}, stages_of(job.settings)
+    for stage in stages:
+        announce(stage)
+        own = job.model_copy(update={"stage": stage, "parents": dict.fromkeys(stages, folder)})
+        if stage == "dft" and dft:
+            reports[stage] = run_stage(own, folder, stage=dft)
+        else:
+            reports[stage] = launch(own, folder) if job.resources.ranks > 1 else run_stage(own, folder)
+    return reports

@@ -1,0 +1,54 @@
+"""Even-tempered fitting sets, generated from an orbital basis."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from itertools import product
+
+import numpy as np
+from scipy.special import gammaln
+
+from .integrals.kernel import MAX_L
+from .integrals.shells import normalised_coefficients
+from .system import Basis, Shell
+
+
+def _tightest(shell: Shell) -> float:
+    """The largest exponent of a primitive with the same <r> as one of the contractions."""
+    sums, c = np.add.outer(shell.exponents, shell.exponents), normalised_coefficients(shell)
+    radius = np.einsum("cp,pq,cq->c", c, sums ** -(shell.l + 2.0), c).min() / 2
+    return float(np.exp(-2 * gammaln(shell.l + 1.5)) / radius**2 / 2)
+
+
+def fitting_shells(shells: Sequence[Shell], compact: bool = False) -> tuple[Shell, ...]:
+    """Exponents in geometric series that span those of the basis's one-centre products, for each l.
+
+    This follows the idea of AutoAux (Stoychev, Auer and Neese, 2017), with more angular momentum,
+    so that Σx is right to 1 meV for unoccupied levels too. A `compact` set fits a total density only.
+    """
+    momenta = sorted({shell.l for shell in shells})
+    low = {l: min(min(s.exponents) for s in shells if s.l == l) for l in momenta}
+    high = {l: max(_tightest(s) for s in shells if s.l == l) for l in momenta}
+    occupied = max((s.l for s in shells if len(s.exponents) > 2), default=0)  # these are contracted
+    top = min(MAX_L, max(3, momenta[-1] + max(occupied, 1), 2 * occupied + 2))
+    result = []
+    for l in range(3 if compact else top + 1):
+        pairs = [(a, b) for a, b in product(momenta, repeat=2) if abs(a - b) <= l <= a + b]
+        pairs = pairs or [(momenta[-1],) * 2]
+        # Products of neighbours' functions need diffuse functions of every l.
+        smallest = min((2 if occupied < 2 else 1.4) * min(low.values()) * (1.6 if occupied < 2 else 1.2) ** max(0, l - 1), *(low[a] + low[b] for a, b in pairs))
+        if l <= 2 * occupied:
+            largest = max(8.0 * occupied, (20 if l == 0 else 3) * max(high[a] + high[b] for a, b in pairs))
+        elif l <= 2 * momenta[-1]:
+            largest = max(high[a] + high[b] for a, b in pairs if min(a, b) > 0)
+        else:
+            largest = smallest * (1 if momenta[-1] > occupied else 2)
+        ratio = (2.2 if l == 0 else 3.2) if compact else 1.8 if l == 0 else 2.0 if l <= max(2, 2 * occupied) else 2.5
+        count = int(np.ceil(np.log(largest / smallest) / np.log(ratio))) + 1
+        exponents = (float(f"{smallest * ratio**k:.6g}") for k in range(max(count, 1)))
+        result += [Shell(l=l, exponents=(exponent,), coefficients=((1.0,),)) for exponent in exponents]
+    return tuple(result)
+
+
+def fitting_basis(basis: Basis, compact: bool = False) -> Basis:
+    return {kind: fitting_shells(shells, compact) for kind, shells in basis.items()}

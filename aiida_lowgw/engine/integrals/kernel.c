@@ -1,0 +1,415 @@
+/* Three-centre integrals (ab|c) over spherical Gaussians, after McMurchie and Davidson.
+ *
+ * The product ab is a sum of Hermite Gaussians with coefficients E. A solid-harmonic Gaussian c is
+ * S_lm(d/dC) of an s function, so (ab|c) = sum_h E_h S_lm(d/dC) (d/dP)^h G_0(alpha |P - C|^2).
+ * Each vector lane holds another primitive c of the same l. The entry points keep no state and are
+ * called from many threads at once; kernel.py describes their arguments.
+ */
+#include <stdlib.h>
+#include <string.h>
+
+#include "boys.h"
+
+#define MAX_L 6
+#define MAX_PAIR 10 /* l_a + l_b */
+#define UP_TO(l) (((l) + 1) * ((l) + 2) * ((l) + 3) / 6) /* monomials of degree <= l */
+#define MAX_M (2 * MAX_L + 1)
+#define MAX_CART ((MAX_L + 1) * (MAX_L + 2) / 2)
+
+typedef struct { int32_t l, primitives, contractions, exponents, coefficients, first; } Shell;
+typedef struct { const Shell *shells; const double *centers, *data; } Basis;
+/* cutoff: 0 is the overlap, infinity 1/r. omega > 0 turns 1/r into erf(omega r)/r. */
+typedef struct { double cutoff, omega, tolerance; } Operator;
+typedef struct { vec center[3], exponent, root, factor; int l, used, first[LANES]; } Batch;
+typedef struct { double value; int index; } Entry;
+typedef struct { double center[3], exponent, root, reach; size_t rows; } Product;
+typedef struct { int order, na, nb, a, b; size_t begin, end; } Pair;
+/* The primitive products of a block of shell pairs, with E in compressed rows, one per (a, b). */
+typedef struct {
+    Pair *pairs; Product *products; size_t *rows; Entry *entries;
+    size_t n_pairs, n_products, n_rows, n_entries, room[4], widest;
+} Block;
+
+static struct { int power[3]; } monomial[UP_TO(MAX_ORDER)];
+static double lowered[UP_TO(MAX_ORDER)]; /* the first nonzero power, less one */
+static uint16_t sum_of[UP_TO(MAX_PAIR)][UP_TO(MAX_L)];
+static struct { int count; Entry terms[MAX_CART]; } harmonic[MAX_L + 1][MAX_M];
+
+static int below[MAX_ORDER + 1]; /* monomials of lower degree */
+
+INLINE int index_of(int t, int u, int v) { return below[t + u + v] + ((u + v) * (u + v + 1) >> 1) + v; }
+
+/* 2 with AVX-512, 1 with AVX2 and FMA, else 0. */
+int lowgw_instruction_level(void) {
+#if defined(__x86_64__)
+    if (__builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512dq")) return 2;
+    if (__builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma")) return 1;
+#endif
+    return 0;
+}
+
+/* harmonics[l][m][cartesian]: the solid harmonics as polynomials. */
+void lowgw_init(const double *harmonics) {
+    init_boys();
+    for (int k = 0; k <= MAX_ORDER; k++) below[k] = UP_TO(k - 1);
+    for (int t = 0; t <= MAX_ORDER; t++)
+        for (int u = 0; t + u <= MAX_ORDER; u++)
+            for (int v = 0; t + u + v <= MAX_ORDER; v++) {
+                int h = index_of(t, u, v), p[3] = {t, u, v};
+                memcpy(monomial[h].power, p, sizeof p);
+                lowered[h] = (t ? t : u ? u : v) - 1;
+            }
+    for (int h = 0; h < UP_TO(MAX_PAIR); h++)
+        for (int c = 0; c < UP_TO(MAX_L); c++) {
+            const int *p = monomial[h].power, *q = monomial[c].power;
+            sum_of[h][c] = index_of(p[0] + q[0], p[1] + q[1], p[2] + q[2]);
+        }
+    for (int l = 0; l <= MAX_L; l++)
+        for (int m = 0; m <= 2 * l; m++) {
+            int count = 0;
+            for (int c = 0; c < MAX_CART; c++) {
+                double value = harmonics[(l * MAX_M + m) * MAX_CART + c];
+                if (value != 0) harmonic[l][m].terms[count++] = (Entry){value, UP_TO(l - 1) + c};
+            }
+            harmonic[l][m].count = count;
+        }
+}
+
+/* ---- The bra: Hermite expansions of products ---- */
+
+static int reserve(void *pointer, size_t *room, size_t needed, size_t size) {
+    if (needed <= *room) return 1;
+    void *grown = realloc(*(void **)pointer, 2 * needed * size);
+    if (grown) *(void **)pointer = grown, *room = 2 * needed;
+    return grown != NULL;
+}
+
+static void release(Block *block) {
+    free(block->pairs), free(block->products), free(block->rows), free(block->entries);
+}
+
+typedef double Expansion[MAX_L + 1][MAX_L + 1][MAX_PAIR + 2];
+
+static void expand_axis(int la, int lb, double pa, double pb, double half, Expansion e) {
+    for (int i = 0; i <= la; i++)
+        for (int j = 0; j <= lb; j++) {
+            memset(e[i][j], 0, sizeof e[i][j]);
+            if (i + j == 0) { e[0][0][0] = 1; continue; }
+            const double *from = j ? e[i][j - 1] : e[i - 1][j], shift = j ? pb : pa;
+            for (int t = 0; t <= i + j; t++)
+                e[i][j][t] = (t ? half * from[t - 1] : 0) + shift * from[t] + (t + 1) * from[t + 1];
+        }
+}
+
+static void expand_harmonics(int la, int ma, int lb, int mb, Expansion e[3], double *out) {
+    memset(out, 0, UP_TO(la + lb) * sizeof *out);
+    for (int i = 0; i < harmonic[la][ma].count; i++)
+        for (int j = 0; j < harmonic[lb][mb].count; j++) {
+            Entry a = harmonic[la][ma].terms[i], b = harmonic[lb][mb].terms[j];
+            const int *p = monomial[a.index].power, *q = monomial[b.index].power;
+            const double *ex = e[0][p[0]][q[0]], *ey = e[1][p[1]][q[1]], *ez = e[2][p[2]][q[2]];
+            for (int t = 0; t <= p[0] + q[0]; t++)
+                for (int u = 0; u <= p[1] + q[1]; u++) {
+                    double xy = a.value * b.value * ex[t] * ey[u];
+                    for (int v = 0; xy != 0 && v <= p[2] + q[2]; v++) out[index_of(t, u, v)] += xy * ez[v];
+                }
+        }
+}
+
+static double largest(const double *values, int count, int stride) {
+    double most = 0;
+    for (int i = 0; i < count; i++) most = fmax(most, fabs(values[i * stride]));
+    return most;
+}
+
+static int add_products(Block *block, const Basis *left, int i, const Basis *right, int j, double tolerance) {
+    const Shell *a = left->shells + i, *b = right->shells + j;
+    const double *A = left->centers + 3 * i, *B = right->centers + 3 * j;
+    const int order = a->l + b->l, da = 2 * a->l + 1, db = 2 * b->l + 1;
+    const size_t size = (size_t)da * a->contractions * db * b->contractions;
+    double r2 = 0, dense[UP_TO(MAX_PAIR)];
+    for (int x = 0; x < 3; x++) r2 += (A[x] - B[x]) * (A[x] - B[x]);
+    for (int pa = 0; pa < a->primitives; pa++)
+        for (int pb = 0; pb < b->primitives; pb++) {
+            double ea = left->data[a->exponents + pa], eb = right->data[b->exponents + pb], p = ea + eb;
+            if (ea * eb / p * r2 > 80) continue;
+            const double *ca = left->data + a->coefficients + pa, *cb = right->data + b->coefficients + pb;
+            double gauss = exp(-ea * eb / p * r2), root = sqrt(p);
+            /* About the product's charge, times 10 for the potential of a normalised function. */
+            double weight = 10 * gauss * largest(ca, a->contractions, a->primitives)
+                * largest(cb, b->contractions, b->primitives) / (p * root);
+            for (int k = 0; k < order; k++) weight *= sqrt(r2) * (k < a->l ? eb : ea) / p + 1.5 / root;
+            if (weight < tolerance) continue;
+            if (!reserve(&block->products, block->room + 1, block->n_products + 1, sizeof(Product))
+                || !reserve(&block->rows, block->room + 2, block->n_rows + size + 1, sizeof(size_t))
+                || !reserve(&block->entries, block->room + 3, block->n_entries + size * UP_TO(order), sizeof(Entry)))
+                return 0;
+            Product *product = block->products + block->n_products++;
+            *product = (Product){{0}, p, root, sqrt(log(weight / tolerance) + 2), block->n_rows};
+            Expansion e[3];
+            for (int x = 0; x < 3; x++) {
+                double ab = B[x] - A[x];
+                product->center[x] = A[x] + eb / p * ab;
+                expand_axis(a->l, b->l, eb / p * ab, -ea / p * ab, 0.5 / p, e[x]);
+            }
+            Entry *entry = block->entries + block->n_entries;
+            for (int ka = 0; ka < a->contractions; ka++)
+                for (int ma = 0; ma < da; ma++)
+                    for (int kb = 0; kb < b->contractions; kb++)
+                        for (int mb = 0; mb < db; mb++) {
+                            double c = gauss * ca[ka * a->primitives] * cb[kb * b->primitives];
+                            expand_harmonics(a->l, ma, b->l, mb, e, dense);
+                            block->rows[block->n_rows++] = entry - block->entries;
+                            for (int h = 0; h < UP_TO(order); h++) {
+                                *entry = (Entry){c * dense[h], h};
+                                entry += entry->value != 0;
+                            }
+                        }
+            block->n_entries = entry - block->entries;
+            block->rows[block->n_rows] = block->n_entries;
+        }
+    return 1;
+}
+
+/* range = first and last + 1 shell on the left, then on the right. Of a diagonal block, one triangle. */
+static int build_block(Block *block, const Basis *left, const Basis *right, const int32_t *range, double tolerance) {
+    const int diagonal = left == right && range[0] == range[2];
+    for (int i = range[0]; i < range[1]; i++)
+        for (int j = range[2]; j < (diagonal ? i + 1 : range[3]); j++) {
+            const Shell *a = left->shells + i, *b = right->shells + j;
+            Pair pair = {a->l + b->l, (2 * a->l + 1) * a->contractions, (2 * b->l + 1) * b->contractions,
+                         a->first - left->shells[range[0]].first, b->first - right->shells[range[2]].first,
+                         block->n_products, 0};
+            if (!add_products(block, left, i, right, j, tolerance)
+                || !reserve(&block->pairs, block->room, block->n_pairs + 1, sizeof(Pair)))
+                return 0;
+            pair.end = block->n_products;
+            if (pair.end > pair.begin) block->pairs[block->n_pairs++] = pair;
+            if ((size_t)pair.na * pair.nb > block->widest) block->widest = (size_t)pair.na * pair.nb;
+        }
+    return 1;
+}
+
+/* ---- The ket: primitives of equal l, side by side ---- */
+
+static vec *vectors(size_t count) { return aligned_alloc(sizeof(vec), (count + 1) * sizeof(vec)); }
+
+static Batch *build_batches(const Basis *aux, const int32_t *shells, int n_shells, int *count) {
+    size_t primitives = 0;
+    for (int s = 0; s < n_shells; s++) primitives += aux->shells[shells[s]].primitives;
+    Batch *batches = (Batch *)vectors((primitives / LANES + MAX_L + 1) * (sizeof(Batch) / sizeof(vec)));
+    Batch *open[MAX_L + 1] = {0};
+    *count = 0;
+    for (int s = 0, first = 0; batches && s < n_shells; s++) {
+        const Shell *c = aux->shells + shells[s];
+        const double *center = aux->centers + 3 * shells[s];
+        for (int p = 0; p < c->primitives; p++) {
+            if (!open[c->l] || open[c->l]->used == LANES) {
+                open[c->l] = batches + (*count)++;
+                open[c->l]->l = c->l, open[c->l]->used = 0;
+            }
+            Batch *batch = open[c->l];
+            double exponent = aux->data[c->exponents + p], factor = aux->data[c->coefficients + p] / exponent;
+            for (int k = 0; k < c->l; k++) factor *= -0.5 / exponent;
+            for (int lane = batch->used; lane < LANES; lane++) { /* spare lanes repeat, with no weight */
+                for (int x = 0; x < 3; x++) batch->center[x][lane] = center[x];
+                batch->exponent[lane] = exponent, batch->root[lane] = sqrt(exponent);
+                batch->factor[lane] = lane == batch->used ? factor : 0;
+            }
+            batch->first[batch->used++] = first;
+        }
+        first += 2 * c->l + 1;
+    }
+    return batches;
+}
+
+/* r[h] = (d/dP)^h of the integral over s functions, for degrees lc..order. 0 if out of reach. */
+INLINE int derivatives(int order, int lc, const Product *product, const Batch *batch, const Operator *op, vec *r) {
+    vec d[3], g[MAX_ORDER + 1];
+    for (int x = 0; x < 3; x++) d[x] = product->center[x] - batch->center[x];
+    vec inverse_root = 1 / vsqrt(product->exponent + batch->exponent);
+    vec root = product->root * batch->root * inverse_root, scale = batch->factor * inverse_root;
+    if (op->omega > 0) {
+        vec shrink = op->omega / vsqrt(root * root + op->omega * op->omega);
+        root *= shrink, scale *= shrink;
+    }
+    vec x = root * vsqrt(d[0] * d[0] + d[1] * d[1] + d[2] * d[2]), rho = root * op->cutoff;
+    if (!any_below(x - rho, product->reach + 0.2 * order)) return 0;
+    if (op->cutoff == 0) {
+        scale *= 2 * M_PI / M_2_SQRTPI * batch->exponent * inverse_root * inverse_root * exp_minus(x * x);
+        for (int n = 0; n <= order; n++) g[n] = splat(1.0);
+    } else {
+        scale *= 4 * M_PI * M_PI / M_2_SQRTPI / product->exponent;
+        boys(order, x, rho, op->cutoff < INFINITY, g);
+    }
+    for (int n = 0; n <= order; n++) g[n] *= scale, scale *= -2 * root * root;
+    r[0] = g[order];
+    for (int n = order - 1; n >= 0; n--) {
+        /* In place, from the highest degree down. Within a degree come first all monomials with x,
+         * in the order of the degree below; then those with y; then the power of z. */
+        for (int k = order - n; k >= 1 && k >= lc - 2 * n; k--) {
+            vec *out = r + below[k];
+            const int with_xx = k * (k - 1) >> 1, with_x = with_xx + k, last = with_xx - k + 1;
+            const vec *one = out - with_x, *two = one - with_xx;
+            const double *count = lowered + below[k];
+            for (int h = 0; h < with_xx; h++) out[h] = d[0] * one[h] + count[h] * two[h];
+            for (int v = 0; v < k; v++) {
+                vec lower = one[with_xx + v];
+                out[with_xx + v] = d[0] * lower;
+                out[with_x + v] = v < k - 1 ? d[1] * lower + count[with_x + v] * two[last + v] : d[1] * lower;
+            }
+            out[with_x + k] = d[2] * one[with_x - 1];
+            if (k > 1) out[with_x + k] += count[with_x + k] * two[with_xx - 1];
+        }
+        r[0] = g[n];
+    }
+    return 1;
+}
+
+/* Low orders are by far the most frequent, and gain most from loops of known length. */
+static int hermite_integrals(int pair_order, const Product *product, const Batch *batch, const Operator *op, vec *r) {
+    switch (pair_order + batch->l) {
+    case 0: return derivatives(0, 0, product, batch, op, r);
+    case 1: return derivatives(1, 0, product, batch, op, r);
+    case 2: return derivatives(2, 0, product, batch, op, r);
+    case 3: return derivatives(3, 0, product, batch, op, r);
+    case 4: return derivatives(4, batch->l, product, batch, op, r);
+    default: return derivatives(pair_order + batch->l, batch->l, product, batch, op, r);
+    }
+}
+
+/* sums[ab][m] += sum_h E[ab][h] S_lm r[h] */
+INLINE void contract(int l, const Block *block, const Pair *pair, const Product *product, const vec *r, vec *work, vec *sums) {
+    const int width = 2 * l + 1;
+    for (int m = 0; m < width; m++) {
+        const Entry *terms = harmonic[l][m].terms;
+        const int count = l < 2 ? 1 : harmonic[l][m].count;
+        for (int h = 0; h < UP_TO(pair->order); h++) {
+            vec sum = {0};
+            for (int k = 0; k < count; k++) sum += terms[k].value * r[sum_of[h][terms[k].index]];
+            work[h * width + m] = sum;
+        }
+    }
+    const size_t *rows = block->rows + product->rows;
+    for (int ab = 0; ab < pair->na * pair->nb; ab++, sums += width) {
+        vec sum[MAX_M];
+#pragma GCC unroll 13
+        for (int m = 0; m < width; m++) sum[m] = sums[m];
+        for (const Entry *e = block->entries + rows[ab]; e < block->entries + rows[ab + 1]; e++)
+#pragma GCC unroll 13
+            for (int m = 0; m < width; m++) sum[m] += e->value * work[e->index * width + m];
+#pragma GCC unroll 13
+        for (int m = 0; m < width; m++) sums[m] = sum[m];
+    }
+}
+
+static void scatter(const Pair *pair, const Batch *batch, const vec *sums, int mirror, size_t n_left, size_t n_right, double *out) {
+    const int width = 2 * batch->l + 1;
+    for (int m = 0; m < width; m++)
+        for (int lane = 0; lane < batch->used; lane++) {
+            double *matrix = out + (batch->first[lane] + m) * n_left * n_right;
+            const double *from = (const double *)(sums + m) + lane;
+            for (int a = pair->a; a < pair->a + pair->na; a++)
+                for (int b = pair->b; b < pair->b + pair->nb; b++, from += width * LANES) {
+                    matrix[a * n_right + b] += *from;
+                    if (mirror) matrix[b * n_right + a] += *from;
+                }
+        }
+}
+
+/* out[c][a][b] += (ab|c). Like the next entry point, it returns 0 if memory ran out. */
+int lowgw_integrals(const Basis *left, const Basis *right, const int32_t *range, const Basis *aux,
+                    const int32_t *shells, int n_shells, const Operator *op, int n_left, int n_right, double *out) {
+    Block block = {0};
+    int n_batches, ok = build_block(&block, left, right, range, op->tolerance);
+    Batch *batches = build_batches(aux, shells, n_shells, &n_batches);
+    vec *r = vectors(UP_TO(MAX_ORDER) + (UP_TO(MAX_PAIR) + block.widest) * MAX_M);
+    ok = ok && batches && r;
+    for (const Batch *batch = batches; ok && batch < batches + n_batches; batch++)
+        for (const Pair *pair = block.pairs; pair < block.pairs + block.n_pairs; pair++) {
+            vec *work = r + UP_TO(MAX_ORDER), *sums = work + UP_TO(MAX_PAIR) * MAX_M;
+            int reached = 0;
+            for (const Product *p = block.products + pair->begin; p < block.products + pair->end; p++) {
+                if (!hermite_integrals(pair->order, p, batch, op, r)) continue;
+                if (!reached++) memset(sums, 0, (size_t)pair->na * pair->nb * (2 * batch->l + 1) * sizeof(vec));
+                switch (batch->l) {
+#define CASE(l) case l: contract(l, &block, pair, p, r, work, sums); break;
+                    CASE(0) CASE(1) CASE(2) CASE(3) CASE(4) CASE(5) CASE(6)
+                }
+            }
+            int mirror = left == right && range[0] == range[2] && pair->a != pair->b;
+            if (reached) scatter(pair, batch, sums, mirror, n_left, n_right, out);
+        }
+    release(&block), free(batches), free(r);
+    return ok;
+}
+
+/* ---- Contractions that never form the integrals ---- */
+
+/* Between one number per function c and the Cartesian components of a batch, in either direction. */
+static void exchange_with_lanes(const Batch *batch, vec *cartesian, double *vector, int to_vector) {
+    for (int m = 0; m <= 2 * batch->l; m++)
+        for (int k = 0; k < harmonic[batch->l][m].count; k++) {
+            Entry term = harmonic[batch->l][m].terms[k];
+            vec *component = cartesian + term.index - UP_TO(batch->l - 1);
+            for (int lane = 0; lane < batch->used; lane++)
+                if (to_vector) vector[batch->first[lane] + m] += term.value * (*component)[lane];
+                else (*component)[lane] += term.value * vector[batch->first[lane] + m];
+        }
+}
+
+/* Between a block matrix[a][b] and the Hermite components of a product, in either direction. */
+static void exchange_with_pair(const Block *block, const Pair *pair, const Product *product, double factor,
+                               double *hermite, double *matrix, int n_right, int to_matrix) {
+    const size_t *rows = block->rows + product->rows;
+    for (int ab = 0; ab < pair->na * pair->nb; ab++) {
+        double *element = matrix + (pair->a + ab / pair->nb) * n_right + pair->b + ab % pair->nb;
+        for (const Entry *e = block->entries + rows[ab]; e < block->entries + rows[ab + 1]; e++)
+            if (to_matrix) *element += factor * e->value * hermite[e->index];
+            else hermite[e->index] += factor * e->value * *element;
+    }
+}
+
+/* vector[c] += sum_ab (ab|c) matrix[a][b], or with to_matrix, matrix[a][b] += sum_c (ab|c) vector[c].
+ * Shell pairs off the diagonal count twice, since only one triangle of a symmetric matrix is visited. */
+int lowgw_contract(const Basis *basis, const int32_t *range, const Basis *aux, const int32_t *shells, int n_shells,
+                   const Operator *op, int n_right, double *matrix, double *vector, int to_matrix) {
+    Block block = {0};
+    int n_batches, ok = build_block(&block, basis, basis, range, op->tolerance);
+    Batch *batches = build_batches(aux, shells, n_shells, &n_batches);
+    vec *r = vectors(UP_TO(MAX_ORDER) + (size_t)n_batches * MAX_CART), sums[UP_TO(MAX_PAIR)];
+    if (!(ok = ok && batches && r)) goto done;
+    vec *cartesian = r + UP_TO(MAX_ORDER);
+    memset(cartesian, 0, (size_t)n_batches * MAX_CART * sizeof(vec));
+    for (int k = 0; to_matrix && k < n_batches; k++) exchange_with_lanes(batches + k, cartesian + k * MAX_CART, vector, 0);
+    for (const Pair *pair = block.pairs; pair < block.pairs + block.n_pairs; pair++)
+        for (const Product *p = block.products + pair->begin; p < block.products + pair->end; p++) {
+            const int size = UP_TO(pair->order);
+            const double factor = range[0] == range[2] && pair->a == pair->b ? 1 : 2;
+            double hermite[UP_TO(MAX_PAIR)];
+            for (int h = 0; h < size; h++) hermite[h] = 0, sums[h] = splat(0);
+            if (!to_matrix) exchange_with_pair(&block, pair, p, factor, hermite, matrix, n_right, 0);
+            for (int k = 0; k < n_batches; k++) {
+                if (!hermite_integrals(pair->order, p, batches + k, op, r)) continue;
+                const int low = UP_TO(batches[k].l - 1), count = UP_TO(batches[k].l) - low;
+                vec *components = cartesian + k * MAX_CART;
+                for (int h = 0; to_matrix && h < size; h++) {
+                    vec sum = sums[h];
+                    for (int c = 0; c < count; c++) sum += components[c] * r[sum_of[h][low + c]];
+                    sums[h] = sum;
+                }
+                for (int c = 0; !to_matrix && c < count; c++) {
+                    vec sum = components[c];
+                    for (int h = 0; h < size; h++) sum += hermite[h] * r[sum_of[h][low + c]];
+                    components[c] = sum;
+                }
+            }
+            if (!to_matrix) continue;
+            for (int h = 0; h < size; h++) hermite[h] = vsum(sums[h]);
+            exchange_with_pair(&block, pair, p, factor, hermite, matrix, n_right, 1);
+        }
+    for (int k = 0; !to_matrix && k < n_batches; k++) exchange_with_lanes(batches + k, cartesian + k * MAX_CART, vector, 1);
+done:
+    release(&block), free(batches), free(r);
+    return ok;
+}

@@ -1,0 +1,121 @@
+"""The compiled integral kernel: choice of its build, and its calls. Calls release the GIL."""
+
+from __future__ import annotations
+
+import ctypes
+from dataclasses import dataclass
+from functools import cache
+from importlib.util import find_spec
+from math import comb, factorial, inf, pi, sqrt
+
+import numpy as np
+
+from ..arrays import Array
+from .shells import Shells
+
+BUILDS = ("_kernel_generic", "_kernel_avx2", "_kernel_avx512")
+MAX_L = 6
+
+
+@dataclass(frozen=True)
+class Metric:
+    """1/r up to `cutoff`, where 0 means the overlap; with `omega`, erf(ωr)/r.
+
+    Primitive integrals estimated to be below `tolerance` are skipped.
+    """
+
+    cutoff: float = inf
+    omega: float = 0.0
+    tolerance: float = 1e-14
+
+    def packed(self) -> ctypes.Array:
+        return (ctypes.c_double * 3)(self.cutoff, self.omega, self.tolerance)
+
+
+def solid_harmonics(l: int) -> Array:
+    """r^l Y_lm as [m, Cartesian monomial], both in PySCF's order."""
+    table = np.zeros((2 * l + 1, (l + 1) * (l + 2) // 2))
+    for m in range(-l, l + 1):
+        a = abs(m)
+        norm = sqrt((2 * l + 1) / (4 * pi) * (2 if m else 1) * factorial(l + a) * factorial(l - a))
+        for t in range((l - a) // 2 + 1):
+            for u in range(t + 1):
+                for v in range(m < 0, a + 1, 2):
+                    y, z = 2 * u + v, l - 2 * t - a
+                    count = comb(l, t) * comb(l - t, a + t) * comb(t, u) * comb(a, v)
+                    table[l + m, (y + z) * (y + z + 1) // 2 + z] += (-1) ** (t + v // 2) * count / 4**t
+        table[l + m] *= norm / (2**a * factorial(l))
+    return table[[2, 0, 1]] if l == 1 else table
+
+
+@cache
+def load(build: str) -> ctypes.CDLL:
+    spec = find_spec(f"{__package__}.{build}")
+    if spec is None:
+        raise ImportError("The integral kernel is not compiled. Install the package: make install")
+    compiled = ctypes.CDLL(spec.origin)
+    harmonics = np.zeros((MAX_L + 1, *solid_harmonics(MAX_L).shape))
+    for l in range(MAX_L + 1):
+        table = solid_harmonics(l)
+        harmonics[l, : len(table), : table.shape[1]] = table
+    compiled.lowgw_init(_pointer(harmonics))
+    return compiled
+
+
+def usable_builds() -> tuple[str, ...]:
+    """The builds that this processor can run, slowest first."""
+    return BUILDS[: load(BUILDS[0]).lowgw_instruction_level() + 1]
+
+
+def _pointer(array: Array) -> ctypes.c_void_p:
+    return ctypes.c_void_p(array.ctypes.data)
+
+
+def _basis(shells: Shells) -> ctypes.Array:
+    return (ctypes.c_void_p * 3)(*(a.ctypes.data for a in (shells.table, shells.centers, shells.data)))
+
+
+class Kernel:
+    """(ab|c) for a and b in ranges of the shells of `left` and `right`, and c in `aux`."""
+
+    def __init__(self, left: Shells, right: Shells, aux: Shells, metric: Metric, build: str = "") -> None:
+        self.left, self.right, self.aux = left, right, aux
+        self._library = load(build or usable_builds()[-1])
+        self._left, self._aux, self._metric = _basis(left), _basis(aux), metric.packed()
+        self._right = self._left if right is left else _basis(right)
+        self._all = np.arange(len(aux), dtype=np.int32)
+
+    def block(self, rows: range, columns: range, aux_shells: Array) -> Array:
+        """The integrals as [c, a, b]. In one basis, the two ranges are equal or disjoint."""
+        shells = np.ascontiguousarray(aux_shells, dtype=np.int32)
+        shape = len(self.left.functions(rows)), len(self.right.functions(columns))
+        out = np.zeros((int(self.aux.sizes[shells].sum()), *shape))
+        if not self._library.lowgw_integrals(
+            self._left, self._right, _ranges(rows, columns), self._aux, _pointer(shells),
+            len(shells), self._metric, *shape, _pointer(out),
+        ):  # fmt: skip
+            raise MemoryError
+        return out
+
+    def project(self, rows: range, columns: range, density: Array) -> Array:
+        """Σ_ab (ab|c) D_ab over a block of a symmetric D and over its mirror image."""
+        vector = np.zeros(self.aux.size)
+        self._contract(rows, columns, np.ascontiguousarray(density), vector, to_matrix=False)
+        return vector
+
+    def potential(self, rows: range, columns: range, vector: Array) -> Array:
+        """A block of a matrix whose symmetric part is Σ_c (ab|c) vector_c."""
+        matrix = np.zeros((len(self.left.functions(rows)), len(self.left.functions(columns))))
+        self._contract(rows, columns, matrix, np.ascontiguousarray(vector), to_matrix=True)
+        return matrix
+
+    def _contract(self, rows: range, columns: range, matrix: Array, vector: Array, to_matrix: bool) -> None:
+        if not self._library.lowgw_contract(
+            self._left, _ranges(rows, columns), self._aux, _pointer(self._all), len(self._all),
+            self._metric, matrix.shape[1], _pointer(matrix), _pointer(vector), int(to_matrix),
+        ):  # fmt: skip
+            raise MemoryError
+
+
+def _ranges(rows: range, columns: range) -> ctypes.Array:
+    return (ctypes.c_int32 * 4)(rows.start, rows.stop, columns.start, columns.stop)

@@ -1,0 +1,106 @@
+"""A basis set placed on atoms, as the flat arrays that the kernel reads."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from math import gamma, sqrt
+
+import numpy as np
+
+from ..arrays import Array
+from ..system import Shell
+
+
+def normalised_coefficients(shell: Shell) -> Array:
+    """[contraction, primitive] coefficients of r^l exp(−a r²) that give functions of norm 1."""
+    exponents = np.array(shell.exponents)
+    overlap = gamma(shell.l + 1.5) / 2 / np.add.outer(exponents, exponents) ** (shell.l + 1.5)
+    coefficients = np.array(shell.coefficients) / np.sqrt(overlap.diagonal())
+    norms = np.einsum("cp,pq,cq->c", coefficients, overlap, coefficients)
+    return coefficients / np.sqrt(norms)[:, None]
+
+
+def effective_exponent(shell: Shell) -> float:
+    """The exponent of the s Gaussian that leaves 1e-8 of its norm outside the same radius."""
+    r = np.geomspace(100, 1e-4, 600)
+    radial = normalised_coefficients(shell) @ np.exp(-np.outer(shell.exponents, r * r)) * r**shell.l
+    outside = np.cumsum((radial**2).max(axis=0) * r**3) * np.log(r[0] / r[1])
+    return float(10.07 / r[np.searchsorted(outside, 1e-8)] ** 2)
+
+
+def concatenated_ranges(starts: Array, sizes: Array) -> Array:
+    """The integers of all ranges [start, start + size), one range after the other."""
+    return np.repeat(starts - np.cumsum(sizes) + sizes, sizes) + np.arange(sizes.sum())
+
+
+@dataclass(frozen=True, eq=False)
+class Shells:
+    table: Array
+    """Per shell: l, primitives, contractions, where exponents and coefficients start in `data`,
+    and its first function."""
+    centers: Array
+    data: Array
+    atoms: Array
+    decay: Array
+    """The effective exponent of each shell."""
+    order: Array
+    """For each function, its index in PySCF's order."""
+
+    @classmethod
+    def place(cls, basis: Mapping[str, Sequence[Shell]], kinds: Sequence[str], positions: Array) -> Shells:
+        data: list[float] = []
+        rows: dict[str, list[list[float]]] = {}
+        for kind in dict.fromkeys(kinds):
+            rows[kind] = []
+            for shell in basis[kind]:
+                count, start = len(shell.exponents), len(data)
+                sizes = [shell.l, count, len(shell.coefficients)]
+                rows[kind].append([*sizes, start, start + count, 0, effective_exponent(shell)])
+                data += [*shell.exponents, *normalised_coefficients(shell).ravel()]
+        placed = np.array([row for kind in kinds for row in rows[kind]])
+        atoms = np.repeat(np.arange(len(kinds)), [len(rows[kind]) for kind in kinds])
+        table = _numbered(placed[:, :6].astype(np.int32))
+        order = np.arange(_sizes(table).sum())
+        return cls(table, np.asarray(positions)[atoms], np.array(data), atoms, placed[:, 6], order)
+
+    @classmethod
+    def unit(cls) -> Shells:
+        """The constant 1, which turns a three-centre integral into a two-centre one."""
+        table, zero = np.array([[0, 1, 1, 0, 1, 0]], dtype=np.int32), np.zeros(1, dtype=int)
+        return cls(table, np.zeros((1, 3)), np.array([0.0, sqrt(4 * np.pi)]), zero, zero, zero)
+
+    def take(self, shells: Array) -> Shells:
+        functions = concatenated_ranges(self.offsets[shells], self.sizes[shells])
+        return Shells(
+            _numbered(self.table[shells]), self.centers[shells], self.data,
+            self.atoms[shells], self.decay[shells], self.order[functions],
+        )  # fmt: skip
+
+    def __len__(self) -> int:
+        return len(self.table)
+
+    @cached_property
+    def sizes(self) -> Array:
+        return _sizes(self.table)
+
+    @cached_property
+    def offsets(self) -> Array:
+        return np.concatenate([[0], np.cumsum(self.sizes)])
+
+    @property
+    def size(self) -> int:
+        return len(self.order)
+
+    def functions(self, shells: range) -> range:
+        return range(self.offsets[shells.start], self.offsets[shells.stop])
+
+
+def _sizes(table: Array) -> Array:
+    return (2 * table[:, 0].astype(int) + 1) * table[:, 2]
+
+
+def _numbered(table: Array) -> Array:
+    table[:, 5] = np.cumsum(_sizes(table)) - _sizes(table)
+    return table

@@ -1,0 +1,88 @@
+"""The input of one stage, and the fingerprint that tells which inputs its file depends on."""
+
+from __future__ import annotations
+
+import hashlib
+import json
+from pathlib import Path
+from typing import Any, Literal
+
+from .. import __version__
+from .settings import Resources, Settings
+from .storage import StageFile
+from .system import Frozen, System
+
+INPUT, OUTPUT = "input.json", "output.json"
+RESULTS_VERSION = 1
+"""Raised when a release changes results, so that no earlier stage is reused for a new run."""
+EXCHANGE_WINDOW = 8
+"""The DFT stage computes Σx for at least so many levels on each side, so that runs can share it."""
+
+PARENTS: dict[str, tuple[str, ...]] = {
+    "dft": (),
+    "integrals": (),
+    "screening": ("dft", "integrals"),
+    "self_energy": ("dft", "integrals", "screening"),
+    "evgw0": ("self_energy",),
+    "relax": (),
+    "check": (),
+}
+_SYSTEM_KEYS = {
+    "dft": {"kinds", "coordinates", "electrons", "charge", "basis", "ecp"},
+    "relax": {"kinds", "coordinates", "electrons", "charge", "basis", "ecp"},
+    "integrals": {"kinds", "coordinates", "basis", "ri_basis"},
+}
+_SETTINGS_KEYS = {
+    "dft": {"xc", "exchange", "grid_level"},
+    "relax": {"xc", "grid_level"},
+    "integrals": {"cutoff", "filter"},
+    "screening": {"points", "algorithm", "separable_points"},
+    "self_energy": {"continuation"},
+}
+
+
+def stages_of(settings: Settings) -> tuple[str, ...]:
+    return ("dft", "integrals", "screening", "self_energy") + ("evgw0",) * settings.evgw0
+
+
+def file_name(stage: str) -> str:
+    return f"{stage}.h5"
+
+
+class Job(Frozen):
+    """What `lowgw-engine STAGE input.json` reads."""
+
+    format_version: Literal[1] = 1
+    version: str = __version__
+    stage: str
+    system: System
+    settings: Settings
+    resources: Resources = Resources()
+    parents: dict[str, Path] = {}
+    """The folder of each earlier stage."""
+    restart: Path | None = None
+    """The folder of an attempt that was cut short."""
+
+    @property
+    def exchange_window(self) -> tuple[int, int]:
+        occupied, unoccupied = self.settings.window
+        return max(occupied, EXCHANGE_WINDOW), max(unoccupied, EXCHANGE_WINDOW)
+
+    def fingerprint(self, stage: str | None = None) -> str:
+        stage = stage or self.stage
+        inputs: list[Any] = [
+            RESULTS_VERSION,
+            stage,
+            self.system.model_dump(include=_SYSTEM_KEYS.get(stage, set())),
+            self.settings.model_dump(include=_SETTINGS_KEYS.get(stage, set())),
+            {"dft": self.exchange_window, "self_energy": self.settings.window}.get(stage),
+            [self.fingerprint(parent) for parent in PARENTS[stage]],
+        ]
+        return hashlib.sha256(json.dumps(inputs, sort_keys=True).encode()).hexdigest()
+
+    def path(self, folder: Path) -> Path:
+        return folder / file_name(self.stage)
+
+    def parent(self, stage: str) -> StageFile:
+        """An earlier stage's file, which must have been made for this job's inputs."""
+        return StageFile(self.parents.get(stage, Path()) / file_name(stage), self.fingerprint(stage))

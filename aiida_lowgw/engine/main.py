@@ -1,0 +1,87 @@
+"""`lowgw-engine STAGE input.json`: one stage, in the current folder. It writes `output.json`."""
+
+from __future__ import annotations
+
+import argparse
+import json
+import os
+import sys
+import traceback
+from pathlib import Path
+from typing import Any
+
+from .. import __version__
+from .errors import InputError, LauncherError, LowgwError
+from .job import INPUT, OUTPUT, PARENTS, Job
+from .stages import run_stage
+
+
+def _write(document: dict[str, Any]) -> None:
+    partial = Path(f".{OUTPUT}.{os.getpid()}")
+    partial.write_text(json.dumps(document, allow_nan=False))
+    partial.replace(OUTPUT)
+
+
+def _read(stage: str, path: Path) -> Job:
+    try:
+        document = json.loads(path.read_text())
+        if document.get("version") != __version__:
+            raise LauncherError(
+                f"The engine on this computer has version {__version__}, but the plugin has "
+                f"{document.get('version')}. Install the same version of aiida-lowgw on both."
+            )
+        return Job.model_validate(document | {"stage": stage})
+    except (OSError, ValueError) as error:
+        raise InputError(f"Cannot read {path}: {str(error).splitlines()[0]}. It must be the JSON of a job.") from None
+
+
+def _communicator(ranks: int) -> Any:
+    if ranks == 1:
+        return None
+    try:
+        from mpi4py import MPI
+    except (ImportError, RuntimeError) as error:
+        raise LauncherError(
+            f"mpi4py found no MPI library ({str(error).splitlines()[0]}). Load the site's MPI module, "
+            "install aiida-lowgw[mpi], or use one rank."
+        ) from None
+    if MPI.COMM_WORLD.size != ranks:
+        raise LauncherError(
+            f"The job asked for {ranks} ranks, but the launcher started groups of {MPI.COMM_WORLD.size}. Use the "
+            "launcher of the MPI library that mpi4py loads; with SLURM, try 'srun --mpi=pmi2'."
+        )
+    return MPI.COMM_WORLD
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(prog="lowgw-engine", description=__doc__)
+    parser.add_argument("--version", action="version", version=__version__)
+    parser.add_argument("stage", choices=list(PARENTS))
+    parser.add_argument("input", type=Path, nargs="?", default=Path(INPUT))
+    arguments, comm = parser.parse_args(), None
+    try:
+        job = _read(arguments.stage, arguments.input)
+        comm = _communicator(job.resources.ranks)
+        report = run_stage(job, Path.cwd(), comm)
+        if comm is None or comm.rank == 0:
+            _write({"report": report})
+        return 0
+    except KeyboardInterrupt:
+        status = 130
+    except Exception as error:
+        if not isinstance(error, LowgwError):
+            traceback.print_exc()
+            error = LowgwError(f"The {arguments.stage} stage crashed ({error!r}). Please report this, with its standard error.")
+        print(f"lowgw-engine: error {error.status}: {error}", file=sys.stderr, flush=True)
+        status = 2 if isinstance(error, InputError) else 1
+        try:
+            _write({"error": {"status": error.status, "message": str(error)}})
+        except OSError:
+            pass  # a full disk; standard error tells
+    if comm is not None:
+        comm.Abort(status)  # the other ranks may be waiting for this one
+    return status
+
+
+if __name__ == "__main__":
+    sys.exit(main())

@@ -1,0 +1,119 @@
+"""Coulomb and exchange matrices: exact from libcint, or density-fitted with the project's kernel."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from scipy.linalg import blas
+
+from ..arrays import Array
+from ..fitting_basis import fitting_basis
+from ..integrals.kernel import Metric
+from ..integrals.orbital_pairs import OrbitalPairs
+from ..integrals.tensor import Tensor
+from ..integrals.tiling import Pattern, ao_tiling, aux_tiling
+from ..integrals.two_centre import DEPENDENT, two_centre_rows
+from ..storage import WorkFile
+from ..system import System
+from ..team import Team
+from ..triangles import pivoted_cholesky
+
+PAIR_THRESHOLD = 1e-10
+
+
+class Exact:
+    """Four-centre integrals. `scf` is a PySCF object, which keeps them in memory if they fit."""
+
+    def __init__(self, scf: Any, omega: float = 0.0) -> None:
+        self._scf, self._omega = scf, omega or None
+
+    def coulomb(self, density: Array) -> Array:
+        return self._scf.get_j(dm=density)
+
+    def exchange(self, occupied: Array) -> Array:
+        return self._scf.get_k(dm=occupied @ occupied.T, omega=self._omega)
+
+    def exchange_diagonal(self, occupied: Array, orbitals: Array) -> Array:
+        return np.einsum("un,un->n", orbitals, self.exchange(occupied) @ orbitals)
+
+
+class Fitted:
+    """A Coulomb-metric fit with a generated basis. Three-centre integrals are never stored."""
+
+    def __init__(self, team: Team, system: System, folder: Path, omega: float = 0.0, compact: bool = False) -> None:
+        self._team, self._folder = team, folder
+        aux = aux_tiling(system, fitting_basis(system.basis, compact))
+        pattern = Pattern.build(ao_tiling(system), aux, np.inf, PAIR_THRESHOLD)
+        self._tensor = Tensor(pattern, Metric(omega=omega, tolerance=1e-7 if compact else 1e-10))
+        self._pairs = team.share(pattern.pairs.tolist(), pattern.areas)
+        size = aux.shells.size
+        team.room(size**2, "The density fit of the DFT stage")
+        matrix, kept = np.zeros((size if team.rank == 0 else 0, size)), np.zeros(0, dtype=int)
+        if team.rank == 0:
+            parts = team.map(lambda tile: two_centre_rows(aux, Metric(omega=omega), tile), range(len(aux)))
+            for rows, values in zip(aux.slices, parts, strict=True):
+                matrix[rows, rows.start :] = values
+            kept, matrix = pivoted_cholesky(matrix, DEPENDENT)
+        self._kept = team.broadcast(kept)
+        self._factor = self._shared(matrix) if team.size > 1 else matrix
+
+    def _shared(self, factor: Array) -> Array:
+        """Rank 0's matrix, as one mapping for all ranks of a machine."""
+        size = len(self._kept)
+        file = WorkFile(self._team, self._folder / f"fit_{size}.h5", None, {"factor": [size**2]})
+        if self._team.rank == 0:
+            file.units("factor").data.write(0, factor.T)
+        self._team.gather(None)
+        return file.units("factor").data.view(0, (size, size)).T
+
+    def coefficients(self, density: Array) -> Array:
+        """The fit of a density."""
+        ao, kernel = self._tensor.ao, self._tensor.kernel
+        density = density[np.ix_(ao.shells.order, ao.shells.order)]
+
+        def project(pair: list[int]) -> Array:
+            return kernel.project(*map(ao.shell_range, pair), density[ao.slices[pair[0]], ao.slices[pair[1]]])
+
+        vector = self._team.sum(sum(self._team.map(project, self._pairs), np.zeros(kernel.aux.size)))
+        result = np.zeros(len(vector))
+        half = blas.dtrsv(self._factor, vector[self._kept], lower=1)
+        result[self._kept] = blas.dtrsv(self._factor, half, lower=1, trans=1)
+        return result
+
+    def coulomb(self, density: Array) -> Array:
+        ao, kernel, fit = self._tensor.ao, self._tensor.kernel, self.coefficients(density)
+        matrix, order = np.zeros(density.shape), ao.shells.order
+        blocks = self._team.map(lambda pair: kernel.potential(*map(ao.shell_range, pair), fit), self._pairs)
+        for (i, j), block in zip(self._pairs, blocks, strict=True):
+            matrix[np.ix_(order[ao.slices[i]], order[ao.slices[j]])] = block
+        return self._team.sum(matrix + matrix.T) / 2
+
+    def exchange(self, occupied: Array) -> Array:
+        """K_μν = Σ_i (μi|iν)."""
+        size = len(occupied)
+        matrix = np.zeros((size, size))
+        for fitted in self._fitted_pairs(occupied, np.eye(size)):
+            matrix += fitted @ fitted.T
+        return self._team.sum(matrix)
+
+    def exchange_diagonal(self, occupied: Array, orbitals: Array) -> Array:
+        """Σ_i (ni|in) for the given orbitals n."""
+        diagonal = np.zeros(orbitals.shape[1])
+        rows = self._team.share(range(len(diagonal)))
+        diagonal[rows] = [np.vdot(fitted, fitted) for fitted in self._fitted_pairs(orbitals, occupied)]
+        return self._team.sum(diagonal)
+
+    def _fitted_pairs(self, left: Array, right: Array) -> Any:
+        """L⁻¹ (P|nm) as [m, P], for each of this rank's n."""
+        pairs = OrbitalPairs(self._team, self._tensor, left, right, self._folder / "exchange.h5", None)
+        rows, group = self._team.share(range(left.shape[1])), max(1, 512 // max(1, right.shape[1]))
+        for start in range(0, len(rows), group):
+            values = np.empty((len(rows[start : start + group]), *pairs.shape[1:]))
+            for n, out in zip(rows[start:], values, strict=False):
+                pairs.read(n, out)
+            flat = values.reshape(-1, pairs.shape[2]).take(self._kept, axis=1)
+            flat = blas.dtrsm(1.0, self._factor, flat.T, lower=1, overwrite_b=1).T
+            yield from flat.reshape(len(values), pairs.shape[1], len(self._kept))
+        pairs.discard()

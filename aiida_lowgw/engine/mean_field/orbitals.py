@@ -1,0 +1,81 @@
+"""The result of the DFT stage, as later stages see it. They need no PySCF."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..arrays import Array
+from ..errors import InputError
+from ..storage import StageFile
+from ..system import HARTREE
+
+DEGENERATE = 2e-5  # Ha; the DFT grid splits degenerate levels by less
+NO_GAP = 0.02 / HARTREE
+SMALL_GAP = 1.0 / HARTREE
+
+
+@dataclass(frozen=True)
+class Channel:
+    """One spin channel. A closed shell has one, of `occupation` 2."""
+
+    energies: Array
+    coefficients: Array
+    occupied: int
+    occupation: int
+    vxc: Array
+    sigma_x: Array
+    """NaN for orbitals far from the gap, and for all if it is left to the paper's RI formula."""
+
+    @property
+    def has_transitions(self) -> bool:
+        return 0 < self.occupied < len(self.energies)
+
+    @property
+    def gap(self) -> float:
+        return float(self.energies[self.occupied] - self.energies[self.occupied - 1])
+
+    @property
+    def frontier(self) -> Array:
+        """The HOMO and LUMO energies; twice the same if one of them does not exist."""
+        return self.energies[np.clip([self.occupied - 1, self.occupied], 0, len(self.energies) - 1)]
+
+    @property
+    def midgap(self) -> float:
+        return float(self.frontier.mean())
+
+    def window(self, counts: tuple[int, int]) -> range:
+        return range(max(0, self.occupied - counts[0]), min(len(self.energies), self.occupied + counts[1]))
+
+    def whole_window(self, counts: tuple[int, int]) -> range:
+        """The window, widened until it splits no degenerate set."""
+        window = self.window(counts)
+        edges = np.flatnonzero(np.diff(self.energies, prepend=-np.inf, append=np.inf) > DEGENERATE)
+        return range(edges[edges <= window.start].max(), edges[edges >= window.stop].min())
+
+
+def read_channels(file: StageFile) -> list[Channel]:
+    arrays = zip(*(file[name] for name in ("energies", "coefficients", "occupied", "vxc", "sigma_x")), strict=True)
+    occupation = 2 // len(file["occupied"])
+    return [Channel(e, c, int(count), occupation, vxc, sigma_x) for e, c, count, vxc, sigma_x in arrays]
+
+
+def transition_range(channels: Sequence[Channel]) -> tuple[float, float]:
+    """The smallest and the largest transition energy."""
+    active = [channel for channel in channels if channel.has_transitions]
+    return min(channel.gap for channel in active), max(float(np.ptp(channel.energies)) for channel in active)
+
+
+def check_gap(channels: Sequence[Channel]) -> list[str]:
+    """Refuse a mean field without a gap, and warn of a small one."""
+    if not any(channel.has_transitions for channel in channels):
+        raise InputError("The basis leaves no unoccupied orbital, so nothing screens. Choose a larger --basis.")
+    gap = transition_range(channels)[0]
+    hint = "the closed shell may not be the ground state: try --spin 2" if len(channels) == 1 else "check --spin"
+    if gap < NO_GAP:
+        raise InputError(f"The mean field has no gap ({gap * HARTREE:.3f} eV), and GW needs one; {hint}, or a hybrid --xc.")
+    if gap < SMALL_GAP:
+        return [f"The mean field has almost no gap ({gap * HARTREE:.2f} eV). If that is unexpected, {hint}."]
+    return []

@@ -1,0 +1,64 @@
+"""The DFT stage: orbitals, their energies, v_xc and Σx."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..arrays import Array
+from ..errors import InputError
+from ..job import Job
+from ..storage import StageFile, WorkFile
+from ..system import HARTREE
+from ..team import Team
+from .coulomb import Exact, Fitted
+from .methods import exchange_method
+from .orbitals import Channel, check_gap
+from .scf import DEPENDENT, converge
+
+
+def run(job: Job, team: Team, folder: Path) -> StageFile:
+    scf = converge(job, team, folder)
+    scf.potential.grid = None  # its cache is needed for Σx
+    overlap = scf.mol.intor_symmetric("int1e_ovlp")
+    for density, coefficients, count in zip(scf.densities, scf.coefficients, job.system.electrons, strict=False):
+        lowest = overlap @ coefficients[:, :count]
+        if count - np.vdot(lowest, density @ lowest) * len(scf.densities) / 2 > 0.1:
+            raise InputError(
+                "The mean field has no gap: it converges only with an empty level below an occupied one. "
+                "Try another --spin (--spin 2 for a closed shell), or a hybrid --xc."
+            )
+    meta = {"total_energy": scf.total_energy * HARTREE, "scf_cycles": scf.cycles, "scf_remedied": scf.remedied}
+    return write(job, team, folder, scf.energies, scf.coefficients, scf.vxc, scf.potential.two_electron, meta)
+
+
+def write(
+    job: Job, team: Team, folder: Path, energies: Array, coefficients: Array, vxc: Array,
+    two_electron: Exact | Fitted | None, meta: dict[str, Any],
+) -> StageFile:  # fmt: skip
+    """Add Σx to a converged mean field, and store it."""
+    spins, functions, orbitals = coefficients.shape
+    if job.system.electrons[0] > orbitals:
+        raise InputError(f"The basis has only {orbitals} independent functions. Choose a larger --basis.")
+    method = exchange_method(job.system, job.settings)
+    diagonal = np.einsum("sun,sun->sn", coefficients, vxc @ coefficients)
+    sigma_x, counts = np.full(energies.shape, np.nan), job.system.electrons[:spins]
+    channels = [Channel(energies[s], coefficients[s], counts[s], 2 // spins, diagonal[s], sigma_x[s]) for s in range(spins)]
+    warnings = check_gap(channels)
+    for channel in channels:
+        if two_electron and method != "ri":
+            window, c = channel.whole_window(job.exchange_window), channel.coefficients
+            channel.sigma_x[window] = -two_electron.exchange_diagonal(c[:, : channel.occupied], c[:, window])
+    if functions > orbitals:
+        warnings.append(
+            f"The basis is nearly linearly dependent: {functions - orbitals} of {functions} directions "
+            f"(overlap eigenvalue below {DEPENDENT:g}) were dropped."
+        )
+    if method == "ri":
+        warnings.append("Σx comes from the RI basis, which can be off by 0.1 eV. --exchange fitted is accurate to 1 meV.")
+    arrays = {"energies": energies, "coefficients": coefficients, "occupied": np.array(counts), "vxc": diagonal, "sigma_x": sigma_x}
+    meta |= {"functions": functions, "functions_dropped": functions - orbitals, "exchange": method, "warnings": warnings}
+    arrays["system"] = np.frombuffer(job.system.model_dump_json(exclude={"ri_basis"}).encode(), dtype=np.uint8)
+    return WorkFile(team, folder / "dft.h5", job.fingerprint("dft"), {}).complete(arrays, meta)

@@ -1,0 +1,73 @@
+"""The one idea behind every algorithm: contract (μν|P) with G(iτ), for χ⁰ and for Σ."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import numpy as np
+
+from ..arrays import Array
+from ..integrals.matrix_stack import MatrixStack
+from ..integrals.tensor import Tensor
+from ..job import Job
+from ..mean_field.orbitals import Channel
+from ..team import Team
+
+NEGLIGIBLE = 36.0  # exp(−36) is lost in a sum of doubles
+
+
+@dataclass(frozen=True)
+class Propagator:
+    """G(iτ) = Σ_m C_m exp(−x_m τ) C_mᵀ over some orbitals, with distances x_m ≥ 0."""
+
+    coefficients: Array
+    distances: Array
+
+    @classmethod
+    def of(cls, channel: Channel, orbitals: slice, origin: float) -> Propagator:
+        return cls(channel.coefficients[:, orbitals], np.abs(channel.energies[orbitals] - origin))
+
+    @classmethod
+    def both(cls, channel: Channel) -> tuple[Propagator, Propagator]:
+        """The occupied and the unoccupied part, from mid-gap, so that no exponential grows."""
+        split = channel.occupied
+        return cls.of(channel, slice(split), channel.midgap), cls.of(channel, slice(split, None), channel.midgap)
+
+    def factor(self, time: float) -> Array:
+        """F with G(iτ) = F Fᵀ."""
+        alive = self.distances * time < NEGLIGIBLE
+        return self.coefficients[:, alive] * np.exp(-self.distances[alive] * time / 2)
+
+
+@dataclass
+class Contraction(ABC):
+    team: Team
+    job: Job
+    tensor: Tensor
+    channels: Sequence[Channel]
+    folder: Path
+    flops: list[float] = field(default_factory=list)
+    """Of the matrix products that this rank has spent on χ⁰."""
+
+    @property
+    def fingerprint(self) -> str:
+        return self.job.fingerprint()
+
+    @abstractmethod
+    def polarizability(self, times: Array, out: MatrixStack) -> None:
+        """Write those χ⁰_PQ(iτ) = −Σ_ia (ia|P) (ia|Q) exp(−(ε_a − ε_i) τ) that are pending in `out`."""
+
+
+@dataclass
+class SpaceTimeContraction(Contraction):
+    """An algorithm that also sums Σ over orbitals at a cost that does not grow with their number."""
+
+    @abstractmethod
+    def self_energy(self, levels: Array, greens: Sequence[Propagator], times: Array, w: Callable[[int], Array]) -> Array:
+        """Σ_n(iτ) = −Σ (nμ|P) G_μν(iτ) W̃ᶜ_PQ(iτ) (Q|νn), as [green, level, time].
+
+        `levels` are MO coefficients, and w(j) is W̃ᶜ at times[j].
+        """

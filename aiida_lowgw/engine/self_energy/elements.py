@@ -1,0 +1,46 @@
+"""What Σᶜ of a spin channel's levels is made of. It is all that evGW0 needs."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, fields
+
+from ..arrays import Array
+from ..storage import StageFile
+
+
+@dataclass(frozen=True)
+class Elements:
+    """Orbitals m near the levels n are kept one by one, the far ones as a sum in imaginary time."""
+
+    levels: Array
+    """The orbital index of each level."""
+    energies: Array
+    """The Kohn-Sham energies of all orbitals."""
+    occupied: Array
+    """Whether each orbital is."""
+    sigma_x: Array
+    vxc: Array
+    near: Array
+    """The orbital indices m of `w`."""
+    w: Array
+    """W_nm(iω_k) = (nm|Wᶜ|mn), as [n, m, k]."""
+    poles: Array
+    """The lowest poles Ω_s of W."""
+    residues: Array
+    """a_nms, with W_nm(iω) = −Σ_s a_nms 2Ω_s / (Ω_s² + ω²) + the rest."""
+    far: Array
+    """−Σ_m W_nm(iτ_j) exp(−|ε_m − edge| τ_j) below and above the near orbitals, as [side, n, j]."""
+    edges: Array
+    """The energy of the first far orbital on each side; infinite if there is none."""
+
+    @property
+    def static(self) -> Array:
+        """ε_n + Σx_n − v_xc,n."""
+        return self.energies[self.levels] + self.sigma_x - self.vxc
+
+    def arrays(self, spin: int) -> dict[str, Array]:
+        return {f"spin{spin}/{field.name}": getattr(self, field.name) for field in fields(self)}
+
+    @classmethod
+    def read(cls, file: StageFile, spin: int) -> Elements:
+        return cls(*(file[f"spin{spin}/{field.name}"] for field in fields(cls)))

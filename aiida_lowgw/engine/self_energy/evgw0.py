@@ -1,0 +1,92 @@
+"""The evGW0 stage: quasiparticle energies go back into G until they no longer change. W is kept."""
+
+from __future__ import annotations
+
+from pathlib import Path
+
+import numpy as np
+
+from ..arrays import Array
+from ..errors import QuasiparticleError
+from ..grids.minimax import Grid
+from ..job import Job
+from ..storage import StageFile, WorkFile
+from ..system import HARTREE
+from ..team import Team
+from . import quasiparticle as qp
+from .continuation import CONTINUATIONS, Continuation, Sigma
+from .elements import Elements
+from .g0w0 import frontier
+
+TOLERANCE = 5e-5 / HARTREE
+DAMPINGS = (0.6, 0.25)  # the second is the remedy if the first does not converge
+SEARCHING_CYCLES = 4  # for so long a level may jump to its heaviest root; then it follows the nearest
+
+
+def broadening(elements: Elements) -> Array:
+    """η: 0 within 2 eV of HOMO or LUMO, rising to 0.5 eV at 7 eV. Deep levels are fragmented into
+    many roots, between which an unbroadened loop jumps for ever."""
+    distance = np.abs(elements.energies[elements.levels, None] - frontier(elements)).min(axis=1)
+    return np.interp(distance * HARTREE, [2.0, 7.0], [0.0, 0.5]) / HARTREE
+
+
+def shifted_energies(elements: Elements, quasiparticle: Array) -> Array:
+    """All orbitals: those outside the window move by the mean shift of their side."""
+    energies, shifts = elements.energies.copy(), quasiparticle - elements.energies[elements.levels]
+    for side in (elements.occupied, ~elements.occupied):
+        if side[elements.levels].any():
+            energies[side] += shifts[side[elements.levels]].mean()
+    energies[elements.levels] = quasiparticle
+    return energies
+
+
+def _next_energy(sigma: Sigma, static: float, energy: float, eta: float, searching: bool) -> float:
+    for reach in (2.0, 8.0, 40.0) if searching else (0.06, 0.5, 2.0, 8.0, 40.0):
+        found = qp.roots(sigma, static, qp.mesh(energy - reach / HARTREE, energy + reach / HARTREE), eta)
+        found = [root for root in found if root.z >= qp.MIN_WEIGHT or reach > 2]
+        if found:
+            return (found[0] if searching and not eta else min(found, key=lambda root: abs(root.energy - energy))).energy
+    return np.nan
+
+
+def iterate(team: Team, continuation: Continuation, start: Array, damping: float, cycles: int) -> tuple[Array | None, list[list[float]]]:
+    """The converged energies or None, and per cycle the largest change, the HOMO and the LUMO in eV."""
+    elements, current, history = continuation.elements, start, []
+    eta, own = broadening(elements), team.share(range(len(start)))
+    for cycle in range(cycles):
+        energies, new = shifted_energies(elements, current), np.zeros(len(start))
+        for n in own:
+            new[n] = _next_energy(continuation.sigma(n, energies), elements.static[n], current[n], eta[n], cycle < SEARCHING_CYCLES)
+        change = np.abs(team.sum(new) - current).max()
+        if not np.isfinite(change):
+            break
+        gap = np.clip(elements.occupied[elements.levels].sum() + np.array([-1, 0]), 0, len(new) - 1)
+        history.append([change * HARTREE, *(new[gap] * HARTREE)])
+        if change < TOLERANCE:
+            return new, history
+        current = current + damping * (new - current)
+    return None, history
+
+
+def run(job: Job, team: Team, folder: Path) -> StageFile:
+    file, settings = job.parent("self_energy"), job.settings
+    grid, remaining = Grid(settings.points, *file.meta["transition_range"]), file["g0w0"] / HARTREE
+    converged, histories = {}, []
+    for spin in range(file.meta["spins"]):
+        elements = Elements.read(file, spin)
+        start, remaining = np.split(remaining, [len(elements.levels)])
+        continuation = CONTINUATIONS[settings.continuation](grid, elements)
+        for damping in DAMPINGS:
+            energies, history = iterate(team, continuation, start, damping, settings.evgw0_cycles)
+            if energies is not None:
+                break
+        else:
+            raise QuasiparticleError(
+                f"The evGW0 loop did not converge in {settings.evgw0_cycles} cycles, even with stronger damping. "
+                "Use --continuation w, fewer --levels or more --evgw0-cycles."
+            )
+        converged |= {(spin, index): energy * HARTREE for index, energy in zip(elements.levels.tolist(), energies.tolist(), strict=True)}
+        histories.append(history)
+    levels = [level | {"evgw0": converged[level["spin"], level["index"]]} for level in file.meta["levels"]]
+    meta = {"levels": levels, "history": histories, "warnings": []}
+    return WorkFile(team, job.path(folder), job.fingerprint(), {}).complete({}, meta)

@@ -1,0 +1,91 @@
+"""The lowest poles of W, exactly. A Padé approximant through N points misses the weak ones.
+
+Split ε = ε_r + c p cᵀ, where the columns c_ia = √(2Δ_ia) U (ia|P) are the lowest transitions and
+p = 1 / (Δ² + ω²). Then
+
+    ε⁻¹ = ε_r⁻¹ − Y [Δ² + cᵀY + ω²]⁻¹ Yᵀ,    Y = ε_r⁻¹ c = ε⁻¹ c [1 − p cᵀ ε⁻¹ c]⁻¹.
+
+Y follows from the stored ε⁻¹(iω). It has no pole below the first transition left out, so it
+continues safely to real frequencies there, and the bracket's zeros are the poles of W.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import blas
+
+from ..arrays import Array
+from ..grids.minimax import SAMPLES, Grid, least_squares, lorentzian
+from ..mean_field.orbitals import Channel
+from ..screening.stage import Screening
+from ..team import Team
+
+TRANSITIONS = 128
+TRUSTED = 0.85  # poles are taken up to this share of the first transition left out
+
+
+@dataclass(frozen=True)
+class Poles:
+    """ε⁻¹(iω) − 1 = −Σ_s y_s y_sᵀ 2Ω_s / (Ω_s² + ω²) + what has only higher poles."""
+
+    energies: Array
+    vectors: Array
+
+
+def transition_limit(channels: Sequence[Channel]) -> float:
+    """An energy with about TRANSITIONS transitions below it, in a gap between them."""
+    parts = [(c.energies[c.occupied :][:TRANSITIONS + 1] - c.energies[: c.occupied, None][-TRANSITIONS - 1 :]).ravel() for c in channels]
+    energies = np.sort(np.concatenate(parts))
+    if len(energies) <= TRANSITIONS:
+        return 2 * float(energies[-1])
+    k = TRANSITIONS - 16 + int(np.diff(energies[TRANSITIONS - 16 : TRANSITIONS + 1]).argmax())
+    return float(energies[k : k + 2].mean())
+
+
+def low_poles(team: Team, screening: Screening, energies: Array, pairs: Array, limit: float) -> Poles:
+    """`pairs` are √occupation U (ia|P) of all transitions with `energies` below `limit`, as rows."""
+    grid, (count, size) = screening.grid, pairs.shape
+    c = pairs * np.sqrt(2 * energies)[:, None]
+    # p as the grid gave it to χ⁰, so that exactly these transitions are taken out.
+    p = grid.cosine_transform() @ np.exp(-np.outer(grid.times, energies)) / (2 * energies)
+    dynamic, own, w = np.zeros((grid.points, count, count)), {}, np.zeros((size, size))
+    for k in team.share(range(grid.points)):
+        x = c + blas.dsymm(1.0, screening.w.read(k, w).T, c.T, lower=1).T
+        own[k] = np.linalg.solve(np.eye(count) - (x @ c.T) * p[k], x) - c
+        dynamic[k] = own[k] @ c.T
+    team.sum(dynamic)
+    found = team.broadcast(_solve(grid, np.diag(energies**2) + c @ c.T, dynamic, limit) if team.rank == 0 else None)
+    assert found is not None
+    omega, weights, mixing = found
+    vectors = mixing @ c * (team.rank == 0)
+    for k, y in own.items():
+        vectors += weights[:, [k]] * (mixing @ y)
+    return Poles(omega, team.sum(vectors))
+
+
+def _solve(grid: Grid, static: Array, dynamic: Array, limit: float) -> tuple[Array, Array, Array]:
+    """Per pole: Ω, the weights that continue values at iω_k to Ω, and its normalised eigenvector."""
+    higher = np.geomspace(limit, max(2 * grid.high, 2 * limit), SAMPLES)
+    fit = least_squares(lorentzian(grid.frequencies, higher) * higher, np.eye(SAMPLES), 1e-9)
+    omegas, weights, mixing = [], [], []  # type: ignore[var-annotated]
+    values = np.linalg.eigvalsh(static + dynamic[0])
+    while (s := len(omegas)) < len(static) and values[s] < (TRUSTED * limit) ** 2:
+        square = values[s]
+        for _ in range(8):  # Newton's method on λ_s(Ω²) = Ω²
+            shape = 2 * higher**2 / (higher**2 - square)
+            weight, slope = shape @ fit, np.tensordot((shape / (higher**2 - square)) @ fit, dynamic, 1)
+            values, vectors = np.linalg.eigh(static + np.tensordot(weight, dynamic, 1))
+            step = (values[s] - square) / (1 + abs(vectors[:, s] @ slope @ vectors[:, s]))
+            square = min(square + step, (0.95 * limit) ** 2)
+            if abs(step) < 1e-6 * square:
+                break
+        else:
+            break  # higher poles are left to the Padé approximant
+        for z in vectors[:, s : np.searchsorted(values, values[s] * (1 + 1e-5))].T:
+            omegas.append(np.sqrt(square))
+            weights.append(weight)
+            mixing.append(z / np.sqrt(2 * omegas[-1] * (1 + abs(z @ slope @ z))))
+    return np.array(omegas), np.reshape(weights, (-1, grid.points)), np.reshape(mixing, (-1, len(static)))

@@ -1,0 +1,90 @@
+"""The quasiparticle equation ω = ε + Σx − v_xc + Re Σᶜ(ω), and all its weighty roots."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..arrays import Array
+from ..system import HARTREE
+from .continuation import Sigma
+
+MIN_WEIGHT = 0.1
+STEEPEST = 200.0  # a rise of greater slope hides no weighty root
+STEP = 0.025 / HARTREE
+MAX_MESH = 3000
+MARGIN = 5.0 / HARTREE
+BROADENING = 0.2 / HARTREE  # of spectral functions
+SLOPE_STEP = 5e-5 / HARTREE
+
+
+@dataclass(frozen=True)
+class Root:
+    energy: float
+    z: float
+
+
+def search_range(kohn_sham: Array, static: Array, midgap: float) -> tuple[Array, Array]:
+    """Where roots are looked for: around the Kohn-Sham and the exchange-only energy, wider when deep."""
+    margin = MARGIN + 0.15 * np.abs(kohn_sham - midgap)
+    return np.minimum(kohn_sham, static) - margin, np.maximum(kohn_sham, static) + margin
+
+
+def mesh(low: float, high: float) -> Array:
+    return np.linspace(low, high, int(np.clip((high - low) / STEP, 2, MAX_MESH)))
+
+
+def weights(sigma: Sigma, energies: Array, eta: float = 0.0) -> Array:
+    """Z = 1 / (1 − ∂ Re Σ / ∂ω)."""
+    below, above = sigma(np.concatenate([energies - SLOPE_STEP, energies + SLOPE_STEP]), eta).real.reshape(2, -1)
+    return 1 / (1 - (above - below) / (2 * SLOPE_STEP))
+
+
+def roots(sigma: Sigma, static: float, omega: Array, eta: float = 0.0) -> list[Root]:
+    """The roots within a mesh, heaviest first.
+
+    ω − static − Re Σ rises through a root and falls through a pole. Each rise is refined; if the
+    interval hides an unknown pole as well, the gentlest rise in it is the weighty root.
+    """
+
+    def residual(points: Array) -> Array:
+        return points - static - sigma(points.ravel(), eta).real.reshape(points.shape)
+
+    if not eta:
+        poles = sigma.poles[(sigma.poles > omega[0]) & (sigma.poles < omega[-1])]
+        omega = np.sort(np.concatenate([omega, poles - SLOPE_STEP, poles + 1.1 * SLOPE_STEP]))
+    values = residual(omega)
+    rising = np.flatnonzero((values[:-1] < 0) & (values[1:] >= 0))
+    if not len(rising):
+        return []
+    low, high = omega[rising], omega[rising + 1]
+    for _ in range(3):
+        points = np.linspace(low, high, 7, axis=1)
+        values = residual(points)
+        rise = np.where((values[:, :-1] < 0) & (values[:, 1:] >= 0), np.diff(values), np.inf)
+        slopes = rise.min(axis=1) / (points[:, 1] - points[:, 0])
+        rows = np.flatnonzero(slopes <= max(STEEPEST, slopes.min()))
+        best = rise[rows].argmin(axis=1)
+        low, high = points[rows, best], points[rows, best + 1]
+    energies = low - values[rows, best] / slopes[rows]
+    z = weights(sigma, energies, eta)
+    true = (z > 0) & (np.abs(residual(energies)) < 0.1 * STEP)  # a pole of the wrong sign rises too
+    return sorted(map(Root, energies[true].tolist(), z[true].tolist()), key=lambda root: -root.z)
+
+
+def spectral_function(values: Array, static: float, omega: Array) -> Array:
+    """A(ω), from Σᶜ broadened by BROADENING."""
+    width = np.abs(values.imag) + BROADENING
+    return width / np.pi / ((omega - static - values.real) ** 2 + width**2)
+
+
+def spectral_peak(sigma: Sigma, static: float, omega: Array) -> Root | None:
+    """The highest peak of A(ω), weighted by its height against an undamped one; None if it is at an end."""
+    spectrum = spectral_function(sigma(omega, BROADENING), static, omega)
+    peak = int(np.nanargmax(spectrum))
+    if not 0 < peak < len(omega) - 1:
+        return None
+    left, middle, right = spectrum[peak - 1 : peak + 2]
+    shift = (left - right) / (2 * (left - 2 * middle + right))
+    return Root(float(omega[peak] + shift * (omega[1] - omega[0])), float(middle * np.pi * BROADENING))

@@ -1,0 +1,67 @@
+"""Running one stage: the same code behind the Python API, `lowgw-engine` and the CalcJobs."""
+
+from __future__ import annotations
+
+import errno
+import shutil
+import sys
+import time
+from collections.abc import Callable
+from importlib import import_module
+from pathlib import Path
+from typing import Any
+
+from .. import __version__
+from .errors import DiskFullError, OutOfMemoryError
+from .job import Job
+from .storage import PARTIAL, StageFile
+from .team import Team
+
+MODULES = {  # imported on demand: only the first needs PySCF, which takes a second to load
+    "dft": "mean_field.stage",
+    "integrals": "integrals.stage",
+    "screening": "screening.stage",
+    "self_energy": "self_energy.stage",
+    "evgw0": "self_energy.evgw0",
+    "relax": "mean_field.relax",
+    "check": "check",
+}
+SAVED_PROGRESS = (f"*{PARTIAL}", "scf.h5", "geometry.h5", "spin[01]")
+
+Stage = Callable[[Job, Team, Path], StageFile]
+
+
+def _progress_files(folder: Path) -> list[Path]:
+    return [path for pattern in SAVED_PROGRESS for path in folder.glob(pattern)]
+
+
+def run_stage(job: Job, folder: Path, comm: Any = None, stage: Stage | None = None) -> dict[str, Any]:
+    """Run a stage in `folder`, and return its report: the small results, as JSON."""
+    stage = stage or import_module(f"{__package__}.{MODULES[job.stage]}").run
+    start, team = time.perf_counter(), Team(job.resources, comm)
+    if job.restart and team.rank == 0:
+        for path in _progress_files(job.restart):
+            shutil.move(path, folder / path.name)
+    team.gather(None)
+    try:
+        with team.working():
+            file = stage(job, team, folder)
+    except MemoryError:
+        raise OutOfMemoryError(
+            f"The machine ran out of memory in the {job.stage} stage. Give a lower --memory, or use fewer ranks."
+        ) from None
+    except OSError as error:
+        if error.errno not in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+            raise
+        raise DiskFullError(f"The disk of {folder} is full. Free some space, then run again.") from None
+    peak = team.peak_memory_mb()
+    for path in _progress_files(folder) if team.rank == 0 else ():
+        shutil.rmtree(path, ignore_errors=True) if path.is_dir() else path.unlink()
+    versions = {name: sys.modules[name].__version__ for name in ("numpy", "scipy", "h5py", "pyscf") if name in sys.modules}
+    return file.meta | {
+        "seconds": time.perf_counter() - start,
+        "peak_memory_mb": peak,
+        "ranks": team.size,
+        "threads": team.threads,
+        "versions": {"aiida-lowgw": __version__, **versions},
+    }

@@ -1,0 +1,61 @@
+"""What is calculated: atoms and their basis sets, as plain numbers."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import Annotated
+
+import numpy as np
+from pydantic import BaseModel, ConfigDict, Field
+
+from .arrays import Array
+
+HARTREE = 27.211386245988  # eV
+BOHR = 0.52917721092  # Å, PySCF's value
+
+
+class Frozen(BaseModel):
+    model_config = ConfigDict(frozen=True, extra="forbid")
+
+
+class Shell(Frozen):
+    """Contractions of normalised spherical Gaussians that share l and exponents."""
+
+    l: int = Field(ge=0)
+    exponents: tuple[Annotated[float, Field(gt=0, allow_inf_nan=False)], ...]
+    coefficients: tuple[tuple[Annotated[float, Field(allow_inf_nan=False)], ...], ...]
+
+    @property
+    def size(self) -> int:
+        return (2 * self.l + 1) * len(self.coefficients)
+
+
+class Ecp(Frozen):
+    """An effective core potential. A term (l, n, a, c) is c r^(n−2) exp(−a r²); l = −1 is local."""
+
+    electrons: int
+    terms: tuple[tuple[int, int, float, float], ...]
+
+
+Basis = dict[str, tuple[Shell, ...]]
+
+
+class System(Frozen):
+    """Atoms in bohr. The basis sets are keyed by kind, with shells in order of l."""
+
+    kinds: tuple[str, ...]
+    coordinates: tuple[tuple[float, float, float], ...]
+    electrons: tuple[int, int]
+    """Of each spin, without those that an ECP stands for."""
+    charge: int
+    basis: Basis
+    ri_basis: Basis
+    ecp: dict[str, Ecp] = {}
+
+    @cached_property
+    def positions(self) -> Array:
+        return np.array(self.coordinates)
+
+    def size(self, basis: Basis) -> int:
+        sizes = {kind: sum(shell.size for shell in shells) for kind, shells in basis.items()}
+        return sum(sizes[kind] for kind in self.kinds)

@@ -1,0 +1,56 @@
+"""Users' files as clean text, whatever their encoding, line ends or compression."""
+
+from __future__ import annotations
+
+import bz2
+import codecs
+import gzip
+import lzma
+import re
+import unicodedata
+import zlib
+from pathlib import Path
+from typing import Any
+
+from .errors import InputError
+
+MAX_FILE_BYTES = 32 * 2**20
+COMPRESSED: dict[str, Any] = {".gz": gzip.open, ".bz2": bz2.open, ".xz": lzma.open}
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"), (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"), (codecs.BOM_UTF16_BE, "utf-16"),
+)  # fmt: skip
+_TYPOGRAPHY = {**dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u2060\x1a")), **dict.fromkeys(map(ord, "−–‐‑"), "-")}
+
+
+def read_bytes(path: Path) -> bytes:
+    try:
+        with COMPRESSED.get(path.suffix.lower(), open)(path, "rb") as file:
+            data = file.read(MAX_FILE_BYTES + 1)
+    except (OSError, EOFError, lzma.LZMAError, zlib.error) as error:
+        raise InputError(f"Cannot read {path}: {getattr(error, 'strerror', None) or error}. Check the path and the file.") from None
+    if len(data) > MAX_FILE_BYTES:
+        raise InputError(f"{path} is larger than the limit of {MAX_FILE_BYTES // 2**20} MB. Save one structure alone.")
+    return data
+
+
+def decode(data: bytes) -> str:
+    """Text with Unix line ends, plain spaces and plain minus signs."""
+    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8")
+    head = data[:400]
+    if encoding == "utf-8" and head.count(0) > len(head) / 4:
+        encoding = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
+    try:
+        text = data.decode(encoding)
+    except UnicodeDecodeError:
+        text = data.decode("cp1252", errors="replace")  # symbols and numbers are ASCII in every code page
+    text = re.sub(r"\r*\n|\r", "\n", text) if "\r" in text else text
+    if text.isascii() and "\x1a" not in text:
+        return text
+    # Only what is plainly another form of a letter, digit or space: NFKC alone would read 1² as 12.
+    wide = {ord(c): unicodedata.normalize("NFKC", c) for c in set(text) if unicodedata.east_asian_width(c) == "F" or unicodedata.category(c) == "Zs"}
+    return text.translate(_TYPOGRAPHY | wide)
+
+
+def read_text(path: Path) -> str:
+    return decode(read_bytes(path))

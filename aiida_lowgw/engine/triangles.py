@@ -1,0 +1,63 @@
+"""In-place BLAS and LAPACK on C-ordered matrices of which only the upper triangle counts.
+
+Fortran sees such a matrix transposed, so every call passes `.T` and asks for the lower triangle.
+"""
+
+import numpy as np
+from scipy.linalg import blas, lapack
+
+from .arrays import Array
+
+
+def add_gram(total: Array, rows: Array, factor: float) -> None:
+    """total += factor · rowsᵀ rows."""
+    blas.dsyrk(factor, rows.T, beta=1.0, c=total.T, lower=1, overwrite_c=1)
+
+
+def multiply_rows(rows: Array, upper: Array) -> Array:
+    """Replace each row r by U r."""
+    return blas.dtrmm(1.0, upper.T, rows.T, lower=1, trans_a=1, overwrite_b=1).T
+
+
+def quadratic_forms(rows: Array, symmetric: Array) -> Array:
+    """rᵀ A r for each row r, at half the cost of a matrix product."""
+    product = multiply_rows(rows.copy(), symmetric)
+    return 2 * np.einsum("rp,rp->r", product, rows) - np.einsum("rp,rp,p->r", rows, rows, symmetric.diagonal())
+
+
+def congruence(symmetric: Array, upper: Array) -> Array:
+    """A ← U A Uᵀ."""
+    return lapack.dsygst(symmetric.T, upper.T, itype=2, lower=1, overwrite_a=1)[0].T
+
+
+def transposed_congruence(symmetric: Array, upper: Array) -> Array:
+    """A ← Uᵀ A U, in both triangles."""
+    for row in range(0, len(symmetric), 256):
+        rows = slice(row, row + 256)
+        symmetric[rows, :row] = symmetric[:row, rows].T
+        symmetric[rows, rows] = np.triu(symmetric[rows, rows]) + np.triu(symmetric[rows, rows], 1).T
+    half = blas.dtrmm(1.0, upper.T, symmetric.T, lower=1, overwrite_b=1)
+    return blas.dtrmm(1.0, upper.T, half, side=1, lower=1, trans_a=1, overwrite_b=1).T
+
+
+def invert_positive(symmetric: Array) -> Array:
+    """A ← A⁻¹, by Cholesky decomposition."""
+    factor, info = lapack.dpotrf(symmetric.T, lower=1, overwrite_a=1)
+    if info:
+        raise np.linalg.LinAlgError("the matrix is not positive definite")
+    return lapack.dpotri(factor, lower=1, overwrite_c=1)[0].T
+
+
+def pivoted_cholesky(symmetric: Array, tolerance: float) -> tuple[Array, Array]:
+    """The functions that are independent to a relative `tolerance`, and L with L Lᵀ = A on them.
+
+    A is destroyed. L is the lower triangle of a Fortran-ordered matrix in the same memory.
+    """
+    scale = np.sqrt(np.maximum(symmetric.diagonal(), 1e-8 * symmetric.diagonal().max()))
+    symmetric /= scale
+    symmetric /= scale[:, None]
+    factor, pivots, rank, _ = lapack.dpstrf(symmetric.T, tol=tolerance, lower=1, overwrite_a=1)
+    kept, flat = pivots[:rank] - 1, factor.T.reshape(-1)
+    for column in range(rank):
+        flat[column * rank : (column + 1) * rank] = factor[:rank, column] * scale[kept]
+    return kept, flat[: rank * rank].reshape(rank, rank).T

@@ -1,0 +1,1 @@
+"""Structures: read from files, downloaded or built; and made ready for the engine."""

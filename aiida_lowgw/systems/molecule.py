@@ -1,0 +1,104 @@
+"""A finite structure, and the checks that every structure passes wherever it came from."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from itertools import product
+
+import numpy as np
+from ase.data import atomic_numbers, covalent_radii
+from scipy.spatial import KDTree
+
+from ..engine.arrays import Array
+from ..engine.errors import InputError
+from ..engine.result import hill_formula
+
+MAX_ATOMS = 50_000
+MAX_COORDINATE = 1e5  # Å
+BONDED = 1.3  # times the sum of the covalent radii
+TOO_CLOSE = 0.35
+
+
+@dataclass
+class Molecule:
+    """Positions in Å. `charge` and `spin` are what the source says, if anything."""
+
+    symbols: list[str]
+    positions: Array
+    title: str = ""
+    charge: int | None = None
+    spin: int | None = None
+    notes: list[str] = field(default_factory=list)
+
+    @property
+    def formula(self) -> str:
+        return hill_formula(self.symbols)
+
+    @property
+    def radii(self) -> Array:
+        return covalent_radii[[atomic_numbers[symbol] for symbol in self.symbols]]
+
+    def nearest(self) -> tuple[Array, Array]:
+        """Each atom's nearest neighbour, and their distance over the sum of their covalent radii."""
+        distances, neighbours = KDTree(self.positions).query(self.positions, k=[2])
+        return neighbours[:, 0], distances[:, 0] / (self.radii + self.radii[neighbours[:, 0]])
+
+    def _name(self, atom: int) -> str:
+        return f"{atom + 1} ({self.symbols[atom]})"
+
+    def check(self, cell: Array | None = None, periodic: Sequence[bool] = (False, False, False)) -> Molecule:
+        """Refuse what cannot be a molecule, and note what is suspicious."""
+        check_atom_count(len(self.symbols))
+        for atom, symbol in enumerate(self.symbols):
+            if not atomic_numbers.get(symbol):
+                raise InputError(f"Atom {atom + 1} is {symbol!r}, which is no element. Remove dummy and ghost atoms.")
+        for atom in np.flatnonzero(~(np.abs(self.positions) < MAX_COORDINATE).all(axis=1))[:1]:
+            raise InputError(f"Atom {self._name(atom)} is at {self.positions[atom]}. Coordinates must be numbers below {MAX_COORDINATE:g} Å.")
+        if len(self.symbols) > 1:
+            self._check_distances()
+        if cell is not None and any(periodic):
+            self._check_cell(np.asarray(cell, dtype=float), np.asarray(periodic, dtype=bool))
+        return self
+
+    def _check_distances(self) -> None:
+        _, first, same = np.unique(self.positions.round(4) + 0.0, axis=0, return_index=True, return_inverse=True)
+        for atom in np.flatnonzero(first[same] != np.arange(len(same)))[:1]:
+            raise InputError(f"Atoms {self._name(first[same[atom]])} and {self._name(atom)} are at the same place. Remove one.")
+        neighbours, ratios = self.nearest()
+        if ratios.min() < TOO_CLOSE:
+            i, j = sorted((int(ratios.argmin()), int(neighbours[ratios.argmin()])))
+            raise InputError(
+                f"Atoms {self._name(i)} and {self._name(j)} are only {np.linalg.norm(self.positions[i] - self.positions[j]):.3f} Å "
+                "apart. Remove a duplicate, or convert the coordinates to Å."
+            )
+        if ratios.min() > BONDED:
+            self.notes.append("No atom has a neighbour at bonding distance. Coordinates are read as Å; the unit may be bohr.")
+
+    def _check_cell(self, cell: Array, periodic: Array) -> None:
+        lengths = np.linalg.norm(cell, axis=1)
+        if not np.isfinite(cell).all():
+            raise InputError("The cell is not made of numbers. Correct it, or remove it.")
+        vectors = cell[periodic & (lengths > 0)]
+        if not len(vectors) or np.allclose(cell, np.eye(3)):  # the unit cube is what programs write for no cell
+            return
+        wraps = np.floor(self.positions @ np.linalg.pinv(vectors))
+        inside, radii = self.positions - wraps @ vectors, self.radii
+        tree, reach = KDTree(inside), 2 * BONDED * radii.max()
+        for shift in product((-1, 0, 1), repeat=len(vectors)):
+            distances, others = tree.query(inside + shift @ vectors, k=8, distance_upper_bound=reach)
+            i, j = np.nonzero(np.isfinite(distances))[0], others[np.isfinite(distances)]
+            crossing = (distances[np.isfinite(distances)] < BONDED * (radii[i] + radii[j])) & (wraps[j] - wraps[i] + shift).any(axis=1)
+            if crossing.any():
+                raise InputError(
+                    f"Bonds cross the periodic cell (atoms {self._name(i[crossing][0])} and {self._name(j[crossing][0])}), and only "
+                    "finite systems are supported. Cut out a cluster; or, for a molecule, unwrap it and remove the cell."
+                )
+        self.notes.append("The cell was ignored: the structure is treated as an isolated molecule.")
+
+
+def check_atom_count(count: int) -> None:
+    if count == 0:
+        raise InputError("The structure has no atoms. Give lines such as 'O 0.0 0.0 0.0'.")
+    if count > MAX_ATOMS:
+        raise InputError(f"The structure has more atoms than the limit of {MAX_ATOMS:,}. Choose a smaller one.")

@@ -1,0 +1,76 @@
+"""From a structure and settings to the engine's input. Every bad input ends here, before any work."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from ase.data import atomic_numbers
+
+from ..engine import basis_sets
+from ..engine.errors import InputError
+from ..engine.job import Job
+from ..engine.result import Result, assemble
+from ..engine.settings import Resources, Settings
+from ..engine.system import BOHR, System
+from .molecule import Molecule
+
+
+@dataclass(frozen=True)
+class Prepared:
+    system: System
+    settings: Settings
+    resolved: dict[str, Any]
+    """Every setting as it is used, for the result."""
+    formula: str
+    warnings: list[str]
+
+    def job(self, stage: str = "dft", resources: Resources | None = None, **fields: Any) -> Job:
+        return Job(stage=stage, system=self.system, settings=self.settings, resources=resources or Resources(), **fields)
+
+    def result(self, reports: Mapping[str, Mapping[str, Any]]) -> Result:
+        return assemble(self.formula, self.resolved, self.warnings, reports)
+
+
+def with_stated_state(molecule: Molecule, settings: Settings) -> Settings:
+    """Take the charge and spin that the structure's file states."""
+    for key, stated in (("charge", molecule.charge), ("spin", molecule.spin)):
+        given = getattr(settings, key)
+        if stated is not None and given is not None and stated != given:
+            what = f"charge {stated}" if key == "charge" else f"multiplicity {stated + 1}, which is spin {stated}"
+            raise InputError(f"The file gives {what}, in conflict with --{key} {given}. Leave out the option, or change the file.")
+        if stated is not None:
+            settings = settings.replace(**{key: stated})
+    return settings
+
+
+def prepare(molecule: Molecule, settings: Settings, files: basis_sets.Files) -> Prepared:
+    from ..engine.mean_field.molecule import functional_name  # PySCF is slow to import
+
+    settings, elements = with_stated_state(molecule, settings), list(dict.fromkeys(molecule.symbols))
+    orbital = basis_sets.orbital_basis(settings.basis, elements, files)
+    ri = basis_sets.ri_basis(settings, orbital.basis, dict(zip(elements, elements, strict=True)), files)
+    functional_name(settings.xc)
+    charge, warnings = settings.charge or 0, [*molecule.notes, *ri.warnings]
+    valence = {e: atomic_numbers[e] - (orbital.ecp[e].electrons if e in orbital.ecp else 0) for e in elements}
+    electrons = sum(valence[symbol] for symbol in molecule.symbols) - charge
+    spin = electrons % 2 if settings.spin is None else settings.spin
+    if electrons < 1:
+        raise InputError(f"With --charge {charge}, {molecule.formula} has no electrons left. Lower the charge.")
+    if spin > electrons or (electrons - spin) % 2:
+        raise InputError(
+            f"--spin {spin} is impossible with {electrons} electrons. The spin counts unpaired electrons, "
+            f"and is not the multiplicity: try --spin {electrons % 2}, or check --charge."
+        )
+    if settings.spin is None and spin:
+        warnings.append(f"{molecule.formula} has {electrons} electrons, so it runs as a doublet (--spin 1).")
+    system = System(
+        kinds=molecule.symbols, coordinates=(molecule.positions / BOHR).tolist(), charge=charge,
+        electrons=((electrons + spin) // 2, (electrons - spin) // 2), basis=orbital.basis, ri_basis=ri.basis, ecp=orbital.ecp,
+    )  # fmt: skip
+    if system.size(system.basis) < system.electrons[0] + (spin in (0, electrons)):
+        raise InputError(f"The basis has only {system.size(system.basis)} functions for {electrons} electrons. Choose a larger --basis.")
+    used = {"basis": orbital.names, "ri_basis": ri.names, "charge": charge, "spin": spin, "levels": list(settings.window)}
+    counts = {"electrons": electrons, "ecp": {element: ecp.electrons for element, ecp in orbital.ecp.items()}}
+    return Prepared(system, settings, settings.as_json() | used | counts, molecule.formula, warnings)

@@ -1,0 +1,94 @@
+"""What the benchmarks share: structures, stages run in fresh processes, and the machine's record."""
+
+from __future__ import annotations
+
+import json
+import os
+import platform
+import shutil
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from ase.build import molecule as ase_molecule
+from threadpoolctl import threadpool_info
+
+from aiida_lowgw.engine.cost import Model, matrix_product_rate
+from aiida_lowgw.engine.direct import launch
+from aiida_lowgw.engine.job import OUTPUT, PARENTS
+from aiida_lowgw.engine.settings import Resources, available_cores
+from aiida_lowgw.systems.molecule import Molecule
+from aiida_lowgw.systems.preparation import Prepared, prepare
+from aiida_lowgw.systems.reading import from_atoms
+from aiida_lowgw.workflows.protocols import settings_from_protocol
+
+HERE = Path(__file__).parent
+WORK = Path(os.environ.get("LOWGW_BENCHMARK_WORK", HERE / "work")).resolve()
+CORES = available_cores()
+GW_STAGES = ("integrals", "screening", "self_energy")
+
+
+def alkane(carbons: int) -> Molecule:
+    """The all-trans chain."""
+    side = np.where(np.arange(carbons) % 2, 1.0, -1.0)
+    chain = np.column_stack([1.2739 * np.arange(carbons), 0.4244 * side, 0 * side])
+    hydrogens = [chain + np.column_stack([0 * side, 0.64 * side, z + 0 * side]) for z in (0.88, -0.88)]
+    ends = chain[[0, -1]] + [[-0.89, -0.634 * side[0], 0], [0.89, -0.634 * side[-1], 0]]
+    return Molecule(["C"] * carbons + ["H"] * (2 * carbons + 2), np.vstack([chain, *hydrogens, ends])).check()
+
+
+def molecule(name: str) -> Molecule:
+    return from_atoms(ase_molecule({"water": "H2O", "benzene": "C6H6"}[name]))
+
+
+def setup(structure: Molecule, protocol: str, **overrides: Any) -> Prepared:
+    return prepare(structure, settings_from_protocol(protocol, overrides), {})
+
+
+def folder_of(prepared: Prepared, stage: str) -> Path:
+    return WORK / f"{prepared.formula}-{stage}-{prepared.job(stage).fingerprint()[:12]}"
+
+
+def run(prepared: Prepared, stage: str, fresh: bool = True, **resources: Any) -> dict[str, Any]:
+    """A stage's report, beside the cost model's prediction. Earlier stages run only if missing."""
+    folder = folder_of(prepared, stage)
+    if not fresh and (folder / f"{stage}.h5").exists() and (folder / OUTPUT).exists():
+        return json.loads((folder / OUTPUT).read_text())["report"]
+    for parent in PARENTS[stage]:
+        run(prepared, parent, fresh=False)
+    shutil.rmtree(folder, ignore_errors=True)
+    folder.mkdir(parents=True)
+    job = prepared.job(stage, Resources.parse(resources), parents={p: folder_of(prepared, p) for p in PARENTS[stage]})
+    report, model = launch(job, folder), Model(job)
+    cost, ranks = model.stages()[stage], job.resources.ranks
+    rate = matrix_product_rate(min(CORES, ranks * model.threads)) / ranks
+    return report | {"planned_seconds": cost.seconds(ranks, rate), "planned_memory_mb": cost.memory / 2**20}
+
+
+def discard(prepared: Prepared, stages: Sequence[str] = GW_STAGES) -> None:
+    for stage in stages:
+        shutil.rmtree(folder_of(prepared, stage), ignore_errors=True)
+
+
+def figures(report: dict[str, Any]) -> dict[str, Any]:
+    keys = ("seconds", "chi0_seconds", "chi0_flops", "peak_memory_mb", "planned_seconds", "planned_memory_mb", "ranks", "threads")
+    frontier = {level["label"].lower(): level["g0w0"] for level in report.get("levels", []) if len(level["label"]) == 4}
+    return {key: round(report[key], 2) for key in keys if key in report} | frontier
+
+
+def blas_record() -> list[dict[str, Any]]:
+    """Each BLAS library that this process has loaded, with its kernel and threads."""
+    pools = [pool for pool in threadpool_info() if pool["user_api"] == "blas"]
+    return [{"library": Path(p["filepath"]).name, "kernel": p.get("architecture"), "threads": p["num_threads"]} for p in pools]
+
+
+def save(name: str, results: dict[str, Any]) -> None:
+    """Write benchmarks/results/NAME.json; called after every measurement, so that none is lost."""
+    machine = {
+        "processor": platform.machine(), "cores": CORES, "blas": blas_record(),
+        "dgemm_gflops": {str(n): round(matrix_product_rate(n) / 1e9) for n in sorted({1, CORES})},
+    }  # fmt: skip
+    (HERE / "results").mkdir(exist_ok=True)
+    (HERE / "results" / f"{name}.json").write_text(json.dumps({"machine": machine, **results}, indent=1) + "\n")
+    print(name, json.dumps(results), flush=True)

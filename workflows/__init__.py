@@ -1,0 +1,1 @@
+"""The WorkChains, and the protocols that give their defaults."""

@@ -1,0 +1,32 @@
+"""Named sets of defaults. This module needs no AiiDA, so that `--direct` can use it."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from functools import cache
+from importlib.resources import files
+from typing import Any
+
+import yaml
+
+from ..engine.errors import InputError, suggestion
+from ..engine.settings import Settings
+
+DEFAULT = "balanced"
+
+
+@cache
+def protocols() -> dict[str, dict[str, Any]]:
+    return yaml.safe_load(files("aiida_lowgw.workflows").joinpath("protocols.yaml").read_text())
+
+
+def settings_from_protocol(protocol: str | None = None, overrides: Mapping[str, Any] | None = None) -> Settings:
+    """Another basis takes its own RI set, unless one is given too."""
+    overrides = dict(overrides or {})
+    name = str(overrides.pop("protocol", None) or protocol or DEFAULT).lower()
+    if name not in protocols():
+        raise InputError(f"There is no protocol {name!r}.{suggestion(name, protocols())} Known: {', '.join(protocols())}.")
+    defaults = dict(protocols()[name])
+    if str(overrides.get("basis", defaults["basis"])).lower() != defaults["basis"].lower():
+        del defaults["ri_basis"]
+    return Settings.parse(defaults | overrides | {"protocol": name})

@@ -1,0 +1,23 @@
+# Each protocol gives defaults for the settings of engine/settings.py. All start from PBE.
+fast:
+  basis: def2-SVP
+  ri_basis: def2-SVP-RIFIT
+  points: 14
+balanced:
+  basis: def2-TZVPP
+  ri_basis: def2-TZVPP-RIFIT
+  points: 20
+stringent:
+  basis: def2-QZVP
+  ri_basis: def2-QZVPP-RIFIT
+  points: 30
+paper:
+  basis: def2-QZVP
+  ri_basis: def2-TZVPPD-RIFIT
+  points: 30
+  continuation: pade
+phosphorene:
+  basis: aug-cc-pVDZ
+  ri_basis: aug-cc-pVDZ-RIFIT
+  points: 14
+  evgw0: true
