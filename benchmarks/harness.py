@@ -59,7 +59,9 @@ def run(prepared: Prepared, stage: str, fresh: bool = True, **resources: Any) ->
         run(prepared, parent, fresh=False)
     shutil.rmtree(folder, ignore_errors=True)
     folder.mkdir(parents=True)
-    job = prepared.job(stage, Resources.parse(resources), parents={p: folder_of(prepared, p) for p in PARENTS[stage]})
+    job = prepared.job(
+        stage, Resources.parse(resources), parents={p: folder_of(prepared, p) for p in PARENTS[stage]}
+    )
     report, model = launch(job, folder), Model(job)
     cost, ranks = model.stages()[stage], job.resources.ranks
     rate = matrix_product_rate(min(CORES, ranks * model.threads)) / ranks
@@ -72,15 +74,31 @@ def discard(prepared: Prepared, stages: Sequence[str] = GW_STAGES) -> None:
 
 
 def figures(report: dict[str, Any]) -> dict[str, Any]:
-    keys = ("seconds", "chi0_seconds", "chi0_flops", "peak_memory_mb", "planned_seconds", "planned_memory_mb", "ranks", "threads")
-    frontier = {level["label"].lower(): level["g0w0"] for level in report.get("levels", []) if len(level["label"]) == 4}
+    keys = (
+        "seconds",
+        "chi0_seconds",
+        "chi0_flops",
+        "peak_memory_mb",
+        "planned_seconds",
+        "planned_memory_mb",
+        "ranks",
+        "threads",
+    )
+    frontier = {
+        level["label"].lower(): level["g0w0"]
+        for level in report.get("levels", [])
+        if len(level["label"]) == 4
+    }
     return {key: round(report[key], 2) for key in keys if key in report} | frontier
 
 
 def blas_record() -> list[dict[str, Any]]:
     """Each BLAS library that this process has loaded, with its kernel and threads."""
     pools = [pool for pool in threadpool_info() if pool["user_api"] == "blas"]
-    return [{"library": Path(p["filepath"]).name, "kernel": p.get("architecture"), "threads": p["num_threads"]} for p in pools]
+    return [
+        {"library": Path(p["filepath"]).name, "kernel": p.get("architecture"), "threads": p["num_threads"]}
+        for p in pools
+    ]
 
 
 def save(name: str, results: dict[str, Any]) -> None:
@@ -90,5 +108,7 @@ def save(name: str, results: dict[str, Any]) -> None:
         "dgemm_gflops": {str(n): round(matrix_product_rate(n) / 1e9) for n in sorted({1, CORES})},
     }  # fmt: skip
     (HERE / "results").mkdir(exist_ok=True)
-    (HERE / "results" / f"{name}.json").write_text(json.dumps({"machine": machine, **results}, indent=1) + "\n")
+    (HERE / "results" / f"{name}.json").write_text(
+        json.dumps({"machine": machine, **results}, indent=1) + "\n"
+    )
     print(name, json.dumps(results), flush=True)

@@ -27,19 +27,30 @@ def exponent(values: dict[int, float]) -> float:
 
 def main(sizes: tuple[int, ...]) -> None:
     flops = {n: float(Model(setup(alkane(n), "fast").job()).sparse_tile_flops.sum()) for n in COUNTED}
-    results: dict[str, Any] = {"flops_per_point": flops, "flop_exponent": exponent(flops), "sparse": {}, "dense": {}}
+    results: dict[str, Any] = {
+        "flops_per_point": flops,
+        "flop_exponent": exponent(flops),
+        "sparse": {},
+        "dense": {},
+    }
     for n in sizes:
         for algorithm in ("sparse", "dense") if n <= DENSE_UP_TO else ("sparse",):
             prepared = setup(alkane(n), "fast", algorithm=algorithm, **SETTINGS)
-            stages = ("integrals", "screening", "self_energy") if n <= DENSE_UP_TO else ("integrals", "screening")
+            stages = (
+                ("integrals", "screening", "self_energy") if n <= DENSE_UP_TO else ("integrals", "screening")
+            )
             budget = "4G" if n == 64 else None
-            reports = results[algorithm][n] = {stage: figures(run(prepared, stage, memory=budget)) for stage in stages}
+            reports = results[algorithm][n] = {
+                stage: figures(run(prepared, stage, memory=budget)) for stage in stages
+            }
             if algorithm == "sparse":
                 rate = reports["screening"]["chi0_flops"] / reports["screening"]["chi0_seconds"]
                 reports["share_of_dgemm"] = round(rate / matrix_product_rate.__wrapped__(CORES), 2)
             discard(prepared)
         if len(results["sparse"]) >= 3:
-            results["time_exponent"] = exponent({n: r["screening"]["chi0_seconds"] for n, r in results["sparse"].items()})
+            results["time_exponent"] = exponent(
+                {n: r["screening"]["chi0_seconds"] for n, r in results["sparse"].items()}
+            )
         save("scaling", results)
 
 

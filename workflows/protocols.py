@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import cache
 from importlib.resources import files
 from typing import Any
@@ -20,13 +20,31 @@ def protocols() -> dict[str, dict[str, Any]]:
     return yaml.safe_load(files("aiida_lowgw.workflows").joinpath("protocols.yaml").read_text())
 
 
-def settings_from_protocol(protocol: str | None = None, overrides: Mapping[str, Any] | None = None) -> Settings:
+def settings_from_protocol(
+    protocol: str | None = None, overrides: Mapping[str, Any] | None = None
+) -> Settings:
     """Another basis takes its own RI set, unless one is given too."""
     overrides = dict(overrides or {})
     name = str(overrides.pop("protocol", None) or protocol or DEFAULT).lower()
     if name not in protocols():
-        raise InputError(f"There is no protocol {name!r}.{suggestion(name, protocols())} Known: {', '.join(protocols())}.")
+        raise InputError(
+            f"There is no protocol {name!r}.{suggestion(name, protocols())} Known: {', '.join(protocols())}."
+        )
     defaults = dict(protocols()[name])
     if str(overrides.get("basis", defaults["basis"])).lower() != defaults["basis"].lower():
         del defaults["ri_basis"]
     return Settings.parse(defaults | overrides | {"protocol": name})
+
+
+def vary(settings: Settings, changes: Mapping[str, Any]) -> Settings:
+    """Settings with some changed. Here too, another basis takes its own RI set."""
+    return settings.replace(**({"ri_basis": None} if "basis" in changes else {}) | dict(changes))
+
+
+def scanned_values(settings: Settings, key: str, values: Sequence[Any]) -> list[Any]:
+    """The values of a scan, validated and as JSON has them."""
+    key = key.replace("-", "_")
+    if not values:
+        raise InputError(f"The scan over {key} has no values. Give some, as in points=10,14,20.")
+    checked = [vary(settings, {key: value}).as_json()[key] for value in values]
+    return [value for k, value in enumerate(checked) if value not in checked[:k]]

@@ -10,6 +10,7 @@ balanced:
 stringent:
   basis: def2-QZVP
   ri_basis: def2-QZVPP-RIFIT
+  cutoff: 12.0  # at 3 Å, hydrocarbons are 10 meV off in this RI set
   points: 30
 paper:
   basis: def2-QZVP

@@ -48,7 +48,12 @@ def is_name(choice: str) -> bool:
 
 def file_choices(settings: Settings) -> list[str]:
     """The basis choices that are not names, and so must be files."""
-    choices = [c for option in (settings.basis, settings.ri_basis) if option for c in (option.values() if isinstance(option, dict) else [option])]
+    choices = [
+        c
+        for option in (settings.basis, settings.ri_basis)
+        if option
+        for c in (option.values() if isinstance(option, dict) else [option])
+    ]
     return [choice for choice in dict.fromkeys(choices) if not is_name(choice)]
 
 
@@ -72,9 +77,15 @@ def _shells(element: Mapping[str, Any]) -> tuple[Shell, ...]:
     """General contractions stay whole; their free primitives become shells of their own."""
     if not element.get("electron_shells"):
         return ()
-    if len(element["electron_shells"]) > MAX_SHELLS or any(len(s["exponents"]) > MAX_PRIMITIVES for s in element["electron_shells"]):
-        raise ValueError(f"the limits are {MAX_SHELLS} shells per element and {MAX_PRIMITIVES} primitives per shell")
-    data = manip.optimize_general(manip.uncontract_spdf({"elements": {"1": {"electron_shells": element["electron_shells"]}}}, 0))
+    if len(element["electron_shells"]) > MAX_SHELLS or any(
+        len(s["exponents"]) > MAX_PRIMITIVES for s in element["electron_shells"]
+    ):
+        raise ValueError(
+            f"the limits are {MAX_SHELLS} shells per element and {MAX_PRIMITIVES} primitives per shell"
+        )
+    data = manip.optimize_general(
+        manip.uncontract_spdf({"elements": {"1": {"electron_shells": element["electron_shells"]}}}, 0)
+    )
     shells = []
     for shell in data["elements"]["1"]["electron_shells"]:
         exponents, groups = [_number(text) for text in shell["exponents"]], {}  # type: ignore[var-annotated]
@@ -84,7 +95,11 @@ def _shells(element: Mapping[str, Any]) -> tuple[Shell, ...]:
             values = [_number(text) for text in column]
             used = sorted((k for k, value in enumerate(values) if value), key=lambda k: -exponents[k])
             groups.setdefault(tuple(exponents[k] for k in used), []).append([values[k] for k in used])
-        shells += [Shell(l=shell["angular_momentum"][0], exponents=key, coefficients=rows) for key, rows in groups.items() if key]
+        shells += [
+            Shell(l=shell["angular_momentum"][0], exponents=key, coefficients=rows)
+            for key, rows in groups.items()
+            if key
+        ]
     return tuple(sorted(shells, key=lambda shell: (shell.l, -shell.exponents[0])))
 
 
@@ -94,9 +109,16 @@ def _ecp(element: Mapping[str, Any]) -> Ecp | None:
         return None
     local = max(channel["angular_momentum"][0] for channel in channels)
     terms = [
-        (-1 if (l := channel["angular_momentum"][0]) == local else l, int(power), _number(exponent), _number(value))
+        (
+            -1 if (l := channel["angular_momentum"][0]) == local else l,
+            int(power),
+            _number(exponent),
+            _number(value),
+        )
         for channel in channels
-        for power, exponent, value in zip(channel["r_exponents"], channel["gaussian_exponents"], channel["coefficients"][0], strict=True)
+        for power, exponent, value in zip(
+            channel["r_exponents"], channel["gaussian_exponents"], channel["coefficients"][0], strict=True
+        )
     ]
     if not all(0 <= power <= 6 for _, power, _, _ in terms):
         raise ValueError("the powers of r in an ECP must be from 0 to 6")
@@ -105,8 +127,12 @@ def _ecp(element: Mapping[str, Any]) -> Ecp | None:
 
 @lru_cache(maxsize=8)
 def _parse_file(name: str, text: str) -> dict[str, Any]:
-    if not re.search(r"(?im)^\s*basis\b", text) and re.search(r"(?im)^\s*[a-z]{1,2}\s+(sp|[spdfghi])\s*$", text):
-        text = f'BASIS "ao basis" SPHERICAL\n{text}' + ("" if re.search(r"(?im)^\s*end\s*$", text) else "\nEND")
+    if not re.search(r"(?im)^\s*basis\b", text) and re.search(
+        r"(?im)^\s*[a-z]{1,2}\s+(sp|[spdfghi])\s*$", text
+    ):
+        text = f'BASIS "ao basis" SPHERICAL\n{text}' + (
+            "" if re.search(r"(?im)^\s*end\s*$", text) else "\nEND"
+        )
     faults = []
     for form in FILE_FORMATS:
         try:
@@ -115,8 +141,14 @@ def _parse_file(name: str, text: str) -> dict[str, Any]:
         except Exception as error:  # the readers raise whatever their parsing runs into
             faults.append(str(error).strip().splitlines()[0][:120] if str(error).strip() else "")
     odd = re.search(r"(?m)^[ \t]*[-+.\d]\S*(?:[ \t]+[-+.\d]\S*)*?(?<=\d)[-+*/(]\S*.*$", text)
-    cause = f"{odd[0].strip()[:80]!r} is not a row of numbers" if odd else f"as NWChem: {faults[0] if faults else 'empty'}"
-    raise InputError(f"Cannot read the basis file {name} ({cause}). Give it in NWChem, Gaussian, CP2K or Turbomole format.")
+    cause = (
+        f"{odd[0].strip()[:80]!r} is not a row of numbers"
+        if odd
+        else f"as NWChem: {faults[0] if faults else 'empty'}"
+    )
+    raise InputError(
+        f"Cannot read the basis file {name} ({cause}). Give it in NWChem, Gaussian, CP2K or Turbomole format."
+    )
 
 
 @lru_cache(maxsize=512)
@@ -142,21 +174,33 @@ def _pick(choice: BasisChoice | None, element: str) -> str | None:
         return choice
     names = {key.capitalize(): name for key, name in choice.items()}
     for key in names.keys() - {"Default"}:
-        if key.lower() not in lut.all_element_names() and key.lower() not in (lut.element_sym_from_Z(z) for z in range(1, 119)):
-            raise InputError(f"{key!r} in a basis per element is not an element. Write, for example, O=def2-TZVP,default=def2-SVP.")
+        if key.lower() not in lut.all_element_names() and key.lower() not in (
+            lut.element_sym_from_Z(z) for z in range(1, 119)
+        ):
+            raise InputError(
+                f"{key!r} in a basis per element is not an element. Write, for example, O=def2-TZVP,default=def2-SVP."
+            )
     return names.get(element, names.get("Default"))
 
 
-def _require(option: str, choice: str, element: str, elements: list[str], files: Files) -> tuple[tuple[Shell, ...], Ecp | None]:
+def _require(
+    option: str, choice: str, element: str, elements: list[str], files: Files
+) -> tuple[tuple[Shell, ...], Ecp | None]:
     shells, ecp = _load(choice, element, files.get(choice))
     role, top = ("rifit", MAX_L) if option == "--ri-basis" else ("orbital", MAX_ORBITAL_L)
     if not shells:
-        names = [e["display_name"] for e in _catalogue().values() if e["role"] == role and _covers(e, elements)]
+        names = [
+            e["display_name"] for e in _catalogue().values() if e["role"] == role and _covers(e, elements)
+        ]
         names.sort(key=lambda name: (not re.match(r"def2-(SVP|TZVPP|QZVPP)(-RIFIT)?$", name), len(name)))
         offer = ", ".join(names[:3] + [GENERATED] * (role == "rifit"))
-        raise InputError(f"{option} {choice} has no functions for {element}. Sets that cover this structure: {offer}.")
+        raise InputError(
+            f"{option} {choice} has no functions for {element}. Sets that cover this structure: {offer}."
+        )
     if shells[-1].l > top:
-        raise InputError(f"{option} {choice} has l = {shells[-1].l} on {element}; the limit is {top}. Choose a smaller set.")
+        raise InputError(
+            f"{option} {choice} has l = {shells[-1].l} on {element}; the limit is {top}. Choose a smaller set."
+        )
     return shells, ecp
 
 
@@ -207,7 +251,9 @@ def _scale_diffuse(shells: tuple[Shell, ...], factor: float) -> tuple[Shell, ...
     """Raise the smallest exponent of each l, at most to 0.7 of the next, which keeps them apart."""
     result = list(shells)
     for l in {shell.l for shell in shells}:
-        own = sorted((k for k, shell in enumerate(shells) if shell.l == l), key=lambda k: shells[k].exponents[-1])
+        own = sorted(
+            (k for k, shell in enumerate(shells) if shell.l == l), key=lambda k: shells[k].exponents[-1]
+        )
         if len(own) > 1 and len(shells[own[0]].exponents) == 1:
             lowest, following = (shells[k].exponents[-1] for k in own[:2])
             raised = max(lowest, min(factor * lowest, 0.7 * following))
@@ -229,10 +275,15 @@ def ri_basis(settings: Settings, basis: Basis, elements: Mapping[str, str], file
             fit = _require("--ri-basis", name, element, list(elements.values()), files)[0]
             if sum(s.size for s in fit) < 1.3 * sum(s.size for s in shells) or fit[-1].l < shells[-1].l:
                 small.append(element)
-        result[kind], names[element] = _scale_diffuse(fit, settings.ri_diffuse_scale), _display(name or GENERATED, files)
+        result[kind], names[element] = (
+            _scale_diffuse(fit, settings.ri_diffuse_scale),
+            _display(name or GENERATED, files),
+        )
     warnings = []
     if generated:
-        warnings.append(f"The basis has no RI set of its own for {', '.join(generated)}, so one was generated.")
+        warnings.append(
+            f"The basis has no RI set of its own for {', '.join(generated)}, so one was generated."
+        )
     if small:
         warnings.append(
             f"The RI basis is too small for the basis on {', '.join(small)}; errors of 0.01 to 0.5 eV are possible. "

@@ -21,5 +21,7 @@ def run(job: Job, team: Team, folder: Path) -> StageFile:
     units.write(team.rank, np.array([team.rank + 1.0]))
     hosts = team.gather(socket.gethostname())
     if units.pending(team):
-        raise LauncherError(f"The ranks do not see each other's writes in {folder}. Choose a --workdir on a shared file system.")
+        raise LauncherError(
+            f"The ranks do not see each other's writes in {folder}. Choose a --workdir on a shared file system."
+        )
     return file.complete({}, {"hosts": sorted(set(hosts)), "kernel": usable_builds()[-1].rsplit("_")[-1]})

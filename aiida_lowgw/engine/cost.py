@@ -23,7 +23,7 @@ from .integrals.tiling import Pattern
 from .job import Job, stages_of
 from .mean_field.methods import exchange_method
 from .screening import sparse
-from .settings import machine_memory
+from .settings import Resources, machine_memory
 from .team import balance
 
 PROCESS = {"dft": 170e6}  # bytes of a rank before it starts; the other stages do not load PySCF
@@ -32,6 +32,7 @@ FLOPS_PER_TRANSFER = 600  # one number written to a file and read back
 ALIVE = 0.8  # share of the transitions that have not decayed, averaged over the times
 SPARSE_EFFICIENCY = 0.65
 GRID_POINTS = 11000  # per atom
+CORE_RATE = 30e9  # flops per second assumed for a core of another machine
 
 
 @dataclass(frozen=True)
@@ -68,12 +69,19 @@ class Model:
     def __init__(self, job: Job, pattern: Pattern | None = None) -> None:
         self.job, system = job, job.system
         self._pattern = pattern
-        self.functions, self.ri_functions = float(system.size(system.basis)), float(system.size(system.ri_basis))
-        self.occupied = [float(n) for n in system.electrons[: 1 + (system.electrons[0] != system.electrons[1])]]
+        self.functions, self.ri_functions = (
+            float(system.size(system.basis)),
+            float(system.size(system.ri_basis)),
+        )
+        self.occupied = [
+            float(n) for n in system.electrons[: 1 + (system.electrons[0] != system.electrons[1])]
+        ]
         self.ranks, self.points = job.resources.ranks, job.settings.points
         self.threads, megabytes = job.resources.on_this_machine()
         self.budget = megabytes * 2.0**20
-        primitives = {kind: sum(s.size * len(s.exponents) for s in shells) for kind, shells in system.basis.items()}
+        primitives = {
+            kind: sum(s.size * len(s.exponents) for s in shells) for kind, shells in system.basis.items()
+        }
         self._contraction = min(5.0, (sum(primitives[kind] for kind in system.kinds) / self.functions) ** 2)
 
     @cached_property
@@ -91,7 +99,12 @@ class Model:
     def _transform(self, left: float, right: float) -> float:
         """(nm|P) for so many orbitals on each side."""
         second = 2 * left * right * float(self.pattern.aux.sizes @ self.pattern.near_sizes)
-        return self._integral_pass + 12 * self.integrals * left + second + FLOPS_PER_TRANSFER * left * right * self.ri_functions
+        return (
+            self._integral_pass
+            + 12 * self.integrals * left
+            + second
+            + FLOPS_PER_TRANSFER * left * right * self.ri_functions
+        )
 
     @cached_property
     def transitions(self) -> float:
@@ -113,16 +126,25 @@ class Model:
         chosen = self.job.settings.algorithm
         return chosen if chosen != "auto" else min(("dense", "sparse"), key=self.chi0_flops)
 
+    def chi0_choices(self) -> dict[str, float]:
+        return {name: self.chi0_flops(name) for name in ("dense", "sparse")}
+
     def sparse_balance(self, ranks: int) -> float:
         """The mean load of a rank over the largest, in the sparse χ⁰."""
-        splits = min(self.points, -(-sparse.TASKS_PER_WORKER * ranks * self.threads // len(self.sparse_tile_flops)))
-        costs = np.outer(self.sparse_tile_flops, [len(range(k, self.points, splits)) for k in range(splits)]).ravel()
+        splits = min(
+            self.points, -(-sparse.TASKS_PER_WORKER * ranks * self.threads // len(self.sparse_tile_flops))
+        )
+        costs = np.outer(
+            self.sparse_tile_flops, [len(range(k, self.points, splits)) for k in range(splits)]
+        ).ravel()
         return float(costs.sum() / ranks / max(costs[share].sum() for share in balance(costs, ranks)))
 
     def least_memory(self, stage: str) -> float:
         """It needs no tiles, and so answers at once for any size."""
         n, square = self.functions, self.ri_functions**2
-        doubles = {"integrals": 3 * square, "screening": 2 * square + 2**22, "evgw0": 0.0}.get(stage, 2 * square + n * self.ri_functions)
+        doubles = {"integrals": 3 * square, "screening": 2 * square + 2**22, "evgw0": 0.0}.get(
+            stage, 2 * square + n * self.ri_functions
+        )
         if stage == "dft":
             doubles = 30 * len(self.occupied) * n**2 + self._fit_functions**2
         return PROCESS.get(stage, SMALL_PROCESS) + 8 * doubles
@@ -130,27 +152,63 @@ class Model:
     @cached_property
     def _fit_functions(self) -> float:
         method, system = exchange_method(self.job.system, self.job.settings), self.job.system
-        return 0.0 if method == "exact" else float(system.size(fitting_basis(system.basis, compact=method == "ri")))
+        return (
+            0.0
+            if method == "exact"
+            else float(system.size(fitting_basis(system.basis, compact=method == "ri")))
+        )
 
-    def _cost(self, stage: str, flops: float, serial: float, doubles: float, disk: float, kept: float) -> StageCost:
+    def _cost(
+        self, stage: str, flops: float, serial: float, doubles: float, disk: float, kept: float
+    ) -> StageCost:
         least = self.least_memory(stage)
         memory = max(least, min(0.95 * self.budget, PROCESS.get(stage, SMALL_PROCESS) + 8 * doubles))
         return StageCost(flops + serial, serial, least, memory, 8 * (disk + kept), 8 * kept)
 
     def dft(self) -> StageCost:
-        n, fit, spins, atoms = self.functions, self._fit_functions, len(self.occupied), len(self.job.system.kinds)
+        n, fit, spins, atoms = (
+            self.functions,
+            self._fit_functions,
+            len(self.occupied),
+            len(self.job.system.kinds),
+        )
         pairs = float(self.pattern.areas.sum())
         local, levels = min(n, 1.3 * pairs / n + 100), sum(self.job.exchange_window)
-        cycle = GRID_POINTS * atoms * local * (5 * spins * local + 1800) + 22 * self._contraction * pairs * fit
-        exchange = spins * (pairs * fit * (0.4 * FLOPS_PER_INTEGRAL * self._contraction + 12 * levels) + levels * self.occupied[0] * fit**2)
+        cycle = (
+            GRID_POINTS * atoms * local * (5 * spins * local + 1800) + 22 * self._contraction * pairs * fit
+        )
+        exchange = spins * (
+            pairs * fit * (0.4 * FLOPS_PER_INTEGRAL * self._contraction + 12 * levels)
+            + levels * self.occupied[0] * fit**2
+        )
         serial = 16 * 25 * spins * n**3 + 1.5 * fit**3 + 2e10 + (0 if fit else 400 * n**4)
-        doubles = 36 * spins * n**2 + 1.2 * fit**2 + min(2**26, 4 * GRID_POINTS * atoms * local / self.ranks) + (0 if fit else n**4 / 8) + 2**23
-        return self._cost("dft", 6 * cycle + exchange, serial, doubles, levels * self.occupied[0] * fit + fit**2 * (self.ranks > 1), spins * n**2)
+        doubles = (
+            36 * spins * n**2
+            + 1.75 * fit**2
+            + min(2**26, 4 * GRID_POINTS * atoms * local / self.ranks)
+            + (0 if fit else n**4 / 8)
+            + 2**23
+        )
+        return self._cost(
+            "dft",
+            (3 if n > 150 else 7) * cycle + exchange,
+            serial,
+            doubles,
+            levels * self.occupied[0] * fit + fit**2 * (self.ranks > 1),
+            spins * n**2,
+        )
 
     def integrals_stage(self) -> StageCost:
         square, stored = self.ri_functions**2, is_stored(self.pattern, self.ranks, self.budget)
         flops = 1500 * square + stored * (self._integral_pass + FLOPS_PER_TRANSFER * self.integrals / 2)
-        return self._cost("integrals", flops, 7 * self.ri_functions**3, 3 * square + 2**21, 0, 2 * square + stored * self.integrals)
+        return self._cost(
+            "integrals",
+            flops,
+            7 * self.ri_functions**3,
+            3 * square + 2**21,
+            0,
+            2 * square + stored * self.integrals,
+        )
 
     def screening(self) -> StageCost:
         size, points, pattern = self.ri_functions, self.points, self.pattern
@@ -159,31 +217,77 @@ class Model:
         flops = self.chi0_flops(self.algorithm)
         if self.algorithm == "sparse":
             volume = pattern.panel_volume(int(pattern.tile_sizes.argmax()))
-            doubles, scratch = self.threads * (1.4 * volume + 400 * per_row), self.integrals + 2 * points * self.functions**2
+            doubles, scratch = (
+                self.threads * (1.4 * volume + 400 * per_row),
+                self.integrals + 2 * points * self.functions**2,
+            )
             flops, serial = flops + self._integral_pass, dielectric / points
         else:
-            doubles, scratch = self.threads * per_row * (min(self.occupied[0], 256) + 10), self.transitions * size
+            doubles, scratch = (
+                self.threads * per_row * (min(self.occupied[0], 256) + 10),
+                self.transitions * size,
+            )
             serial = (dielectric + flops) / points
-        return self._cost("screening", flops + dielectric - serial, serial, max(doubles, 5 * size**2) + 2**23, stack + scratch, stack)
+        return self._cost(
+            "screening",
+            flops + dielectric - serial,
+            serial,
+            max(doubles, 5 * size**2) + 2**23,
+            stack + scratch,
+            stack,
+        )
 
     def self_energy(self) -> StageCost:
-        size, n, window, flops, scratch = self.ri_functions, self.functions, self.job.settings.window, 0.0, 0.0
+        size, n, window, flops, scratch = (
+            self.ri_functions,
+            self.functions,
+            self.job.settings.window,
+            0.0,
+            0.0,
+        )
         for occupied in self.occupied:
             levels = min(window[0], occupied) + min(window[1], n - occupied)
             near = n if self.algorithm == "dense" else min(n, levels + 1.5 * occupied)
-            flops += self._transform(levels + 10, near) + 1.3 * (self.points + 1) * levels * near * size**2 + 8e9 * levels
+            flops += (
+                self._transform(levels + 10, near)
+                + 1.3 * (self.points + 1) * levels * near * size**2
+                + 8e9 * levels
+            )
             if self.algorithm == "sparse":
-                flops += self.points * (2.5 * size**3 + 3 * levels * float(self.pattern.aux.sizes @ self.pattern.near_sizes) * (size / 2 + 2 * n))
+                flops += self.points * (
+                    2.5 * size**3
+                    + 3
+                    * levels
+                    * float(self.pattern.aux.sizes @ self.pattern.near_sizes)
+                    * (size / 2 + 2 * n)
+                )
             scratch += (levels + 10) * near * size
-        doubles = size * (2 * size + min(2**14, levels * near / self.ranks) + min(2**12, levels * near) + 128 * self.points / self.ranks)
-        return self._cost("self_energy", flops + 500 * self.points * size**2, flops / levels / len(self.occupied), doubles + 2**23, scratch, levels * near * (self.points + 50))
+        doubles = size * (
+            2 * size
+            + min(2**14, levels * near / self.ranks)
+            + min(2**12, levels * near)
+            + 128 * self.points / self.ranks
+        )
+        return self._cost(
+            "self_energy",
+            flops + 500 * self.points * size**2,
+            flops / levels / len(self.occupied),
+            doubles + 2**23,
+            scratch,
+            levels * near * (self.points + 50),
+        )
 
     def evgw0(self) -> StageCost:
         levels = min(sum(self.job.settings.window), self.functions) * len(self.occupied)
-        return self._cost("evgw0", levels * (5e9 + 1e7 * self.functions), 0, levels * self.functions * 100, 0, 0)
+        return self._cost(
+            "evgw0", levels * (5e9 + 1e7 * self.functions), 0, levels * self.functions * 100, 0, 0
+        )
 
     def stages(self) -> dict[str, StageCost]:
-        return {stage: getattr(self, "integrals_stage" if stage == "integrals" else stage)() for stage in stages_of(self.job.settings)}
+        return {
+            stage: getattr(self, "integrals_stage" if stage == "integrals" else stage)()
+            for stage in stages_of(self.job.settings)
+        }
 
     def disk(self) -> float:
         """Bytes at the peak of the whole run."""
@@ -210,3 +314,30 @@ def refuse_if_too_large(job: Job, folder: Path | None, skip: Sequence[str] = ())
             f"The run needs {model.disk() / 2**20:,.0f} MB of disk, but {folder} has {free / 2**20:,.0f} MB free. "
             "Free some space (lowgw results clean), or use fewer --points or a smaller basis."
         )
+
+
+def suggest_resources(job: Job, cores: int, megabytes: int, hours: float = 6.0) -> Resources:
+    """For machines of a given size: the fewest with which the longest stage should take `hours`, or
+    beyond which more would mostly wait. The wall time is twice the prediction."""
+    least = max(Model(job).least_memory(stage) for stage in stages_of(job.settings)) / 2**20
+    per_machine = max(
+        k
+        for k in range(1, cores + 1)
+        if cores % k == 0 and (k == 1 or k * max(2 * least, 2000) <= 0.8 * megabytes and k <= cores / 4)
+    )
+    pattern, seconds = pattern_of(job), np.inf
+    for machines in 2 ** np.arange(11):
+        trial = Resources(
+            ranks=int(machines * per_machine),
+            machines=int(machines),
+            threads=cores // per_machine,
+            memory=int(0.8 * megabytes / per_machine),
+        )
+        costs = Model(job.model_copy(update={"resources": trial}), pattern).stages().values()
+        longest = max(cost.seconds(trial.ranks, CORE_RATE * cores / per_machine) for cost in costs)
+        if longest > 0.7 * seconds:
+            break
+        best, seconds = trial, longest
+        if seconds < 3600 * hours:
+            break
+    return best.replace(walltime=float(np.clip(round(2 * seconds), 1800, 24 * 3600)))

@@ -26,7 +26,9 @@ def find_program(name: str) -> str | None:
 def require_launcher() -> str:
     launcher = find_program("mpiexec")
     if launcher is None:
-        raise InputError("More than one rank needs MPI, and there is no mpiexec. Install aiida-lowgw[mpi], or use --threads.")
+        raise InputError(
+            "More than one rank needs MPI, and there is no mpiexec. Install aiida-lowgw[mpi], or use --threads."
+        )
     return launcher
 
 
@@ -36,7 +38,14 @@ def launch(job: Job, folder: Path) -> dict[str, Any]:
     (folder / OUTPUT).unlink(missing_ok=True)
     launcher = [require_launcher(), "-n", str(job.resources.ranks)] if job.resources.ranks > 1 else []
     command = [*launcher, sys.executable, "-m", f"{__package__}.main", job.stage, INPUT]
-    with subprocess.Popen(command, cwd=folder, stdin=subprocess.DEVNULL, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True) as process:
+    with subprocess.Popen(
+        command,
+        cwd=folder,
+        stdin=subprocess.DEVNULL,
+        stdout=subprocess.PIPE,
+        stderr=subprocess.STDOUT,
+        text=True,
+    ) as process:
         try:
             log = process.communicate()[0]
         except BaseException:
@@ -45,7 +54,9 @@ def launch(job: Job, folder: Path) -> dict[str, Any]:
             raise
     if not (folder / OUTPUT).exists():
         last = next((line for line in reversed(log.splitlines()) if line.strip("= ")), "no message")
-        raise LowgwError(f"The {job.stage} stage was killed ({last.strip()}). If memory ran out, give a lower --memory.")
+        raise LowgwError(
+            f"The {job.stage} stage was killed ({last.strip()}). If memory ran out, give a lower --memory."
+        )
     output = json.loads((folder / OUTPUT).read_text())
     if "error" in output:
         raise error_with_status(**output["error"])

@@ -40,16 +40,22 @@ class ScfError(LowgwError):
     status = 410
 
 
-class QuasiparticleError(LowgwError):
-    """The quasiparticle equation or the evGW0 loop did not converge."""
+class ConvergenceError(LowgwError):
+    """The quasiparticle equation, the evGW0 loop or a relaxation did not converge."""
 
     status = 411
 
 
 class OutOfMemoryError(LowgwError):
-    """The stage needs more memory than it was given."""
+    """The machine has less memory than the budget promised."""
 
     status = 420
+
+
+class OverBudgetError(LowgwError):
+    """The stage needs more memory than its budget."""
+
+    status = 421
 
 
 class DiskFullError(LowgwError):

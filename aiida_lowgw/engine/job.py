@@ -36,7 +36,7 @@ _SETTINGS_KEYS = {
     "dft": {"xc", "exchange", "grid_level"},
     "relax": {"xc", "grid_level"},
     "integrals": {"cutoff", "filter"},
-    "screening": {"points", "algorithm", "separable_points"},
+    "screening": {"points", "algorithm"},
     "self_energy": {"continuation"},
 }
 

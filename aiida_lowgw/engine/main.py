@@ -32,7 +32,9 @@ def _read(stage: str, path: Path) -> Job:
             )
         return Job.model_validate(document | {"stage": stage})
     except (OSError, ValueError) as error:
-        raise InputError(f"Cannot read {path}: {str(error).splitlines()[0]}. It must be the JSON of a job.") from None
+        raise InputError(
+            f"Cannot read {path}: {str(error).splitlines()[0]}. It must be the JSON of a job."
+        ) from None
 
 
 def _communicator(ranks: int) -> Any:
@@ -71,7 +73,9 @@ def main() -> int:
     except Exception as error:
         if not isinstance(error, LowgwError):
             traceback.print_exc()
-            error = LowgwError(f"The {arguments.stage} stage crashed ({error!r}). Please report this, with its standard error.")
+            error = LowgwError(
+                f"The {arguments.stage} stage crashed ({error!r}). Please report this, with its standard error."
+            )
         print(f"lowgw-engine: error {error.status}: {error}", file=sys.stderr, flush=True)
         status = 2 if isinstance(error, InputError) else 1
         try:

@@ -49,6 +49,7 @@ class Result(BaseModel):
     schema_version: int = Field(1, alias="schema")
     uuid: str | None = None
     name: str = ""
+    title: str = ""
     formula: str
     homo: float
     lumo: float
@@ -84,7 +85,12 @@ def hill_formula(elements: Iterable[str]) -> str:
     return "".join(element + (str(counts[element]) if counts[element] > 1 else "") for element in order)
 
 
-def assemble(formula: str, settings: Mapping[str, Any], warnings: Sequence[str], reports: Mapping[str, Mapping[str, Any]]) -> Result:
+def assemble(
+    formula: str,
+    settings: Mapping[str, Any],
+    warnings: Sequence[str],
+    reports: Mapping[str, Mapping[str, Any]],
+) -> Result:
     """Join the reports of the stages. `settings` are resolved but for what the stages decide."""
     levels = [Level(**level) for level in reports.get("evgw0", reports["self_energy"])["levels"]]
     homo, lumo = frontier_levels(levels)
@@ -92,9 +98,14 @@ def assemble(formula: str, settings: Mapping[str, Any], warnings: Sequence[str],
     lowest = min((level for level in levels if not level.occupied), key=lambda level: level.energy)
     warnings = [*warnings, *(warning for report in reports.values() for warning in report["warnings"])]
     spins = reports["self_energy"]["spins"]
-    for quantity, extreme, frontier in (("ionization potential", highest, homo), ("electron affinity", lowest, lumo)):
+    for quantity, extreme, frontier in (
+        ("ionization potential", highest, homo),
+        ("electron affinity", lowest, lumo),
+    ):
         if abs(extreme.energy - frontier.energy) > REORDERED:
-            warnings.append(f"GW changed the order of the levels: the {quantity} comes from {extreme.name(spins)}.")
+            warnings.append(
+                f"GW changed the order of the levels: the {quantity} comes from {extreme.name(spins)}."
+            )
     hidden = {"levels", "spectra", "warnings", "seconds", "chi0_seconds"}
     return Result(
         formula=formula,
@@ -104,9 +115,17 @@ def assemble(formula: str, settings: Mapping[str, Any], warnings: Sequence[str],
         electron_affinity=-lowest.energy,
         gap=lowest.energy - highest.energy,
         levels=levels,
-        settings={**settings, "algorithm": reports["screening"]["algorithm"], "exchange": reports["dft"]["exchange"]},
-        timings={stage: report["seconds"] for stage, report in reports.items()} | {"chi0": reports["screening"]["chi0_seconds"]},
+        settings={
+            **settings,
+            "algorithm": reports["screening"]["algorithm"],
+            "exchange": reports["dft"]["exchange"],
+        },
+        timings={stage: report["seconds"] for stage, report in reports.items()}
+        | {"chi0": reports["screening"]["chi0_seconds"]},
         peak_memory_mb=round(max(report["peak_memory_mb"] for report in reports.values())),
         warnings=warnings,
-        details={stage: {key: value for key, value in report.items() if key not in hidden} for stage, report in reports.items()},
+        details={
+            stage: {key: value for key, value in report.items() if key not in hidden}
+            for stage, report in reports.items()
+        },
     )

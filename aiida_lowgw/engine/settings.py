@@ -14,7 +14,7 @@ from .errors import InputError, suggestion
 from .system import BOHR, Frozen
 
 Count = Annotated[int, Field(ge=0)]
-Algorithm = Literal["auto", "dense", "sparse", "separable"]
+Algorithm = Literal["auto", "dense", "sparse"]
 BasisChoice = str | dict[str, str]
 """A name or a file; or one per element, with the key "default" for the rest."""
 
@@ -62,7 +62,6 @@ class Settings(Validated):
     evgw0: bool = False
     algorithm: Algorithm = "auto"
     filter: float = Field(1e-6, gt=0, le=1e-3)
-    separable_points: float = Field(8.0, ge=3, le=20)
     exchange: Literal["auto", "exact", "fitted", "ri"] = "auto"
     grid_level: int = Field(3, ge=1, le=9)
     scf_cycles: int = Field(60, ge=1)

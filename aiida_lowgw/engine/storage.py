@@ -100,7 +100,9 @@ class Units:
         for unit in range(team.rank, len(marks), team.size):
             if marks[unit]:
                 start, stop = self.starts[unit : unit + 2]
-                pieces = (self.data.read(at, np.empty(min(CHUNK, stop - at))) for at in range(start, stop, CHUNK))
+                pieces = (
+                    self.data.read(at, np.empty(min(CHUNK, stop - at))) for at in range(start, stop, CHUNK)
+                )
                 done[unit] = marks[unit] == _mark(sum(map(_checksum, pieces)))
         return np.flatnonzero(team.sum(done) == 0).tolist()
 
@@ -120,7 +122,9 @@ class StageFile:
         if version > FORMAT_VERSION:
             raise StageFileError(f"{path} has format {version}, from a later release. Upgrade aiida-lowgw.")
         if found != fingerprint:
-            raise StageFileError(f"{path} was made for another structure or other settings. Run its stage again.")
+            raise StageFileError(
+                f"{path} was made for another structure or other settings. Run its stage again."
+            )
 
     def __contains__(self, name: str) -> bool:
         with h5py.File(self.path, "r", locking=False) as file:
@@ -140,7 +144,9 @@ class WorkFile(StageFile):
     """A file being filled, under a provisional name. An earlier attempt's file is taken up,
     unless the fingerprint is None."""
 
-    def __init__(self, team: Team, path: Path, fingerprint: str | None, units: Mapping[str, Sequence[int] | Array]) -> None:
+    def __init__(
+        self, team: Team, path: Path, fingerprint: str | None, units: Mapping[str, Sequence[int] | Array]
+    ) -> None:
         resume, fingerprint = fingerprint is not None, fingerprint or ""
         self._team, self._final, self._fingerprint = team, path, fingerprint
         partial = path.with_name(path.name + PARTIAL)
@@ -179,7 +185,10 @@ def _can_resume(path: Path, fingerprint: str, sizes: Mapping[str, Array]) -> boo
 
 def _create(path: Path, fingerprint: str, sizes: Mapping[str, Array]) -> None:
     path.unlink(missing_ok=True)
-    needed, free = 8 * sum(int(values.sum()) for values in sizes.values()), shutil.disk_usage(path.parent).free
+    needed, free = (
+        8 * sum(int(values.sum()) for values in sizes.values()),
+        shutil.disk_usage(path.parent).free,
+    )
     if needed + 2**17 > free:
         raise DiskFullError(
             f"{path.name} needs {needed / 2**20:.0f} MB, but {path.parent} has {free / 2**20:.0f} MB free. "

@@ -19,7 +19,7 @@ import scipy.linalg  # noqa: F401  (its BLAS must be loaded before thread counts
 from threadpoolctl import ThreadpoolController
 
 from .arrays import Array
-from .errors import OutOfMemoryError, OutOfTimeError
+from .errors import OutOfTimeError, OverBudgetError
 from .settings import Resources
 
 T = TypeVar("T")
@@ -77,7 +77,9 @@ class Team:
                 self.comm.Allreduce(MPI.IN_PLACE, flat[start : start + MESSAGE])
         return array
 
-    def share(self, tasks: Sequence[T], costs: Sequence[float] | Array | None = None, head_start: float = 0.0) -> list[T]:
+    def share(
+        self, tasks: Sequence[T], costs: Sequence[float] | Array | None = None, head_start: float = 0.0
+    ) -> list[T]:
         """This rank's tasks."""
         costs = np.ones(len(tasks)) if costs is None else costs
         return [tasks[i] for i in balance(costs, self.size, head_start)[self.rank]]
@@ -137,7 +139,7 @@ class Team:
             ctypes.CDLL(None).malloc_trim(0)
         used = psutil.Process().memory_info().rss - self._foreign
         if used + 8 * needed > self.budget:
-            raise OutOfMemoryError(
+            raise OverBudgetError(
                 f"{purpose or 'The engine'} needs {(used + 8 * needed) / 2**20:.0f} MB per rank, but the "
                 f"budget is {self.budget / 2**20:.0f} MB. Raise --memory, or use fewer ranks per machine."
             )
@@ -151,7 +153,9 @@ class Team:
 
     def peak_memory_mb(self) -> float:
         """The largest resident size that any rank has had."""
-        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)
+        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (
+            2**20 if sys.platform == "darwin" else 2**10
+        )
         with suppress(OSError), open("/proc/self/status") as status:  # noqa: PTH123
             # Linux lets ru_maxrss inherit the size of the process that started this one.
             peak = next((int(line.split()[1]) / 1024 for line in status if "VmHWM" in line), peak)

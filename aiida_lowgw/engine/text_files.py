@@ -20,7 +20,10 @@ _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"), (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"), (codecs.BOM_UTF16_BE, "utf-16"),
 )  # fmt: skip
-_TYPOGRAPHY = {**dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u2060\x1a")), **dict.fromkeys(map(ord, "−–‐‑"), "-")}
+_TYPOGRAPHY = {
+    **dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u2060\x1a")),
+    **dict.fromkeys(map(ord, "−–‐‑"), "-"),
+}
 
 
 def read_bytes(path: Path) -> bytes:
@@ -28,9 +31,13 @@ def read_bytes(path: Path) -> bytes:
         with COMPRESSED.get(path.suffix.lower(), open)(path, "rb") as file:
             data = file.read(MAX_FILE_BYTES + 1)
     except (OSError, EOFError, lzma.LZMAError, zlib.error) as error:
-        raise InputError(f"Cannot read {path}: {getattr(error, 'strerror', None) or error}. Check the path and the file.") from None
+        raise InputError(
+            f"Cannot read {path}: {getattr(error, 'strerror', None) or error}. Check the path and the file."
+        ) from None
     if len(data) > MAX_FILE_BYTES:
-        raise InputError(f"{path} is larger than the limit of {MAX_FILE_BYTES // 2**20} MB. Save one structure alone.")
+        raise InputError(
+            f"{path} is larger than the limit of {MAX_FILE_BYTES // 2**20} MB. Save one structure alone."
+        )
     return data
 
 
@@ -48,7 +55,11 @@ def decode(data: bytes) -> str:
     if text.isascii() and "\x1a" not in text:
         return text
     # Only what is plainly another form of a letter, digit or space: NFKC alone would read 1² as 12.
-    wide = {ord(c): unicodedata.normalize("NFKC", c) for c in set(text) if unicodedata.east_asian_width(c) == "F" or unicodedata.category(c) == "Zs"}
+    wide = {
+        ord(c): unicodedata.normalize("NFKC", c)
+        for c in set(text)
+        if unicodedata.east_asian_width(c) == "F" or unicodedata.category(c) == "Zs"
+    }
     return text.translate(_TYPOGRAPHY | wide)
 
 

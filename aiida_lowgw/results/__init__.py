@@ -1,0 +1,1 @@
+"""Stored results: the analyses of studies, queries, tables, plots and the report."""

@@ -52,9 +52,13 @@ class Molecule:
         check_atom_count(len(self.symbols))
         for atom, symbol in enumerate(self.symbols):
             if not atomic_numbers.get(symbol):
-                raise InputError(f"Atom {atom + 1} is {symbol!r}, which is no element. Remove dummy and ghost atoms.")
+                raise InputError(
+                    f"Atom {atom + 1} is {symbol!r}, which is no element. Remove dummy and ghost atoms."
+                )
         for atom in np.flatnonzero(~(np.abs(self.positions) < MAX_COORDINATE).all(axis=1))[:1]:
-            raise InputError(f"Atom {self._name(atom)} is at {self.positions[atom]}. Coordinates must be numbers below {MAX_COORDINATE:g} Å.")
+            raise InputError(
+                f"Atom {self._name(atom)} is at {self.positions[atom]}. Coordinates must be numbers below {MAX_COORDINATE:g} Å."
+            )
         if len(self.symbols) > 1:
             self._check_distances()
         if cell is not None and any(periodic):
@@ -62,9 +66,13 @@ class Molecule:
         return self
 
     def _check_distances(self) -> None:
-        _, first, same = np.unique(self.positions.round(4) + 0.0, axis=0, return_index=True, return_inverse=True)
+        _, first, same = np.unique(
+            self.positions.round(4) + 0.0, axis=0, return_index=True, return_inverse=True
+        )
         for atom in np.flatnonzero(first[same] != np.arange(len(same)))[:1]:
-            raise InputError(f"Atoms {self._name(first[same[atom]])} and {self._name(atom)} are at the same place. Remove one.")
+            raise InputError(
+                f"Atoms {self._name(first[same[atom]])} and {self._name(atom)} are at the same place. Remove one."
+            )
         neighbours, ratios = self.nearest()
         if ratios.min() < TOO_CLOSE:
             i, j = sorted((int(ratios.argmin()), int(neighbours[ratios.argmin()])))
@@ -73,14 +81,18 @@ class Molecule:
                 "apart. Remove a duplicate, or convert the coordinates to Å."
             )
         if ratios.min() > BONDED:
-            self.notes.append("No atom has a neighbour at bonding distance. Coordinates are read as Å; the unit may be bohr.")
+            self.notes.append(
+                "No atom has a neighbour at bonding distance. Coordinates are read as Å; the unit may be bohr."
+            )
 
     def _check_cell(self, cell: Array, periodic: Array) -> None:
         lengths = np.linalg.norm(cell, axis=1)
         if not np.isfinite(cell).all():
             raise InputError("The cell is not made of numbers. Correct it, or remove it.")
         vectors = cell[periodic & (lengths > 0)]
-        if not len(vectors) or np.allclose(cell, np.eye(3)):  # the unit cube is what programs write for no cell
+        if not len(vectors) or np.allclose(
+            cell, np.eye(3)
+        ):  # the unit cube is what programs write for no cell
             return
         wraps = np.floor(self.positions @ np.linalg.pinv(vectors))
         inside, radii = self.positions - wraps @ vectors, self.radii
@@ -88,7 +100,9 @@ class Molecule:
         for shift in product((-1, 0, 1), repeat=len(vectors)):
             distances, others = tree.query(inside + shift @ vectors, k=8, distance_upper_bound=reach)
             i, j = np.nonzero(np.isfinite(distances))[0], others[np.isfinite(distances)]
-            crossing = (distances[np.isfinite(distances)] < BONDED * (radii[i] + radii[j])) & (wraps[j] - wraps[i] + shift).any(axis=1)
+            crossing = (distances[np.isfinite(distances)] < BONDED * (radii[i] + radii[j])) & (
+                wraps[j] - wraps[i] + shift
+            ).any(axis=1)
             if crossing.any():
                 raise InputError(
                     f"Bonds cross the periodic cell (atoms {self._name(i[crossing][0])} and {self._name(j[crossing][0])}), and only "
@@ -101,4 +115,6 @@ def check_atom_count(count: int) -> None:
     if count == 0:
         raise InputError("The structure has no atoms. Give lines such as 'O 0.0 0.0 0.0'.")
     if count > MAX_ATOMS:
-        raise InputError(f"The structure has more atoms than the limit of {MAX_ATOMS:,}. Choose a smaller one.")
+        raise InputError(
+            f"The structure has more atoms than the limit of {MAX_ATOMS:,}. Choose a smaller one."
+        )

@@ -17,6 +17,8 @@ P_H = 1.42  # Å
 PAPER_GAPS = {4: (1.55, 3.65, 3.95), 15: (0.91, 2.13, 2.36)}
 """PBE, G0W0 and evGW0 gaps in eV, from Wilhelm, Seewald and Golze (2021)."""
 PAPER_LIMIT = (0.68, 1.56, 1.76)
+CP2K_COST = (3.8, 660.0)
+"""L and core-hours of 80 atoms in the paper's own code. The paper has its times in a figure only."""
 
 
 @dataclass(frozen=True)
@@ -40,7 +42,9 @@ def sheet(size: int, cell: Cell | None = None) -> Molecule:
     if size < 1:
         raise InputError(f"A sheet cannot have size {size}. Give sizes from 1 on, as in --sizes 1,2,3.")
     if np.linalg.matrix_rank(cell.vectors) < 2:
-        raise InputError("The cell has no two lattice vectors. Give a periodic structure whose first two span the sheet.")
+        raise InputError(
+            "The cell has no two lattice vectors. Give a periodic structure whose first two span the sheet."
+        )
     check_atom_count(size**2 * len(cell.symbols))
     cells = np.array(list(product(range(-1, size + 1), repeat=2)))
     positions = ((cells @ cell.vectors)[:, None] + cell.positions).reshape(-1, 3)
@@ -55,4 +59,6 @@ def sheet(size: int, cell: Cell | None = None) -> Molecule:
                 length = P_H + radii[atom] - covalent_radii[atomic_numbers["P"]]
                 hydrogens.append(positions[atom] + length * bond / np.linalg.norm(bond))
     coordinates = np.vstack([positions[inside], np.reshape(hydrogens, (-1, 3))])
-    return Molecule([*symbols[inside].tolist(), *["H"] * len(hydrogens)], coordinates, f"{size}x{size}").check()
+    return Molecule(
+        [*symbols[inside].tolist(), *["H"] * len(hydrogens)], coordinates, f"{size}x{size}"
+    ).check()

@@ -27,7 +27,13 @@ class Prepared:
     warnings: list[str]
 
     def job(self, stage: str = "dft", resources: Resources | None = None, **fields: Any) -> Job:
-        return Job(stage=stage, system=self.system, settings=self.settings, resources=resources or Resources(), **fields)
+        return Job(
+            stage=stage,
+            system=self.system,
+            settings=self.settings,
+            resources=resources or Resources(),
+            **fields,
+        )
 
     def result(self, reports: Mapping[str, Mapping[str, Any]]) -> Result:
         return assemble(self.formula, self.resolved, self.warnings, reports)
@@ -38,8 +44,14 @@ def with_stated_state(molecule: Molecule, settings: Settings) -> Settings:
     for key, stated in (("charge", molecule.charge), ("spin", molecule.spin)):
         given = getattr(settings, key)
         if stated is not None and given is not None and stated != given:
-            what = f"charge {stated}" if key == "charge" else f"multiplicity {stated + 1}, which is spin {stated}"
-            raise InputError(f"The file gives {what}, in conflict with --{key} {given}. Leave out the option, or change the file.")
+            what = (
+                f"charge {stated}"
+                if key == "charge"
+                else f"multiplicity {stated + 1}, which is spin {stated}"
+            )
+            raise InputError(
+                f"The file gives {what}, in conflict with --{key} {given}. Leave out the option, or change the file."
+            )
         if stated is not None:
             settings = settings.replace(**{key: stated})
     return settings
@@ -57,7 +69,9 @@ def prepare(molecule: Molecule, settings: Settings, files: basis_sets.Files) -> 
     electrons = sum(valence[symbol] for symbol in molecule.symbols) - charge
     spin = electrons % 2 if settings.spin is None else settings.spin
     if electrons < 1:
-        raise InputError(f"With --charge {charge}, {molecule.formula} has no electrons left. Lower the charge.")
+        raise InputError(
+            f"With --charge {charge}, {molecule.formula} has no electrons left. Lower the charge."
+        )
     if spin > electrons or (electrons - spin) % 2:
         raise InputError(
             f"--spin {spin} is impossible with {electrons} electrons. The spin counts unpaired electrons, "
@@ -70,7 +84,15 @@ def prepare(molecule: Molecule, settings: Settings, files: basis_sets.Files) -> 
         electrons=((electrons + spin) // 2, (electrons - spin) // 2), basis=orbital.basis, ri_basis=ri.basis, ecp=orbital.ecp,
     )  # fmt: skip
     if system.size(system.basis) < system.electrons[0] + (spin in (0, electrons)):
-        raise InputError(f"The basis has only {system.size(system.basis)} functions for {electrons} electrons. Choose a larger --basis.")
-    used = {"basis": orbital.names, "ri_basis": ri.names, "charge": charge, "spin": spin, "levels": list(settings.window)}
+        raise InputError(
+            f"The basis has only {system.size(system.basis)} functions for {electrons} electrons. Choose a larger --basis."
+        )
+    used = {
+        "basis": orbital.names,
+        "ri_basis": ri.names,
+        "charge": charge,
+        "spin": spin,
+        "levels": list(settings.window),
+    }
     counts = {"electrons": electrons, "ecp": {element: ecp.electrons for element, ecp in orbital.ecp.items()}}
     return Prepared(system, settings, settings.as_json() | used | counts, molecule.formula, warnings)

@@ -16,7 +16,9 @@ MAX_LINE = 10_000
 _NUMBER = re.compile(r"([+-]?(?:[0-9]+\.?[0-9]*|\.[0-9]+))(?:(?:[eEdD]|\*\^)([+-]?[0-9]+))?")
 _LABEL = re.compile(r"[0-9]*([A-Za-z]+)(?:[-_:@#(\[0-9'*+].*)?")
 _COUNT = re.compile(r"[\s\"]*\+?([0-9]{1,12})(?:\.0*)?(?:\s+atoms?)?[\s,;\"]*(?:[#!].*)?", re.IGNORECASE)
-_ALIASES = {"D": "H", "T": "H", "Ow": "O", "Hw": "H"} | dict(zip(atomic_names[1:], chemical_symbols[1:], strict=True))
+_ALIASES = {"D": "H", "T": "H", "Ow": "O", "Hw": "H"} | dict(
+    zip(atomic_names[1:], chemical_symbols[1:], strict=True)
+)
 _COLUMN_NAMES = re.compile(r"\W*[a-z]*\W+x\b.*\by\b.*\bz\b.*", re.IGNORECASE)
 
 
@@ -47,7 +49,11 @@ def _tokens(line: str) -> list[str]:
 def _is_atom(line: str) -> bool:
     tokens = _tokens(line)
     skip = len(tokens) > 4 and tokens[0].isdigit() and _number(tokens[1]) is None
-    return len(tokens) >= 4 and _element(tokens[skip]) is not None and all(_number(t) is not None for t in tokens[1 + skip : 4 + skip])
+    return (
+        len(tokens) >= 4
+        and _element(tokens[skip]) is not None
+        and all(_number(t) is not None for t in tokens[1 + skip : 4 + skip])
+    )
 
 
 @dataclass
@@ -58,14 +64,28 @@ class _Frame:
 
 
 def _frames(lines: list[str]) -> list[_Frame]:
-    filled = [k for k, line in enumerate(lines) if line.strip(' \t\f,;"') and not line.lstrip().startswith(("#", "!"))]
-    counts = {at: int(match[1]) for at, k in enumerate(filled) if len(lines[k]) < 200 and (match := _COUNT.fullmatch(lines[k]))}
+    filled = [
+        k
+        for k, line in enumerate(lines)
+        if line.strip(' \t\f,;"') and not line.lstrip().startswith(("#", "!"))
+    ]
+    counts = {
+        at: int(match[1])
+        for at, k in enumerate(filled)
+        if len(lines[k]) < 200 and (match := _COUNT.fullmatch(lines[k]))
+    }
     if not filled:
-        raise InputError("The file is empty. Give the number of atoms, a title line, and lines such as 'O 0.0 0.0 0.0'.")
+        raise InputError(
+            "The file is empty. Give the number of atoms, a title line, and lines such as 'O 0.0 0.0 0.0'."
+        )
     first_atom = next((at for at, k in enumerate(filled[:50]) if _is_atom(lines[k])), len(filled))
     at = next((at for at in counts if at < first_atom), None)
     if at is None:  # no header
-        start = int(len(filled) > 1 and (len(_tokens(lines[filled[0]])) < 3 or bool(_COLUMN_NAMES.fullmatch(lines[filled[0]][:200]))) and not _element(_tokens(lines[filled[0]] + " ?")[0]))
+        start = int(
+            len(filled) > 1
+            and (len(_tokens(lines[filled[0]])) < 3 or bool(_COLUMN_NAMES.fullmatch(lines[filled[0]][:200])))
+            and not _element(_tokens(lines[filled[0]] + " ?")[0])
+        )
         return [_Frame(lines[filled[0]] if start else "", filled[start:])]
     frames = []
     while at < len(filled):
@@ -74,7 +94,13 @@ def _frames(lines: list[str]) -> list[_Frame]:
         start = at + 1
         end = next((k for k in range(start + 1, len(filled)) if k in counts), len(filled))
         comment = lines[header + 1] if header + 1 < len(lines) else ""
-        if start < len(filled) and (filled[start] == header + 1 and end - start != count or not _is_atom(lines[filled[start]]) and filled[start] <= header + 2 and (filled[start] == header + 1 or end - start > count)):
+        if start < len(filled) and (
+            filled[start] == header + 1
+            and end - start != count
+            or not _is_atom(lines[filled[start]])
+            and filled[start] <= header + 2
+            and (filled[start] == header + 1 or end - start > count)
+        ):
             if _is_atom(lines[filled[start]]):
                 comment = ""  # an atom where the title should be is an atom
             else:
@@ -103,7 +129,9 @@ def _integer(comment: str, name: str) -> int | None:
     text = _key(comment, name)
     value = None if text is None else _number(text)
     if value is not None and not (abs(value) < 1e6 and value == int(value)):
-        raise InputError(f"The title line gives {name.split('|')[0]} = {text}, which is no whole number. Correct or remove it.")
+        raise InputError(
+            f"The title line gives {name.split('|')[0]} = {text}, which is no whole number. Correct or remove it."
+        )
     return None if value is None else int(value)
 
 
@@ -119,22 +147,33 @@ def _columns(comment: str, rows: list[list[str]]) -> tuple[int, int]:
         return 0, 1
     indices = [row[0].rstrip(".:)") for row in rows]
     numbered = all(_number(row[1]) is None for row in rows) and all(index.isdigit() for index in indices)
-    numbered |= any(indices == [str(k + first) for k in range(len(rows))] for first in (0, 1)) and all(row[1].isdigit() and _element(row[1]) for row in rows)
+    numbered |= any(indices == [str(k + first) for k in range(len(rows))] for first in (0, 1)) and all(
+        row[1].isdigit() and _element(row[1]) for row in rows
+    )
     element = int(numbered)
     if min(map(len, rows)) < element + 5:
         return element, element + 1
     following = [row[element + 1] for row in rows]
-    nuclear_charge = all(_number(token) == atomic_numbers.get(_element(row[element]) or "") for token, row in zip(following, rows, strict=True))
-    flag = all(token in ("0", "-1") for token in following) and all("." in token for row in rows for token in row[element + 2 : element + 5])
+    nuclear_charge = all(
+        _number(token) == atomic_numbers.get(_element(row[element]) or "")
+        for token, row in zip(following, rows, strict=True)
+    )
+    flag = all(token in ("0", "-1") for token in following) and all(
+        "." in token for row in rows for token in row[element + 2 : element + 5]
+    )
     if flag and not nuclear_charge and not numbered:
-        raise InputError("It is unclear whether the second column is x or a flag. Remove the flag or the last column, or write x as 0.0.")
+        raise InputError(
+            "It is unclear whether the second column is x or a flag. Remove the flag or the last column, or write x as 0.0."
+        )
     return element, element + 1 + (nuclear_charge or flag)
 
 
 def parse_xyz(text: str) -> Molecule:
     """The last frame of an xyz or extended xyz text."""
     if text.count("\n") > MAX_LINES:
-        raise InputError(f"The file has more lines than the limit of {MAX_LINES:,}. Save one structure of at most {MAX_ATOMS:,} atoms.")
+        raise InputError(
+            f"The file has more lines than the limit of {MAX_LINES:,}. Save one structure of at most {MAX_ATOMS:,} atoms."
+        )
     lines = text.split("\n")
     frames = _frames(lines)
     comment, numbers = frames[-1].comment[:MAX_LINE], frames[-1].rows
@@ -147,23 +186,47 @@ def parse_xyz(text: str) -> Molecule:
         if len(row) < max(x + 3, element + 1):
             raise InputError(f"{where} is not an element and three coordinates. Write it as 'O 0.0 0.0 0.0'.")
         if (symbol := _element(row[element])) is None:
-            raise InputError(f"{where}: {row[element][:20]!r} is no element. Use a symbol or an atomic number; remove dummy atoms.")
+            raise InputError(
+                f"{where}: {row[element][:20]!r} is no element. Use a symbol or an atomic number; remove dummy atoms."
+            )
         for token in row[x : x + 3]:
             if _number(token) is None:
-                raise InputError(f"{where}: the coordinate {token[:20]!r} is not a number. Write it as in -1.25 or 1.0e-3.")
-        if len(row) != len(rows[0]) and _number(row[x + 3] if len(row) > len(rows[0]) and len(row) > x + 3 else "") is not None:
-            raise InputError(f"{where} has more numbers than line {numbers[0] + 1}. Remove the extra separator or column.")
+                raise InputError(
+                    f"{where}: the coordinate {token[:20]!r} is not a number. Write it as in -1.25 or 1.0e-3."
+                )
+        if (
+            len(row) != len(rows[0])
+            and _number(row[x + 3] if len(row) > len(rows[0]) and len(row) > x + 3 else "") is not None
+        ):
+            raise InputError(
+                f"{where} has more numbers than line {numbers[0] + 1}. Remove the extra separator or column."
+            )
         symbols.append(symbol)
         positions.append([_number(token) for token in row[x : x + 3]])
-    if max(map(len, rows)) > 4 and any("," in lines[k] for k in numbers) and not any("." in lines[k] for k in numbers) and not any("." in t for row in rows for t in row):
-        raise InputError(f"From line {numbers[0] + 1} on, commas may be separators or decimal marks. Use decimal points.")
+    if (
+        max(map(len, rows)) > 4
+        and any("," in lines[k] for k in numbers)
+        and not any("." in lines[k] for k in numbers)
+        and not any("." in t for row in rows for t in row)
+    ):
+        raise InputError(
+            f"From line {numbers[0] + 1} on, commas may be separators or decimal marks. Use decimal points."
+        )
     multiplicity = _integer(comment, "multiplicity|mult|spin_multiplicity")
-    molecule = Molecule(symbols, np.array(positions), comment.strip(), _integer(comment, "charge|chrg|total_charge"))
+    molecule = Molecule(
+        symbols, np.array(positions), comment.strip(), _integer(comment, "charge|chrg|total_charge")
+    )
     molecule.spin = _integer(comment, "unpaired|uhf") if multiplicity is None else multiplicity - 1
     if len(frames) > 1:
-        molecule.notes.append(f"The file has {len(frames)} frames; the last one (frame {len(frames)}) was taken.")
-    if molecule.spin is None and (_integer(comment, "spin") or re.fullmatch(r"\s*(?!0\s+1\s*$)[+-]?\d\s+[1-9]\s*", comment)):
-        molecule.notes.append("The title may state a charge or spin, and was not used. Write charge=Q multiplicity=M, or give --charge and --spin.")
+        molecule.notes.append(
+            f"The file has {len(frames)} frames; the last one (frame {len(frames)}) was taken."
+        )
+    if molecule.spin is None and (
+        _integer(comment, "spin") or re.fullmatch(r"\s*(?!0\s+1\s*$)[+-]?\d\s+[1-9]\s*", comment)
+    ):
+        molecule.notes.append(
+            "The title may state a charge or spin, and was not used. Write charge=Q multiplicity=M, or give --charge and --spin."
+        )
     molecule.check(*_cell(comment))
     _refuse_doubtful_labels(molecule, [row[element] for row in rows], numbers)
     return molecule
@@ -175,7 +238,10 @@ def _cell(comment: str) -> tuple[np.ndarray | None, list[bool]]:
     values = [_number(token) for token in lattice.replace(",", " ").split()]
     if len(values) != 9 or None in values:
         raise InputError("The Lattice in the title line is not nine numbers. Correct it, or remove it.")
-    flags = [token.lower().startswith(("t", "1")) for token in (_key(comment, "pbc") or "T").replace(",", " ").split()]
+    flags = [
+        token.lower().startswith(("t", "1"))
+        for token in (_key(comment, "pbc") or "T").replace(",", " ").split()
+    ]
     return np.reshape(np.array(values, dtype=float), (3, 3)), (flags * 3)[:3] or [True] * 3
 
 
@@ -185,7 +251,12 @@ def _refuse_doubtful_labels(molecule: Molecule, labels: list[str], lines: list[i
         return
     for atom in np.flatnonzero(molecule.nearest()[1] < 0.68):
         symbol = molecule.symbols[atom]
-        if len(symbol) == 2 and symbol[0] in "HCNOSP" and labels[atom][:2].isalpha() and labels[atom] != symbol:
+        if (
+            len(symbol) == 2
+            and symbol[0] in "HCNOSP"
+            and labels[atom][:2].isalpha()
+            and labels[atom] != symbol
+        ):
             raise InputError(
                 f"Line {lines[atom] + 1}: {labels[atom]!r} reads as {symbol}, but its neighbour is too close for that. "
                 f"Write {symbol[0]} or {symbol}."

@@ -107,7 +107,11 @@ def ao_tiling(system: System) -> Tiling:
 
 def aux_tiling(system: System, basis: Basis) -> Tiling:
     single = {
-        kind: [shell.model_copy(update={"coefficients": (row,)}) for shell in shells for row in shell.coefficients]
+        kind: [
+            shell.model_copy(update={"coefficients": (row,)})
+            for shell in shells
+            for row in shell.coefficients
+        ]
         for kind, shells in basis.items()
     }
     size = COMPACT_AUX_TILE if len(system.kinds) <= COMPACT_ATOMS else AUX_TILE
@@ -137,7 +141,11 @@ class Pattern:
         i, j = KDTree(centers).query_pairs(np.sqrt(2 * budget / exponents.min()), output_type="ndarray").T
         i, j = np.concatenate([j, np.arange(len(centers))]), np.concatenate([i, np.arange(len(centers))])
         a, b = exponents[i], exponents[j]
-        left = budget + 0.75 * np.log(4 * a * b / (a + b) ** 2) - a * b / (a + b) * ((centers[i] - centers[j]) ** 2).sum(1)
+        left = (
+            budget
+            + 0.75 * np.log(4 * a * b / (a + b) ** 2)
+            - a * b / (a + b) * ((centers[i] - centers[j]) ** 2).sum(1)
+        )
         i, j, a, b, left = (values[left > 0] for values in (i, j, a, b, left))
         products = (a[:, None] * centers[i] + b[:, None] * centers[j]) / (a + b)[:, None]
         tile = np.repeat(np.arange(len(ao)), np.diff(ao.tile_starts))
@@ -173,6 +181,12 @@ class Pattern:
     @cached_property
     def block_sizes(self) -> Array:
         return self.areas * self.counts.sum(axis=1)
+
+    @property
+    def occupancy(self) -> float:
+        """The share of all integrals that is kept."""
+        every = (self.ao.shells.size**2 + float(self.ao.sizes @ self.ao.sizes)) / 2 * self.aux.shells.size
+        return float(self.block_sizes.sum() / every)
 
     @cached_property
     def tile_sizes(self) -> Array:

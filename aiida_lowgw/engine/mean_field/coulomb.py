@@ -42,11 +42,14 @@ class Exact:
 class Fitted:
     """A Coulomb-metric fit with a generated basis. Three-centre integrals are never stored."""
 
-    def __init__(self, team: Team, system: System, folder: Path, omega: float = 0.0, compact: bool = False) -> None:
+    def __init__(
+        self, team: Team, system: System, folder: Path, omega: float = 0.0, compact: bool = False
+    ) -> None:
         self._team, self._folder = team, folder
         aux = aux_tiling(system, fitting_basis(system.basis, compact))
         pattern = Pattern.build(ao_tiling(system), aux, np.inf, PAIR_THRESHOLD)
         self._tensor = Tensor(pattern, Metric(omega=omega, tolerance=1e-7 if compact else 1e-10))
+        self.pyscf_order = np.argsort(aux.shells.order)
         self._pairs = team.share(pattern.pairs.tolist(), pattern.areas)
         size = aux.shells.size
         team.room(size**2, "The density fit of the DFT stage")

@@ -22,7 +22,11 @@ def pyscf_shells(shells: Sequence[Shell]) -> list[Any]:
 
 def shells_of_atom(mol: gto.Mole, atom: int) -> tuple[Shell, ...]:
     return tuple(
-        Shell(l=mol.bas_angular(s), exponents=mol.bas_exp(s).tolist(), coefficients=mol.bas_ctr_coeff(s).T.tolist())
+        Shell(
+            l=mol.bas_angular(s),
+            exponents=mol.bas_exp(s).tolist(),
+            coefficients=mol.bas_ctr_coeff(s).T.tolist(),
+        )
         for s in mol.atom_shell_ids(atom)
     )
 
@@ -60,7 +64,11 @@ def functional_name(xc: str) -> str:
             raise KeyError(xc)
     except (KeyError, ValueError, NotImplementedError, RuntimeError, AssertionError, IndexError):
         names = [name.lower() for name in ("hf", *libxc.XC_ALIAS, *libxc.XC_CODES)]
-        raise InputError(f"PySCF has no functional {xc!r}.{suggestion(xc, names) or ' Try pbe, pbe0 or hf.'}") from None
+        raise InputError(
+            f"PySCF has no functional {xc!r}.{suggestion(xc, names) or ' Try pbe, pbe0 or hf.'}"
+        ) from None
     if libxc.needs_laplacian(name):
-        raise InputError(f"The functional {xc!r} needs the density's Laplacian, which PySCF lacks. Choose another.")
+        raise InputError(
+            f"The functional {xc!r} needs the density's Laplacian, which PySCF lacks. Choose another."
+        )
     return name

@@ -57,7 +57,9 @@ class Channel:
 
 
 def read_channels(file: StageFile) -> list[Channel]:
-    arrays = zip(*(file[name] for name in ("energies", "coefficients", "occupied", "vxc", "sigma_x")), strict=True)
+    arrays = zip(
+        *(file[name] for name in ("energies", "coefficients", "occupied", "vxc", "sigma_x")), strict=True
+    )
     occupation = 2 // len(file["occupied"])
     return [Channel(e, c, int(count), occupation, vxc, sigma_x) for e, c, count, vxc, sigma_x in arrays]
 
@@ -71,11 +73,17 @@ def transition_range(channels: Sequence[Channel]) -> tuple[float, float]:
 def check_gap(channels: Sequence[Channel]) -> list[str]:
     """Refuse a mean field without a gap, and warn of a small one."""
     if not any(channel.has_transitions for channel in channels):
-        raise InputError("The basis leaves no unoccupied orbital, so nothing screens. Choose a larger --basis.")
+        raise InputError(
+            "The basis leaves no unoccupied orbital, so nothing screens. Choose a larger --basis."
+        )
     gap = transition_range(channels)[0]
-    hint = "the closed shell may not be the ground state: try --spin 2" if len(channels) == 1 else "check --spin"
+    hint = (
+        "the closed shell may not be the ground state: try --spin 2" if len(channels) == 1 else "check --spin"
+    )
     if gap < NO_GAP:
-        raise InputError(f"The mean field has no gap ({gap * HARTREE:.3f} eV), and GW needs one; {hint}, or a hybrid --xc.")
+        raise InputError(
+            f"The mean field has no gap ({gap * HARTREE:.3f} eV), and GW needs one; {hint}, or a hybrid --xc."
+        )
     if gap < SMALL_GAP:
         return [f"The mean field has almost no gap ({gap * HARTREE:.2f} eV). If that is unexpected, {hint}."]
     return []

@@ -63,7 +63,9 @@ class _Driver:
         self.scf = (uks.UKS if mol.spin else rks.RKS)(mol).set(chkfile=None, conv_check=False, verbose=0)
         self.overlap, self.core = self.scf.get_ovlp(), self._core_hamiltonian()
         values, vectors = np.linalg.eigh(self.overlap)
-        self.orthonormal = team.broadcast(vectors[:, values > DEPENDENT] / np.sqrt(values[values > DEPENDENT]))
+        self.orthonormal = team.broadcast(
+            vectors[:, values > DEPENDENT] / np.sqrt(values[values > DEPENDENT])
+        )
         self.scf.get_hcore = lambda *args: self.core
         self.scf.get_ovlp = lambda *args: self.overlap
         self.scf.check_linear_dependency = lambda *args: self.orthonormal
@@ -77,7 +79,9 @@ class _Driver:
 
         def rows(atom: int) -> None:
             first, last = mol.aoslice_by_atom()[atom, :2]
-            block = sum(mol.intor(name, shls_slice=(first, last, 0, last)) for name in ("int1e_kin", "int1e_nuc"))
+            block = sum(
+                mol.intor(name, shls_slice=(first, last, 0, last)) for name in ("int1e_kin", "int1e_nuc")
+            )
             core[offsets[first] : offsets[last], : offsets[last]] = block
 
         list(team.map(rows, range(team.rank, mol.natm, team.size)))
@@ -87,7 +91,9 @@ class _Driver:
     def diagonalise(self, fock: Array, *args: Any, **kwargs: Any) -> tuple[Array, Array]:
         """Rank 0's solution, so that ranks cannot drift apart in a degenerate space."""
         energies, vectors = np.linalg.eigh(self.orthonormal.T @ fock @ self.orthonormal)
-        return self._team.broadcast(energies), self._team.sum(self.orthonormal @ vectors * (self._team.rank == 0))
+        return self._team.broadcast(energies), self._team.sum(
+            self.orthonormal @ vectors * (self._team.rank == 0)
+        )
 
     def first_density(self) -> Array:
         """The density at which an earlier attempt stopped, or else that of free atoms."""
@@ -99,9 +105,13 @@ class _Driver:
 
     def gradient(self, veff: Array) -> float:
         scf = self.scf
-        return self._team.broadcast(float(np.linalg.norm(scf.get_grad(scf.mo_coeff, scf.mo_occ, self.core + veff))))
+        return self._team.broadcast(
+            float(np.linalg.norm(scf.get_grad(scf.mo_coeff, scf.mo_occ, self.core + veff)))
+        )
 
-    def iterate(self, potential: Callable[[Array], Any], density: Array, cycles: int, limit: float, shift: float = 0.0) -> Array:
+    def iterate(
+        self, potential: Callable[[Array], Any], density: Array, cycles: int, limit: float, shift: float = 0.0
+    ) -> Array:
         """Run cycles from a density until the gradient is below `limit`; `scf.converged` tells."""
         team = self._team
 
@@ -113,7 +123,9 @@ class _Driver:
         def after_cycle(state: dict[str, Any]) -> None:
             self.cycles += 1
             late = any(team.gather(team.is_late() and not state["scf_conv"]))
-            if team.broadcast(late or state["cycle"] == cycles - 1 or time.monotonic() - self._last_save > SAVE_INTERVAL):
+            if team.broadcast(
+                late or state["cycle"] == cycles - 1 or time.monotonic() - self._last_save > SAVE_INTERVAL
+            ):
                 file = WorkFile(team, self._saved, self._fingerprint, {})
                 file.complete({"density": np.asarray(state["dm"])}, {"cycles": self.cycles})
                 self._last_save = time.monotonic()
@@ -122,7 +134,12 @@ class _Driver:
         self.scf.get_veff = veff
         self.scf.check_convergence = lambda state: team.broadcast(bool(state["norm_gorb"] < limit))
         self.scf.set(diis=_Diis(self.overlap, self.orthonormal, 12 if shift else 8), max_cycle=cycles)
-        self.scf.set(level_shift=shift, damp=0.5 * bool(shift), diis_start_cycle=5 if shift else 1, callback=after_cycle)
+        self.scf.set(
+            level_shift=shift,
+            damp=0.5 * bool(shift),
+            diis_start_cycle=5 if shift else 1,
+            callback=after_cycle,
+        )
         self.scf.kernel(density)
         self.scf.diis = self.scf.callback = self.scf.get_veff = None
         return np.asarray(self.scf.make_rdm1())
@@ -138,11 +155,21 @@ class _Corrected:
     def __call__(self, density: Array) -> Any:
         accurate, start = self._accurate, self._start
         now = self.latest = start if np.array_equal(density, self._density) else self._rough(density)
-        offset = accurate.ecoul + accurate.exc - start.ecoul - start.exc + np.vdot(accurate - start, density - self._density)
-        return lib.tag_array(now + accurate - start, ecoul=now.ecoul, exc=now.exc + offset, vj=now.vj + accurate.vj - start.vj)
+        offset = (
+            accurate.ecoul
+            + accurate.exc
+            - start.ecoul
+            - start.exc
+            + np.vdot(accurate - start, density - self._density)
+        )
+        return lib.tag_array(
+            now + accurate - start, ecoul=now.ecoul, exc=now.exc + offset, vj=now.vj + accurate.vj - start.vj
+        )
 
 
-def _converge_roughly(driver: _Driver, rough: Potential, potential: Potential, density: Array, limit: float, cycles: int) -> Array:
+def _converge_roughly(
+    driver: _Driver, rough: Potential, potential: Potential, density: Array, limit: float, cycles: int
+) -> Array:
     """Iterate the corrected rough potential. Each new correction cuts the true gradient by about the
     same factor, 10 to 20, so a few are enough. It gives up, unconverged, if that stops paying."""
     density = driver.iterate(rough, density, min(cycles, 20), 1000 * limit)
@@ -153,7 +180,9 @@ def _converge_roughly(driver: _Driver, rough: Potential, potential: Potential, d
         if last and gradient > 0.5 * last:
             break
         final = gradient**2 < 2 * limit * max(last, gradient)
-        density = driver.iterate(corrected, density, min(cycles, 12), limit if final else max(limit, 0.03 * gradient))
+        density = driver.iterate(
+            corrected, density, min(cycles, 12), limit if final else max(limit, 0.03 * gradient)
+        )
         if final:
             return density
         approximate, last = corrected.latest, gradient
@@ -164,7 +193,9 @@ def _converge_roughly(driver: _Driver, rough: Potential, potential: Potential, d
 def converge(job: Job, team: Team, folder: Path, guess: Array | None = None) -> Converged:
     """Converge with a rough potential's help, else plainly, else damped and level-shifted."""
     system, settings = job.system, job.settings
-    team.room(30 * (1 + (system.electrons[0] != system.electrons[1])) * system.size(system.basis) ** 2, "The SCF")
+    team.room(
+        30 * (1 + (system.electrons[0] != system.electrons[1])) * system.size(system.basis) ** 2, "The SCF"
+    )
     driver = _Driver(job, team, folder)
     limit = GRADIENT * max(1.0, sum(system.electrons) / 20) ** 0.5
     result = driver.first_density() if guess is None else guess
@@ -183,7 +214,9 @@ def converge(job: Job, team: Team, folder: Path, guess: Array | None = None) -> 
         )
     shape = (-1, *driver.core.shape)
     veff = np.asarray(driver.veff).reshape(shape)
-    energies, coefficients = map(np.array, zip(*(driver.diagonalise(driver.core + v) for v in veff), strict=True))
+    energies, coefficients = map(
+        np.array, zip(*(driver.diagonalise(driver.core + v) for v in veff), strict=True)
+    )
     return Converged(
         driver.mol, potential, energies, coefficients, result.reshape(shape),
         veff - driver.veff.vj, float(driver.scf.energy_tot(result, driver.core, driver.veff)), driver.cycles, remedied,

@@ -23,14 +23,20 @@ def run(job: Job, team: Team, folder: Path) -> StageFile:
     scf = converge(job, team, folder)
     scf.potential.grid = None  # its cache is needed for Σx
     overlap = scf.mol.intor_symmetric("int1e_ovlp")
-    for density, coefficients, count in zip(scf.densities, scf.coefficients, job.system.electrons, strict=False):
+    for density, coefficients, count in zip(
+        scf.densities, scf.coefficients, job.system.electrons, strict=False
+    ):
         lowest = overlap @ coefficients[:, :count]
         if count - np.vdot(lowest, density @ lowest) * len(scf.densities) / 2 > 0.1:
             raise InputError(
                 "The mean field has no gap: it converges only with an empty level below an occupied one. "
                 "Try another --spin (--spin 2 for a closed shell), or a hybrid --xc."
             )
-    meta = {"total_energy": scf.total_energy * HARTREE, "scf_cycles": scf.cycles, "scf_remedied": scf.remedied}
+    meta = {
+        "total_energy": scf.total_energy * HARTREE,
+        "scf_cycles": scf.cycles,
+        "scf_remedied": scf.remedied,
+    }
     return write(job, team, folder, scf.energies, scf.coefficients, scf.vxc, scf.potential.two_electron, meta)
 
 
@@ -45,7 +51,10 @@ def write(
     method = exchange_method(job.system, job.settings)
     diagonal = np.einsum("sun,sun->sn", coefficients, vxc @ coefficients)
     sigma_x, counts = np.full(energies.shape, np.nan), job.system.electrons[:spins]
-    channels = [Channel(energies[s], coefficients[s], counts[s], 2 // spins, diagonal[s], sigma_x[s]) for s in range(spins)]
+    channels = [
+        Channel(energies[s], coefficients[s], counts[s], 2 // spins, diagonal[s], sigma_x[s])
+        for s in range(spins)
+    ]
     warnings = check_gap(channels)
     for channel in channels:
         if two_electron and method != "ri":
@@ -57,8 +66,23 @@ def write(
             f"(overlap eigenvalue below {DEPENDENT:g}) were dropped."
         )
     if method == "ri":
-        warnings.append("Σx comes from the RI basis, which can be off by 0.1 eV. --exchange fitted is accurate to 1 meV.")
-    arrays = {"energies": energies, "coefficients": coefficients, "occupied": np.array(counts), "vxc": diagonal, "sigma_x": sigma_x}
-    meta |= {"functions": functions, "functions_dropped": functions - orbitals, "exchange": method, "warnings": warnings}
-    arrays["system"] = np.frombuffer(job.system.model_dump_json(exclude={"ri_basis"}).encode(), dtype=np.uint8)
+        warnings.append(
+            "Σx comes from the RI basis, which can be off by 0.1 eV. --exchange fitted is accurate to 1 meV."
+        )
+    arrays = {
+        "energies": energies,
+        "coefficients": coefficients,
+        "occupied": np.array(counts),
+        "vxc": diagonal,
+        "sigma_x": sigma_x,
+    }
+    meta |= {
+        "functions": functions,
+        "functions_dropped": functions - orbitals,
+        "exchange": method,
+        "warnings": warnings,
+    }
+    arrays["system"] = np.frombuffer(
+        job.system.model_dump_json(exclude={"ri_basis"}).encode(), dtype=np.uint8
+    )
     return WorkFile(team, folder / "dft.h5", job.fingerprint("dft"), {}).complete(arrays, meta)

@@ -50,7 +50,12 @@ class XcGrid:
             used = np.abs(weights) > 1e-14
             closest = distances[used].min(axis=0, initial=np.inf)[shells.atoms]
             own = np.flatnonzero(shells.decay * closest**2 < AO_DECAY)
-            return Block(points[group][used], weights[used], own, concatenated_ranges(shells.offsets[own], shells.sizes[own]))
+            return Block(
+                points[group][used],
+                weights[used],
+                own,
+                concatenated_ranges(shells.offsets[own], shells.sizes[own]),
+            )
 
         groups = list(bisect(points, np.ones(len(points)), BLOCK))[team.rank :: team.size]
         self.blocks = [block for block in team.map(block, groups) if len(block.shells)]
@@ -80,8 +85,12 @@ class XcGrid:
         variables = np.array(rho)
         argument = variables[:, 0] if self.kind == "LDA" else variables
         argument = argument if len(rho) == 2 else argument[0]
-        energy, potential = self._numint.eval_xc_eff(self._xc, argument, deriv=1, xctype=self.kind, spin=len(rho) - 1)[:2]
-        return energy @ (variables[:, 0].sum(axis=0) * block.weights), potential.reshape(variables.shape) * block.weights
+        energy, potential = self._numint.eval_xc_eff(
+            self._xc, argument, deriv=1, xctype=self.kind, spin=len(rho) - 1
+        )[:2]
+        return energy @ (variables[:, 0].sum(axis=0) * block.weights), potential.reshape(
+            variables.shape
+        ) * block.weights
 
     def matrices(self, factors: Sequence[Array]) -> tuple[float, Array]:
         """E_xc and v_xc, for the density matrix F Fᵀ of both spins or of each."""
@@ -102,7 +111,9 @@ class XcGrid:
             return energy, halves
 
         total, result = np.zeros(1), np.zeros((len(factors), self._mol.nao, self._mol.nao))
-        for block, (energy, halves) in zip(self.blocks, self._team.map(integrate, range(len(self.blocks))), strict=True):
+        for block, (energy, halves) in zip(
+            self.blocks, self._team.map(integrate, range(len(self.blocks))), strict=True
+        ):
             total += energy
             flat = (block.functions[:, None] * result.shape[1] + block.functions).ravel()
             for matrix, half in zip(result, halves, strict=True):

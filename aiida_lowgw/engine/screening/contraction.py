@@ -34,7 +34,9 @@ class Propagator:
     def both(cls, channel: Channel) -> tuple[Propagator, Propagator]:
         """The occupied and the unoccupied part, from mid-gap, so that no exponential grows."""
         split = channel.occupied
-        return cls.of(channel, slice(split), channel.midgap), cls.of(channel, slice(split, None), channel.midgap)
+        return cls.of(channel, slice(split), channel.midgap), cls.of(
+            channel, slice(split, None), channel.midgap
+        )
 
     def factor(self, time: float) -> Array:
         """F with G(iτ) = F Fᵀ."""
@@ -66,7 +68,9 @@ class SpaceTimeContraction(Contraction):
     """An algorithm that also sums Σ over orbitals at a cost that does not grow with their number."""
 
     @abstractmethod
-    def self_energy(self, levels: Array, greens: Sequence[Propagator], times: Array, w: Callable[[int], Array]) -> Array:
+    def self_energy(
+        self, levels: Array, greens: Sequence[Propagator], times: Array, w: Callable[[int], Array]
+    ) -> Array:
         """Σ_n(iτ) = −Σ (nμ|P) G_μν(iτ) W̃ᶜ_PQ(iτ) (Q|νn), as [green, level, time].
 
         `levels` are MO coefficients, and w(j) is W̃ᶜ at times[j].

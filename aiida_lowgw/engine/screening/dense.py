@@ -36,7 +36,9 @@ class Dense(Contraction):
 
         def point(j: int) -> None:
             chi, rows, filled = np.zeros((size, size)), np.empty((length, size)), 0
-            for channel, source, exponents in zip(self.channels, pairs, (e * times[j] for e in energies), strict=True):
+            for channel, source, exponents in zip(
+                self.channels, pairs, (e * times[j] for e in energies), strict=True
+            ):
                 for i, count in enumerate((exponents < NEGLIGIBLE).sum(axis=1)):
                     if filled + count > length:
                         add_gram(chi, rows[:filled], -1.0)

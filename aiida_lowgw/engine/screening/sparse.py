@@ -18,28 +18,42 @@ from .contraction import Propagator, SpaceTimeContraction
 
 ROWS = 192  # AOs μ per product with the integrals
 TASKS_PER_WORKER = 6
-import os
-GREEN_FILTER = float(os.environ.get("GF",0.01))  # times the filter threshold: smaller products of the two G are dropped
+GREEN_FILTER = 10  # times the filter threshold: smaller products of the two G are dropped
 
 
 def _flops(pattern: Pattern, tile: int, pairs: Array) -> float:
     """Of the three products that give an RI tile's rows of χ⁰ from some AO pairs, at one time."""
     ends = pattern.pairs[pairs]
-    rows, both = pattern.ao.sizes[np.unique(ends)].sum(), pattern.areas[pairs] @ (1 + (ends[:, 0] != ends[:, 1]))
-    per_function = pattern.near_sizes[tile] * float(both) + float(pattern.areas[pairs] @ pattern.counts_from[pairs, tile])
+    rows, both = (
+        pattern.ao.sizes[np.unique(ends)].sum(),
+        pattern.areas[pairs] @ (1 + (ends[:, 0] != ends[:, 1])),
+    )
+    per_function = pattern.near_sizes[tile] * float(both) + float(
+        pattern.areas[pairs] @ pattern.counts_from[pairs, tile]
+    )
     return 2.0 * (rows * pattern.panel_volume(tile) + pattern.aux.sizes[tile] * per_function)
 
 
 def tile_flops(pattern: Pattern) -> Array:
     """For each RI tile, at one time, if G does not decay."""
-    return np.array([_flops(pattern, tile, np.flatnonzero(pattern.counts_from[:, tile])) for tile in range(len(pattern.aux))])
+    return np.array(
+        [
+            _flops(pattern, tile, np.flatnonzero(pattern.counts_from[:, tile]))
+            for tile in range(len(pattern.aux))
+        ]
+    )
 
 
 def _reached_pairs(pattern: Pattern, tile: int, occupied: Array, empty: Array, threshold: float) -> Array:
     """The AO pairs that have integrals with some Q ≥ P, and that both G reach from P."""
-    first, second = (np.maximum.reduceat(np.abs(g).max(axis=0), pattern.ao.offsets[:-1]) for g in (occupied, empty))
+    first, second = (
+        np.maximum.reduceat(np.abs(g).max(axis=0), pattern.ao.offsets[:-1]) for g in (occupied, empty)
+    )
     i, j = pattern.pairs.T
-    return np.flatnonzero((pattern.counts_from[:, tile] > 0) & (np.maximum(first[i] * second[j], first[j] * second[i]) > threshold))
+    return np.flatnonzero(
+        (pattern.counts_from[:, tile] > 0)
+        & (np.maximum(first[i] * second[j], first[j] * second[i]) > threshold)
+    )
 
 
 class Sparse(SpaceTimeContraction):
@@ -59,7 +73,9 @@ class Sparse(SpaceTimeContraction):
         for j, tile in pending:
             by_tile[tile].append(j)
         splits = -(-TASKS_PER_WORKER * team.size * workers // len(by_tile))
-        tasks = [(tile, own[k::splits]) for tile, own in by_tile.items() for k in range(min(splits, len(own)))]
+        tasks = [
+            (tile, own[k::splits]) for tile, own in by_tile.items() for k in range(min(splits, len(own)))
+        ]
 
         def run(task: tuple[int, list[int]]) -> None:
             tile, near = task[0], tensor.near_functions(task[0])
@@ -79,7 +95,9 @@ class Sparse(SpaceTimeContraction):
         team.run(run, team.share(tasks, [flops[tile] * (len(own) + 0.3) for tile, own in tasks]), workers)
         file.discard()
 
-    def _prepare(self, times: Array, greens: Sequence[Propagator]) -> tuple[WorkFile, Tensor, Callable[[int, int, Array], Array]]:
+    def _prepare(
+        self, times: Array, greens: Sequence[Propagator]
+    ) -> tuple[WorkFile, Tensor, Callable[[int, int, Array], Array]]:
         """Put G(iτ) on disk for all ranks; also the integrals, if they are not there and fit."""
         team, tensor, order = self.team, self.tensor, self.tensor.ao.shells.order
         size, blocks = len(order), tensor.pattern.block_sizes
@@ -105,7 +123,9 @@ class Sparse(SpaceTimeContraction):
             tensor = Tensor(tensor.pattern, tensor.metric, spilled)
         return file, tensor, rows
 
-    def self_energy(self, levels: Array, greens: Sequence[Propagator], times: Array, w: Callable[[int], Array]) -> Array:
+    def self_energy(
+        self, levels: Array, greens: Sequence[Propagator], times: Array, w: Callable[[int], Array]
+    ) -> Array:
         """(nμ|P) is as sparse as the integrals, so each level costs O(N²) at each time."""
         team, tensor, aux, order = self.team, self.tensor, self.tensor.aux, self.tensor.ao.shells.order
         near = [tensor.near_functions(tile) for tile in range(len(aux))]
@@ -114,11 +134,15 @@ class Sparse(SpaceTimeContraction):
             "half": aux.sizes * tensor.pattern.near_sizes * count, "sigma": np.full(len(times), len(greens) * count),
         })  # fmt: skip
         half, sigma = file.units("half"), file.units("sigma")
-        workers, _ = team.workers((min(count, 32) + 3) * aux.sizes.max() * size, "Σ with the sparse algorithm")
+        workers, _ = team.workers(
+            (min(count, 32) + 3) * aux.sizes.max() * size, "Σ with the sparse algorithm"
+        )
 
         def transform(tile: int) -> None:
             for start in range(0, count, 32):
-                for n, values in enumerate(tensor.half_transform(tile, levels[order, start : start + 32].T), start):
+                for n, values in enumerate(
+                    tensor.half_transform(tile, levels[order, start : start + 32].T), start
+                ):
                     half.write(tile, values.T, at=n * values.size)
 
         def point(j: int) -> None:
@@ -177,4 +201,6 @@ def _add_rows(
                     continue
                 for span in tensor.spans(pair, tile):
                     functions, integrals = tensor.block(pair, *span)
-                    out[functions - first] += integrals.reshape(len(functions), -1) @ block.reshape(-1, out.shape[1])
+                    out[functions - first] += integrals.reshape(len(functions), -1) @ block.reshape(
+                        -1, out.shape[1]
+                    )

@@ -54,7 +54,11 @@ def screened_interaction(chi: Array, factor: Array) -> Array:
 
 def run(job: Job, team: Team, folder: Path) -> StageFile:
     channels, integrals = read_channels(job.parent("dft")), Integrals.open(job)
-    grid, aux, size = Grid(job.settings.points, *transition_range(channels)), integrals.tensor.aux, integrals.size
+    grid, aux, size = (
+        Grid(job.settings.points, *transition_range(channels)),
+        integrals.tensor.aux,
+        integrals.size,
+    )
     algorithm = Model(job, integrals.tensor.pattern).algorithm
     layout = MatrixStack.layout(aux, grid.points)
     file = WorkFile(team, job.path(folder), job.fingerprint(), {"w": layout})

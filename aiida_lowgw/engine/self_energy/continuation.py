@@ -18,8 +18,7 @@ from .thiele import Thiele
 PADE_PARAMETERS = 16
 SPLINE_NODES = 200
 WEAKEST_POLE = 1e-10  # Ha²; it moves no root by more than 0.3 meV
-import os
-Q=eval(os.environ.get("Q","{}"))
+PADE_TIKHONOV = 1e-6
 
 
 @dataclass(frozen=True)
@@ -78,8 +77,12 @@ class ContourDeformation(Continuation):
             w, points = self.elements.w[level], self.grid.points
             kept = np.delete(np.arange(points), [[], [0, points - 1], [points // 3, points // 2]][variant])
             noise = np.maximum(np.abs(w[:, 0]) * 1e-13, 1e-14)
-            rest = w + self.elements.residues[level] @ lorentzian(self.grid.frequencies, self.elements.poles).T
-            self._fits[level, variant] = Thiele.fit(-self.grid.frequencies[kept] ** 2, rest[:, kept], len(kept), noise)
+            rest = (
+                w + self.elements.residues[level] @ lorentzian(self.grid.frequencies, self.elements.poles).T
+            )
+            self._fits[level, variant] = Thiele.fit(
+                -(self.grid.frequencies[kept] ** 2), rest[:, kept], len(kept), noise
+            )
         return self._fits[level, variant]
 
     def sigma(self, level: int, energies: Array, variant: int = 0) -> Sigma:
@@ -97,7 +100,10 @@ class ContourDeformation(Continuation):
             interval = np.minimum(u.astype(int), SPLINE_NODES - 2)
             first, last = interval.min(initial=SPLINE_NODES), interval.max(initial=0) + 1
             table = spline.c[:, first:last] @ elements.w[level, orbitals].T
-            offset, at = (u - interval) * spline.x[1], (interval - first) * len(orbitals) + np.arange(len(orbitals))
+            offset, at = (
+                (u - interval) * spline.x[1],
+                (interval - first) * len(orbitals) + np.arange(len(orbitals)),
+            )
             value = np.zeros(x.shape)
             for coefficients in table:
                 value = value * offset + coefficients.take(at)
@@ -116,7 +122,9 @@ class ContourDeformation(Continuation):
             for side, direction in enumerate((1, -1)):
                 if np.isfinite(edges[side]):
                     distance = np.maximum(direction * (omega - edges[side]), 0)
-                    total += direction * np.exp(-np.outer(distance, times)) @ (weights * elements.far[side, level])
+                    total += (
+                        direction * np.exp(-np.outer(distance, times)) @ (weights * elements.far[side, level])
+                    )
             return total
 
         poles = near[:, None] + sign[:, None] * elements.poles
@@ -141,20 +149,31 @@ class Pade(Continuation):
     @cached_property
     def _transforms(self) -> tuple[Array, Array, Array]:
         grid = self.grid
-        return grid.inverse_cosine_transform(grid.times), grid.cosine_transform(Q.get('pt',1e-6)), grid.sine_transform(Q.get('pt',1e-6))
+        return (
+            grid.inverse_cosine_transform(grid.times),
+            grid.cosine_transform(PADE_TIKHONOV),
+            grid.sine_transform(PADE_TIKHONOV),
+        )
 
     def sigma(self, level: int, energies: Array, variant: int = 0) -> Sigma:
         elements, grid, (inverse, cosine, sine) = self.elements, self.grid, self._transforms
         occupied = elements.occupied
         lowest_empty = energies[~occupied].min(initial=energies.max() + grid.low)
         origin = (energies[occupied].max(initial=lowest_empty - grid.low) + lowest_empty) / 2
-        terms = -elements.w[level] @ inverse.T * np.exp(-np.outer(np.abs(energies[elements.near] - origin), grid.times))
+        terms = (
+            -elements.w[level]
+            @ inverse.T
+            * np.exp(-np.outer(np.abs(energies[elements.near] - origin), grid.times))
+        )
         far = elements.far[:, level] * np.exp(-np.outer(np.abs(self.edges(energies) - origin), grid.times))
-        lesser, greater = terms[occupied[elements.near]].sum(axis=0) + far[0], terms[~occupied[elements.near]].sum(axis=0) + far[1]
+        lesser, greater = (
+            terms[occupied[elements.near]].sum(axis=0) + far[0],
+            terms[~occupied[elements.near]].sum(axis=0) + far[1],
+        )
         values = (cosine @ (lesser - greater) - 1j * sine @ (lesser + greater)) / 2
         count = min(PADE_PARAMETERS, grid.points) - 2 * variant
-        sel=Q.get('sel',lambda f,c:slice(None))(grid.frequencies,count)
-        fit = Thiele.fit(1j * grid.frequencies[sel], values[None,sel], count, 1e-14)
+        # The lowest frequencies: against points spread over the grid, they cut the error tenfold.
+        fit = Thiele.fit(1j * grid.frequencies[:count], values[None, :count], count, 1e-14)
 
         def evaluate(omega: Array, eta: float) -> Array:
             return fit((omega - origin + 1j * eta)[:, None])[:, 0]

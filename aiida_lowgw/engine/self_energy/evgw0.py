@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from ..arrays import Array
-from ..errors import QuasiparticleError
+from ..errors import ConvergenceError
 from ..grids.minimax import Grid
 from ..job import Job
 from ..storage import StageFile, WorkFile
@@ -45,18 +45,28 @@ def _next_energy(sigma: Sigma, static: float, energy: float, eta: float, searchi
         found = qp.roots(sigma, static, qp.mesh(energy - reach / HARTREE, energy + reach / HARTREE), eta)
         found = [root for root in found if root.z >= qp.MIN_WEIGHT or reach > 2]
         if found:
-            return (found[0] if searching and not eta else min(found, key=lambda root: abs(root.energy - energy))).energy
+            return (
+                found[0] if searching and not eta else min(found, key=lambda root: abs(root.energy - energy))
+            ).energy
     return np.nan
 
 
-def iterate(team: Team, continuation: Continuation, start: Array, damping: float, cycles: int) -> tuple[Array | None, list[list[float]]]:
+def iterate(
+    team: Team, continuation: Continuation, start: Array, damping: float, cycles: int
+) -> tuple[Array | None, list[list[float]]]:
     """The converged energies or None, and per cycle the largest change, the HOMO and the LUMO in eV."""
     elements, current, history = continuation.elements, start, []
     eta, own = broadening(elements), team.share(range(len(start)))
     for cycle in range(cycles):
         energies, new = shifted_energies(elements, current), np.zeros(len(start))
         for n in own:
-            new[n] = _next_energy(continuation.sigma(n, energies), elements.static[n], current[n], eta[n], cycle < SEARCHING_CYCLES)
+            new[n] = _next_energy(
+                continuation.sigma(n, energies),
+                elements.static[n],
+                current[n],
+                eta[n],
+                cycle < SEARCHING_CYCLES,
+            )
         change = np.abs(team.sum(new) - current).max()
         if not np.isfinite(change):
             break
@@ -81,11 +91,14 @@ def run(job: Job, team: Team, folder: Path) -> StageFile:
             if energies is not None:
                 break
         else:
-            raise QuasiparticleError(
+            raise ConvergenceError(
                 f"The evGW0 loop did not converge in {settings.evgw0_cycles} cycles, even with stronger damping. "
                 "Use --continuation w, fewer --levels or more --evgw0-cycles."
             )
-        converged |= {(spin, index): energy * HARTREE for index, energy in zip(elements.levels.tolist(), energies.tolist(), strict=True)}
+        converged |= {
+            (spin, index): energy * HARTREE
+            for index, energy in zip(elements.levels.tolist(), energies.tolist(), strict=True)
+        }
         histories.append(history)
     levels = [level | {"evgw0": converged[level["spin"], level["index"]]} for level in file.meta["levels"]]
     meta = {"levels": levels, "history": histories, "warnings": []}

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..arrays import Array
-from ..errors import QuasiparticleError
+from ..errors import ConvergenceError
 from ..result import Level, Solution
 from ..system import HARTREE
 from . import quasiparticle as qp
@@ -29,7 +29,9 @@ def frontier(elements: Elements) -> Array:
 
 
 def search_mesh(elements: Elements, level: int) -> Array:
-    ends = qp.search_range(elements.energies[elements.levels[level]], elements.static[level], frontier(elements).mean())
+    ends = qp.search_range(
+        elements.energies[elements.levels[level]], elements.static[level], frontier(elements).mean()
+    )
     return qp.mesh(float(ends[0]), float(ends[1]))
 
 
@@ -37,8 +39,15 @@ def _error(continuation: Continuation, level: int, sigma: Sigma, root: qp.Root) 
     """What the poorer continuations move the root by, and the grid's share of the correlation energy."""
     elements, around = continuation.elements, root.energy + np.array([-0.1, 0.0, 0.1]) / HARTREE
     best = sigma(around, 0.05 / HARTREE)
-    spread = max(np.abs(continuation.sigma(level, elements.energies, variant)(around, 0.05 / HARTREE) - best).max() for variant in (1, 2))
-    return float(2 * spread * max(root.z, 0.5) + 0.05 * continuation.grid.error * np.abs(elements.sigma_x[level]) + 1e-4 / HARTREE)
+    spread = max(
+        np.abs(continuation.sigma(level, elements.energies, variant)(around, 0.05 / HARTREE) - best).max()
+        for variant in (1, 2)
+    )
+    return float(
+        2 * spread * max(root.z, 0.5)
+        + 0.05 * continuation.grid.error * np.abs(elements.sigma_x[level])
+        + 1e-4 / HARTREE
+    )
 
 
 def solve_level(continuation: Continuation, level: int, spin: int) -> tuple[Level, dict[str, Any]]:
@@ -49,7 +58,7 @@ def solve_level(continuation: Continuation, level: int, spin: int) -> tuple[Leve
     solutions = [root for root in qp.roots(sigma, static, omega) if root.z >= qp.MIN_WEIGHT]
     best = solutions[0] if solutions else qp.spectral_peak(sigma, static, omega)
     if best is None:
-        raise QuasiparticleError(
+        raise ConvergenceError(
             f"The quasiparticle equation of {name} has no root and no peak in reach. "
             "Ask for fewer --levels, or raise --points with --continuation w."
         )
@@ -63,7 +72,9 @@ def solve_level(continuation: Continuation, level: int, spin: int) -> tuple[Leve
     )  # fmt: skip
     omega = np.linspace(omega[0], omega[-1], SPECTRUM_POINTS)
     values = sigma(omega, qp.BROADENING)
-    curves = np.array([omega * HARTREE, values.real * HARTREE, qp.spectral_function(values, static, omega) / HARTREE])
+    curves = np.array(
+        [omega * HARTREE, values.real * HARTREE, qp.spectral_function(values, static, omega) / HARTREE]
+    )
     return result, {"index": index, "spin": spin, "curves": curves.round(4).tolist()}
 
 
@@ -71,14 +82,22 @@ def level_warnings(levels: list[Level]) -> list[str]:
     spins = len({level.spin for level in levels})
 
     def names(chosen: list[Level]) -> str:
-        shown = [level.name(spins) for level in sorted(chosen, key=lambda level: (len(level.label), level.label))]
+        shown = [
+            level.name(spins) for level in sorted(chosen, key=lambda level: (len(level.label), level.label))
+        ]
         return ", ".join(shown[:6]) + (f" and {len(shown) - 6} more" if len(shown) > 6 else "")
 
     warnings = []
     if chosen := [level for level in levels if level.ambiguous]:
-        warnings.append(f"{names(chosen)}: ambiguous, with several solutions of similar weight. All are listed; the heaviest is reported.")
+        warnings.append(
+            f"{names(chosen)}: ambiguous, with several solutions of similar weight. All are listed; the heaviest is reported."
+        )
     if chosen := [level for level in levels if not level.solutions]:
-        warnings.append(f"{names(chosen)}: no root has Z ≥ 0.1, so the peak of the spectral function is reported.")
+        warnings.append(
+            f"{names(chosen)}: no root has Z ≥ 0.1, so the peak of the spectral function is reported."
+        )
     if chosen := [level for level in levels if level.solutions and level.error > UNRELIABLE]:
-        warnings.append(f"{names(chosen)}: the continuation is unreliable (error above {UNRELIABLE} eV). Raise --points, with --continuation w.")
+        warnings.append(
+            f"{names(chosen)}: the continuation is unreliable (error above {UNRELIABLE} eV). Raise --points, with --continuation w."
+        )
     return warnings

@@ -17,7 +17,9 @@ class Thiele:
     coefficients: Array
 
     @classmethod
-    def fit(cls, points: Array, values: Array, terms: int, noise: float | Array = 0.0, first: int = 0) -> Thiele:
+    def fit(
+        cls, points: Array, values: Array, terms: int, noise: float | Array = 0.0, first: int = 0
+    ) -> Thiele:
         """Interpolate values[function, point], from the point `first` on, always at the worst next.
 
         A fraction ends early once it meets all points to `noise`. That covers functions that vanish
@@ -27,7 +29,10 @@ class Thiele:
         rows, used = np.arange(count), np.zeros(values.shape, dtype=bool)
         nodes, coefficients = np.zeros((terms, count), points.dtype), np.zeros((terms, count), values.dtype)
         inverse, alive = values.copy(), np.ones(count, dtype=bool)
-        numerator, denominator = (np.ones_like(values), np.zeros_like(values)), (np.zeros_like(values), np.ones_like(values))
+        numerator, denominator = (
+            (np.ones_like(values), np.zeros_like(values)),
+            (np.zeros_like(values), np.ones_like(values)),
+        )
         step = np.ones_like(values)
         with np.errstate(all="ignore"):
             for term in range(terms):

@@ -1,0 +1,38 @@
+PYTHON ?= python3
+BIN := .venv/bin
+KERNEL := $(wildcard aiida_lowgw/engine/integrals/*.[ch])
+
+.PHONY: install example test test-cluster test-install lint grids benchmarks
+
+install: .venv/installed
+
+.venv/installed: pyproject.toml setup.py $(KERNEL)
+	test -x $(BIN)/python || $(PYTHON) -m venv .venv
+	test -x $(BIN)/uv || $(BIN)/python -m pip install --quiet uv
+	$(BIN)/uv pip install --quiet --python $(BIN)/python --compile-bytecode --reinstall-package aiida-lowgw --editable '.[dev]'
+	touch $@
+
+example: install
+	$(BIN)/lowgw run examples/water.xyz
+
+test: install
+	$(BIN)/pytest --numprocesses 2 --dist loadfile
+
+# Needs root, and Debian's slurm-wlm, munge and openssh-server.
+test-cluster: install
+	$(BIN)/pytest -m cluster tests/cluster
+
+test-install: install
+	tests/installs.sh
+
+lint: install
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy -p aiida_lowgw
+	$(BIN)/lint-imports
+
+grids: install
+	$(BIN)/python -m aiida_lowgw.engine.grids.remez
+
+benchmarks: install
+	cd benchmarks && for name in peers overhead reading scaling parallel; do ../$(BIN)/python $$name.py || exit; done

@@ -1,0 +1,47 @@
+"""`lowgw converge`."""
+
+from __future__ import annotations
+
+from pathlib import Path
+
+import click
+
+from .launch import code_for, launch
+from .options import LAUNCH, STUDY, Request, assignments, calculation_options, split_list
+from .run import prepare_file
+
+
+@click.command()
+@click.argument("structure", type=click.Path(path_type=Path))
+@click.option(
+    "--over",
+    default="",
+    metavar="LIST",
+    help="Any of points, ri-basis, cutoff and basis. Default: the first three.",
+)
+@click.option(
+    "--values",
+    multiple=True,
+    metavar="NAME=A,B,C",
+    help="Scan these values instead of searching; repeat it for every combination.",
+)
+@click.option("--tolerance", type=float, default=0.01, metavar="EV", help="For HOMO and LUMO. Default: 0.01.")
+@calculation_options(LAUNCH, STUDY)
+def converge(request: Request, structure: Path, over: str, values: tuple[str, ...], tolerance: float) -> None:
+    """Tighten settings until HOMO and LUMO no longer move."""
+    prepare_file(request, structure)
+    given = {key: split_list(text) for key, text in assignments("--values", values).items()}
+    code = code_for(request)
+    from ..workflows.convergence import ConvergenceWorkChain
+
+    builder = ConvergenceWorkChain.get_builder_from_protocol(
+        code,
+        structure,
+        request.protocol,
+        request.overrides,
+        request.resources,
+        over=split_list(over),
+        values=given,
+        tolerance=tolerance,
+    )
+    launch(builder, request, ("ConvergenceWorkChain", "LaneWorkChain"))

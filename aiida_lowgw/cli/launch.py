@@ -1,0 +1,171 @@
+"""Running a process in the foreground, or handing it to the daemon."""
+
+from __future__ import annotations
+
+import logging
+import re
+import signal
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from typing import Any
+
+import click
+
+from ..engine.direct import require_launcher
+from ..engine.errors import InputError, LowgwError
+from .options import Request
+from .output import print_document, print_json, say
+from .profile import exclusive, load_code
+
+POLL = 0.05  # seconds between looks at a child process
+
+
+def code_for(request: Request) -> Any:
+    if request.resources.get("ranks", 1) > 1 and request.code is None:
+        require_launcher()
+    return load_code(request.code)
+
+
+class _Progress(logging.Handler):
+    """The reports of the processes that the user cares for, and warnings such as a lost connection."""
+
+    def __init__(self, classes: tuple[str, ...]) -> None:
+        super().__init__()
+        self._classes = classes
+
+    def emit(self, record: logging.LogRecord) -> None:
+        match = re.match(r"\[\d+\|(\w+)\|(\w+)\]: (.*)", record.getMessage())
+        if match and (match[1] in self._classes or match[2] == "_resume"):
+            say(match[3])
+        elif "excepted, retrying after" in record.getMessage() and record.exc_info:
+            say(f"The computer does not answer ({record.exc_info[1]}); trying again.")
+
+
+@contextmanager
+def _progress(classes: tuple[str, ...]) -> Iterator[None]:
+    """Replace the console's log, which goes to standard output, by our own lines."""
+    loggers = [logging.getLogger(name) for name in ("aiida", "plumpy", "verdi")]
+    saved = [list(logger.handlers) for logger in loggers]
+    for logger in loggers:
+        logger.handlers = [
+            handler for handler in logger.handlers if type(handler).__name__ == "DBLogHandler"
+        ] or [logging.NullHandler()]
+    loggers[0].addHandler(_Progress(classes))
+    try:
+        yield
+    finally:
+        for logger, handlers in zip(loggers, saved, strict=True):
+            logger.handlers = handlers
+
+
+def _kill(root: Any) -> None:
+    """End a process and all below it. Without a broker, AiiDA would leave the children running."""
+    from aiida import orm
+    from aiida.engine import ProcessState
+
+    for node in (*root.called_descendants, root):
+        if node.is_terminated:
+            continue
+        if isinstance(node, orm.CalcJobNode) and node.get_job_id():
+            with (
+                suppress(Exception),
+                node.get_transport() as transport,
+            ):  # the job may have ended, or the host be down
+                scheduler = node.computer.get_scheduler()  # type: ignore[union-attr]
+                scheduler.set_transport(transport)
+                scheduler.kill_job(node.get_job_id())
+        node.set_process_state(ProcessState.KILLED)
+        node.set_process_status("Interrupted")
+        node.seal()
+
+
+def run_process(builder: Any, classes: tuple[str, ...] = ()) -> Any:
+    """Run to the end, and return the node."""
+    from aiida.engine.utils import loop_scope
+    from aiida.manage import get_manager
+
+    manager = get_manager()
+    # With a communicator, children would go to the daemon, which may be off.
+    runner = manager.create_runner(with_persistence=False, communicator=None, poll_interval=POLL)
+    manager.set_runner(runner)
+    interrupted = []
+
+    def interrupt(*_: Any) -> None:
+        interrupted.append(True)
+        runner.loop.call_soon_threadsafe(runner.loop.stop)
+
+    previous = {number: signal.signal(number, interrupt) for number in (signal.SIGINT, signal.SIGTERM)}
+    with _progress(classes), loop_scope(runner.loop):
+        process = runner.instantiate_process(builder)
+        try:
+            process.execute()
+        except Exception as error:
+            if not interrupted:
+                _kill(process.node)
+                raise LowgwError(
+                    f"AiiDA stopped the run ({error!r}). See verdi process report {process.node.pk}."
+                ) from None
+        finally:
+            if interrupted:
+                _kill(process.node)
+            for number, handler in previous.items():
+                signal.signal(number, handler)
+    if interrupted:
+        raise KeyboardInterrupt(
+            "The jobs were stopped. Run the same command again to go on: finished work is kept."
+        )
+    return process.node
+
+
+def _submit(builder: Any) -> Any:
+    from aiida.engine import submit
+    from aiida.engine.daemon.client import DaemonException
+    from aiida.manage import get_manager
+
+    manager = get_manager()
+    if manager.get_profile().process_control_backend is None:  # type: ignore[union-attr]
+        raise InputError(
+            "This profile has no broker, and so no daemon. Leave out --submit, or run verdi profile configure-broker."
+        )
+    client = manager.get_daemon_client()
+    with exclusive():
+        if not client.is_daemon_running:
+            try:
+                client.start_daemon()
+            except DaemonException as error:
+                raise LowgwError(
+                    f"The AiiDA daemon did not start ({error}). Try verdi daemon start."
+                ) from None
+            say("Started the AiiDA daemon; verdi daemon stop ends it.")
+    return submit(builder)
+
+
+def launch(builder: Any, request: Request, classes: tuple[str, ...]) -> None:
+    """Run or submit a run or a study, and print its outcome."""
+    from aiida import orm
+
+    from ..results import queries
+
+    builder.clean_workdir = orm.Bool(request.clean)
+    if "concurrent" in builder._valid_fields:
+        builder.concurrent = orm.Int(request.concurrent)
+    if request.submit:
+        node = _submit(builder)
+        print_json({"schema": 1, "id": node.pk, "uuid": node.uuid}) if request.as_json else click.echo(
+            node.pk
+        )
+        say(f"Submitted. Follow it with: verdi process report {node.pk}. Then: lowgw results show {node.pk}")
+        return
+    node = run_process(builder, classes)
+    if "output_parameters" in node.outputs:
+        document = queries.document(node)
+        print_document(document, request.as_json)
+        say(f"Stored as {node.pk}. To see it again: lowgw results show {node.pk}")
+        if request.plot:
+            from ..results.plots import save_study_figure
+
+            save_study_figure(document, request.plot)
+    if not node.is_finished_ok:
+        raise (InputError if node.exit_status == 200 else LowgwError)(
+            node.exit_message or f"See verdi process report {node.pk}."
+        )

@@ -1,0 +1,78 @@
+"""`lowgw plan`."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import Any
+
+import click
+
+from ..engine.settings import Resources, available_cores
+from ..results.tables import Table
+from .options import Request, calculation_options
+from .output import print_json, print_table
+from .run import prepare_file
+
+
+def _duration(seconds: float) -> str:
+    return (
+        f"{seconds:.0f} s"
+        if seconds < 120
+        else f"{seconds / 60:.0f} min"
+        if seconds < 7200
+        else f"{seconds / 3600:.1f} h"
+    )
+
+
+@click.command()
+@click.argument("structure", type=click.Path(path_type=Path))
+@calculation_options()
+def plan(request: Request, structure: Path) -> None:
+    """Predict sizes, algorithm, and memory, disk and time per stage. Computes nothing."""
+    from ..engine.cost import Model, matrix_product_rate
+
+    molecule, prepared = prepare_file(request, structure)
+    model = Model(prepared.job(resources=Resources.parse(request.resources)))
+    cores = min(available_cores(), model.ranks * model.threads)
+    rate = matrix_product_rate(cores) / cores * model.threads
+    stages = {
+        stage: {
+            "flops": cost.flops, "seconds": cost.seconds(model.ranks, rate), "memory_mb": cost.memory / 2**20,
+            "least_memory_mb": cost.least_memory / 2**20, "disk_mb": cost.disk / 2**20,
+        }
+        for stage, cost in model.stages().items()
+    }  # fmt: skip
+    warnings = [
+        f"The {stage} stage needs {cost['least_memory_mb']:,.0f} MB per rank, which is more than the budget."
+        for stage, cost in stages.items()
+        if cost["least_memory_mb"] * 2**20 > model.budget
+    ]
+    document: dict[str, Any] = {
+        "schema": 1, "formula": molecule.formula, "atoms": len(molecule.symbols), "electrons": prepared.resolved["electrons"],
+        "functions": int(model.functions), "ri_functions": int(model.ri_functions), "integrals": int(model.integrals),
+        "occupancy": model.pattern.occupancy, "algorithm": model.algorithm, "chi0_flops": model.chi0_choices(),
+        "ranks": model.ranks, "threads": model.threads, "memory_mb": model.budget / 2**20, "disk_mb": model.disk() / 2**20,
+        "stages": stages, "settings": prepared.resolved, "warnings": prepared.warnings + warnings,
+    }  # fmt: skip
+    if request.as_json:
+        return print_json(document)
+    click.echo(
+        "{formula}: {atoms} atoms, {electrons} electrons, {functions} AOs, {ri_functions} RI functions\n"
+        "Three-centre integrals: {integrals:.2e}, which is {occupancy:.0%} of all\n"
+        "Algorithm: {algorithm}; χ⁰ takes ".format(**document)
+        + ", ".join(f"{flops:.1e} flops by {name}" for name, flops in document["chi0_flops"].items())
+    )
+    rows = [
+        [
+            stage,
+            f"{cost['flops']:.1e}",
+            *(f"{cost[key]:,.0f}" for key in ("least_memory_mb", "memory_mb", "disk_mb")),
+            _duration(cost["seconds"]),
+        ]
+        for stage, cost in stages.items()
+    ]
+    title = f"Predicted for {model.ranks} rank(s) of {model.threads} thread(s), on cores like this machine's"
+    print_table(Table(title, ["Stage", "Flops", "Least MB/rank", "MB/rank", "Disk MB", "Time"], rows))
+    for warning in document["warnings"]:
+        click.echo(f"Warning: {warning}")
+    return None

@@ -1,0 +1,157 @@
+"""The AiiDA profile and this machine's code, both made on first use."""
+
+from __future__ import annotations
+
+import getpass
+import hashlib
+import os
+import socket
+import tempfile
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager, redirect_stdout
+from pathlib import Path
+from typing import Any
+
+import click
+from filelock import FileLock
+
+from ..engine.direct import find_program
+from ..engine.errors import InputError, suggestion
+from ..engine.settings import available_cores
+from .output import say
+
+EMBEDDED = "lowgw"
+LOCALHOST = "lowgw-localhost"
+OPTIONS = {
+    "runner.poll.interval": 1,
+    "daemon.timeout": 30,
+    "transport.task_retry_initial_interval": 5,
+    "transport.task_maximum_attempts": 10,
+}
+
+
+@contextmanager
+def exclusive() -> Iterator[None]:
+    """Two commands at once must not both create the profile. Even importing AiiDA writes files."""
+    key = hashlib.sha256(f"{os.getuid()} {os.environ.get('AIIDA_PATH') or Path.home()}".encode()).hexdigest()[
+        :16
+    ]
+    with FileLock(Path(tempfile.gettempdir()) / f"lowgw-{key}.lock"):
+        yield
+
+
+def _create(config: Any) -> None:
+    from aiida.manage.configuration import create_profile
+
+    first, storage = not config.profiles, Path(config.dirpath) / "repository" / EMBEDDED
+    while storage.exists():  # left by an interrupted attempt, or by a deleted profile
+        storage = storage.with_name(storage.name + "_")
+    with open(os.devnull, "w") as quiet, redirect_stdout(quiet):  # noqa: PTH123
+        create_profile(
+            config, name=EMBEDDED, email=f"{getpass.getuser()}@localhost", storage_backend="core.sqlite_dos",
+            storage_config={"filepath": str(storage)}, broker_backend="core.zeromq", broker_config={},
+        )  # fmt: skip
+    for name, value in OPTIONS.items():
+        config.set_option(name, value, scope=EMBEDDED)
+    if first:
+        config.set_default_profile(EMBEDDED)
+    config.store()
+    say(f"Created the AiiDA profile '{EMBEDDED}' (SQLite, ZeroMQ) in {config.dirpath}.")
+
+
+def load_profile() -> None:
+    name = click.get_current_context().meta.get("lowgw.profile")
+    warnings.filterwarnings("ignore", "Object of type <Db.* not in session")  # AiiDA's, with SQLAlchemy 2.1
+    with exclusive(), warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        import aiida
+        from aiida.common.exceptions import AiidaException
+        from aiida.manage.configuration import get_config
+
+        if aiida.get_profile() and not name:  # verdi has loaded one
+            return
+        config = get_config(create=True)
+        if name and name not in config.profile_names:
+            raise InputError(
+                f"There is no AiiDA profile {name!r}.{suggestion(name, config.profile_names)} verdi profile list shows them."
+            )
+        name = name or config.default_profile_name or EMBEDDED
+        if name not in config.profile_names:
+            _create(config)
+        try:
+            aiida.load_profile(name, allow_switch=True)
+            aiida.manage.get_manager().get_profile_storage()
+        except AiidaException as error:
+            raise InputError(
+                f"Cannot open the AiiDA profile {name!r}: {' '.join(str(error).split())[:300]} Check it with verdi status."
+            ) from None
+
+
+def work_directory() -> Path:
+    from aiida.manage import get_manager
+
+    manager = get_manager()
+    return Path(manager.get_config().dirpath) / "scratch" / f"lowgw-{manager.get_profile().name}"  # type: ignore[union-attr]
+
+
+def local_code() -> Any:
+    """The engine of this Python environment. Another environment, or an imported archive's, is another computer."""
+    from aiida import orm
+
+    engine, launcher, folder = (
+        find_program("lowgw-engine"),
+        find_program("mpiexec") or "mpiexec",
+        work_directory(),
+    )
+    if engine is None:
+        raise InputError(
+            "The program lowgw-engine is missing from this environment. Install aiida-lowgw again."
+        )
+    identity = hashlib.sha256(f"{socket.gethostname()} {engine} {launcher} {folder}".encode()).hexdigest()
+    folder.mkdir(parents=True, exist_ok=True)
+    with exclusive():
+        computers = orm.Computer.collection.all()
+        computer = next(
+            (one for one in computers if one.get_property("lowgw_environment", "") == identity), None
+        )
+        if computer is None:
+            label = (
+                f"{LOCALHOST}-{identity[:6]}"
+                if any(one.label == LOCALHOST for one in computers)
+                else LOCALHOST
+            )
+            computer = orm.Computer(
+                label, "localhost", "This machine, for aiida-lowgw", "core.local", "core.direct", str(folder)
+            )
+            computer.set_property("lowgw_environment", identity)
+            computer.set_mpirun_command([launcher, "-n", "{tot_num_mpiprocs}"])
+            computer.set_default_mpiprocs_per_machine(available_cores())
+            computer.set_minimum_job_poll_interval(0.25)
+            computer.store()
+        if not computer.is_configured:
+            computer.configure(safe_interval=0.0, use_login_shell=False)
+        code = (
+            orm.QueryBuilder()
+            .append(orm.InstalledCode, filters={"dbcomputer_id": computer.pk, "label": "lowgw"})
+            .first(flat=True)
+        )
+        return code or orm.InstalledCode(computer=computer, filepath_executable=engine, label="lowgw").store()
+
+
+def load_code(label: str | None) -> Any:
+    from aiida import orm
+    from aiida.common import MultipleObjectsError, NotExistent
+
+    load_profile()
+    if label is None:
+        return local_code()
+    for candidate in (label, f"lowgw@{label}"):
+        try:
+            return orm.load_code(candidate)
+        except (NotExistent, MultipleObjectsError, ValueError):
+            continue
+    known = [code.full_label for code in orm.QueryBuilder().append(orm.InstalledCode).all(flat=True)]
+    raise InputError(
+        f"{label!r} names no code, or several. Known: {', '.join(known) or 'none'}. lowgw setup registers one."
+    )

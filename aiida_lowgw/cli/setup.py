@@ -1,0 +1,201 @@
+"""`lowgw setup`."""
+
+from __future__ import annotations
+
+import shlex
+from pathlib import Path
+from typing import Any
+
+import click
+import yaml
+from pydantic import Field
+
+from ..engine.errors import InputError, LowgwError, suggestion
+from ..engine.settings import Resources, Validated
+from ..engine.text_files import read_text
+from .launch import run_process
+from .output import say
+from .profile import load_profile
+
+LAUNCHERS = {"core.slurm": "srun --mpi=pmi2 -n {tot_num_mpiprocs}"}
+
+
+class Cluster(Validated):
+    label: str = Field(min_length=1, pattern=r"^[^@]+$")
+    host: str
+    workdir: str = Field(pattern=r"^/")
+    engine: str = "lowgw-engine"
+    scheduler: str = "slurm"
+    launcher: str | None = None
+    modules: list[str] = []
+    prepend: str = ""
+    cores_per_machine: int = Field(2, ge=1)
+    memory_per_machine: str | int | None = None
+    queue: str | None = None
+    account: str | None = None
+    poll_interval: float = Field(10.0, gt=0)
+    local: bool = False
+
+
+def _read(path: Path) -> dict[str, Any]:
+    try:
+        return {str(key).replace("-", "_"): value for key, value in yaml.safe_load(read_text(path)).items()}
+    except (yaml.YAMLError, AttributeError) as error:
+        raise InputError(
+            f"{path} is not a YAML mapping ({' '.join(str(error).split())[:200]}). Write lines such as 'host: login'."
+        ) from None
+
+
+def _register(cluster: Cluster) -> Any:
+    """Running it again with the same label corrects the computer."""
+    from aiida import orm
+    from aiida.plugins.entry_point import get_entry_point_names
+
+    schedulers, transport = (
+        get_entry_point_names("aiida.schedulers"),
+        "core.local" if cluster.local else "core.ssh_async",
+    )
+    scheduler = next(
+        (name for name in (cluster.scheduler, f"core.{cluster.scheduler.lower()}") if name in schedulers),
+        None,
+    )
+    if scheduler is None:
+        raise InputError(
+            f"AiiDA has no scheduler {cluster.scheduler!r}.{suggestion('core.' + cluster.scheduler, schedulers)}"
+        )
+    computer = next((one for one in orm.Computer.collection.all() if one.label == cluster.label), None)
+    if computer is None:
+        computer = orm.Computer(
+            cluster.label, cluster.host, "Registered by lowgw setup", transport, scheduler
+        )
+    elif computer.get_property("lowgw_options", None) is None or (
+        computer.hostname,
+        computer.transport_type,
+        computer.scheduler_type,
+    ) != (cluster.host, transport, scheduler):
+        raise InputError(
+            f"The label {cluster.label!r} belongs to another computer. Choose another --label, or use verdi computer delete."
+        )
+    megabytes = Resources.parse({"memory": cluster.memory_per_machine}).memory
+    try:
+        computer.set_mpirun_command(
+            shlex.split(cluster.launcher or LAUNCHERS.get(scheduler, "mpiexec -n {tot_num_mpiprocs}"))
+        )
+        computer.set_workdir(cluster.workdir)
+        computer.set_prepend_text(
+            "\n".join(
+                [*(f"module load {shlex.quote(module)}" for module in cluster.modules), cluster.prepend]
+            )
+        )
+        computer.set_default_mpiprocs_per_machine(cluster.cores_per_machine)
+        computer.set_default_memory_per_machine(megabytes and 1024 * megabytes)
+        computer.set_minimum_job_poll_interval(cluster.poll_interval)
+        computer.set_property(
+            "lowgw_options",
+            {
+                key: value
+                for key, value in (("queue_name", cluster.queue), ("account", cluster.account))
+                if value
+            },
+        )
+        computer.store()
+    except Exception as error:  # AiiDA's validation and shlex raise several kinds
+        raise InputError(
+            f"Cannot register {cluster.label}: {error}. Check --launcher and --workdir."
+        ) from None
+    computer.configure(
+        safe_interval=0.0 if cluster.local else cluster.poll_interval / 2,
+        **({} if cluster.local else {"host": cluster.host}),
+    )
+    codes = (
+        orm.QueryBuilder()
+        .append(orm.InstalledCode, filters={"dbcomputer_id": computer.pk, "label": "lowgw"})
+        .all(flat=True)
+    )
+    for code in codes:
+        if str(code.filepath_executable) == cluster.engine:
+            return code
+        code.label, code.is_hidden = (
+            f"lowgw-{code.pk}",
+            True,
+        )  # codes are immutable, and old jobs point to them
+    return orm.InstalledCode(computer=computer, filepath_executable=cluster.engine, label="lowgw").store()
+
+
+def _check_access(computer: Any) -> None:
+    """At once, since a job would retry for minutes."""
+    step = f"connect to {computer.hostname}. Make 'ssh {computer.hostname}' work without a password, through ~/.ssh/config"
+    try:
+        with computer.get_transport() as transport:
+            step = f"create {computer.get_workdir()}. Choose another --workdir"
+            transport.makedirs(
+                computer.get_workdir().format(username=transport.whoami()), ignore_existing=True
+            )
+            step = f"query the scheduler {computer.scheduler_type}. Check --scheduler"
+            scheduler = computer.get_scheduler()
+            scheduler.set_transport(transport)
+            scheduler.get_jobs(user="$USER")
+    except Exception as error:  # each transport and scheduler has its own
+        raise LowgwError(f"Cannot {step}. ({' '.join(str(error).split())[:300]})") from None
+
+
+@click.command()
+@click.option(
+    "--config",
+    type=click.Path(path_type=Path),
+    metavar="YAML",
+    help="A file with any of these options; those given here win.",
+)
+@click.option("--label", help="Your name for the computer.")
+@click.option("--host", help="What you type after ssh. Users, keys and jump hosts come from ~/.ssh/config.")
+@click.option("--workdir", help="An absolute path there that all nodes share; it may hold {username}.")
+@click.option("--engine", help="The path of lowgw-engine there. Default: from the PATH.")
+@click.option("--scheduler", help="slurm (the default), pbspro, torque, sge, lsf or direct.")
+@click.option("--launcher", help="Default: 'srun --mpi=pmi2 -n {tot_num_mpiprocs}' for SLURM, else mpiexec.")
+@click.option("--module", "modules", multiple=True, help="A module to load in every job; may be repeated.")
+@click.option("--prepend", help="Shell lines that every job starts with.")
+@click.option("--cores-per-machine", type=int, help="Default: 2.")
+@click.option("--memory-per-machine", metavar="256G", help="With it, jobs ask the scheduler for memory.")
+@click.option("--queue", help="The partition or queue.")
+@click.option("--account", help="The account to charge.")
+@click.option("--poll-interval", type=float, help="Seconds between looks at the queue. Default: 10.")
+@click.option("--local", is_flag=True, default=None, help="The scheduler is on this machine: use no SSH.")
+@click.option("--check/--no-check", default=True, help="Run a small two-rank job. Default: yes.")
+def setup(config: Path | None, check: bool, **options: Any) -> None:
+    """Register a cluster, and check the engine on it."""
+    values = (_read(config) if config else {}) | {
+        key: value for key, value in options.items() if value not in (None, ())
+    }
+    if values.get("local"):
+        values.setdefault("host", "localhost")
+    if missing := [f"--{key}" for key in ("label", "host", "workdir") if key not in values]:
+        raise InputError(f"lowgw setup needs {', '.join(missing)}, as options or in a --config file.")
+    cluster = Cluster.parse(values)
+    load_profile()
+    code = _register(cluster)
+    say(f"Registered {code.full_label}.")
+    if check:
+        from aiida import orm
+        from ase.build import molecule
+
+        from ..calculations.stages import CheckCalculation
+        from ..workflows.placement import job_options
+
+        _check_access(code.computer)
+        say("Running a two-rank job; it may wait in the queue.")
+        builder = CheckCalculation.get_builder()
+        options = job_options(code.computer, Resources(ranks=2, threads=1, memory=1000, walltime=300))
+        builder._update(
+            code=code,
+            structure=orm.StructureData(ase=molecule("H2")),
+            settings=orm.Dict(),
+            metadata={"options": options},
+        )
+        node = run_process(builder)
+        if not node.is_finished_ok:
+            raise LowgwError(f"{node.exit_message} Then run lowgw setup again.")
+        report = node.outputs.output_parameters
+        say(
+            f"aiida-lowgw {report['versions']['aiida-lowgw']} ran on 2 ranks on {', '.join(report['hosts'])}, with the {report['kernel']} kernel."
+        )
+    click.echo(f"Use it with --code {code.full_label}")

@@ -1,0 +1,217 @@
+"""A convergence search: from the runs so far, which come next, and what can be recommended.
+
+Convergence is not monotonic, and RI basis and cutoff depend on each other. So a candidate passes
+only if one step along each axis, and two steps along all axes at once, stay within the tolerance.
+"""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from itertools import product
+from typing import Any
+
+import numpy as np
+
+from ..engine.result import Result
+from .members import Member
+
+Rungs = tuple[int, ...]
+EXACT = {"cutoff": "inf"}  # a value that leaves no error on its axis
+
+
+@dataclass
+class Outcome:
+    missing: list[dict[str, Any]] = field(default_factory=list)
+    best: Rungs | None = None
+    reached: bool = False
+    errors: dict[str, float | None] = field(default_factory=dict)
+    confirmation: Rungs | None = None
+
+
+def distance(a: Result, b: Result) -> float:
+    return max(abs(a.homo - b.homo), abs(a.lumo - b.lumo))
+
+
+class Search:
+    def __init__(
+        self, parameters: Mapping[str, Any], members: Sequence[Member], results: Mapping[str, Result]
+    ) -> None:
+        ladders = dict(map(tuple, parameters["ladders"]))
+        self.bases: list[str] = ladders.pop("basis", [])
+        self.ladders: dict[str, list[Any]] = ladders
+        self.tolerance, self.automatic = parameters["tolerance"], parameters["automatic"]
+        self.top = tuple(len(ladder) - 1 for ladder in ladders.values())
+        self._runs = [(member.variant, results.get(member.key)) for member in members]
+
+    def variant(self, rungs: Rungs) -> dict[str, Any]:
+        return {axis: ladder[rung] for (axis, ladder), rung in zip(self.ladders.items(), rungs, strict=True)}
+
+    def _result(self, variant: Mapping[str, Any]) -> Result | None:
+        return next((result for own, result in self._runs if own == variant), None)
+
+    def _missing(self, variants: Sequence[dict[str, Any]]) -> list[dict[str, Any]]:
+        return [variant for variant in variants if all(own != variant for own, _ in self._runs)]
+
+    def _distance(self, a: Rungs, b: Rungs) -> float | None:
+        first, second = self._result(self.variant(a)), self._result(self.variant(b))
+        return distance(first, second) if first and second else None
+
+    def _up(self, rungs: Rungs, axes: Sequence[int], steps: int = 1) -> Rungs:
+        return tuple(min(rung + steps * (k in axes), self.top[k]) for k, rung in enumerate(rungs))
+
+    def _judge(self, rungs: Rungs, steps: int) -> Outcome:
+        """The error left on each axis is what so many `steps` along it change; None if unknown."""
+        errors: dict[str, float | None] = {}
+        for k, (axis, value) in enumerate(self.variant(rungs).items()):
+            tighter = self._up(rungs, [k], steps)
+            errors[axis] = (
+                0.0
+                if value == EXACT.get(axis)
+                else None
+                if tighter == rungs
+                else self._distance(rungs, tighter)
+            )
+        confirmation = self._up(rungs, range(len(rungs)), 2 * steps)
+        errors["together"] = self._distance(rungs, confirmation)
+        return Outcome(
+            [],
+            rungs,
+            all(error is not None and error <= self.tolerance for error in errors.values()),
+            errors,
+            confirmation,
+        )
+
+    def _climb(self) -> Outcome:
+        rungs, axes = (0,) * len(self.top), range(len(self.top))
+        while True:
+            needed = [rungs, *(self._up(rungs, [k]) for k in axes), self._up(rungs, axes, 2)]
+            if missing := self._missing([self.variant(one) for one in needed]):
+                return Outcome(missing)
+            outcome = self._judge(rungs, 1)
+            errors = [outcome.errors[axis] for axis in self.ladders]
+            movable = [k for k in axes if rungs[k] < self.top[k]]
+            if outcome.reached or None in outcome.errors.values() or not movable:
+                return outcome
+            failing = [k for k in movable if (errors[k] or 0) > self.tolerance]
+            if not failing:  # each is fine alone: move the worst that keeps a tighter rung to check with
+                failing = [max(movable, key=lambda k: (rungs[k] + 1 < self.top[k], errors[k]))]
+            rungs = self._up(rungs, failing)
+
+    def _scan(self) -> Outcome:
+        """The loosest combination that agrees with the tightest, as do all between them."""
+        grid = list(product(*(range(top + 1) for top in self.top)))
+        if missing := self._missing([self.variant(rungs) for rungs in grid]):
+            return Outcome(missing)
+        off = {rungs: self._distance(rungs, self.top) for rungs in grid}
+        for rungs in sorted(grid, key=sum):
+            tighter = [off[other] for other in grid if all(np.greater_equal(other, rungs))]
+            outcome = self._judge(rungs, max(self.top))
+            if outcome.reached and all(error is not None and error <= self.tolerance for error in tighter):
+                return outcome
+        return self._judge(self.top, 1)
+
+    def _basis_variants(self, outcome: Outcome) -> list[dict[str, Any]]:
+        """Each basis takes its own RI set."""
+        settled = {key: value for key, value in self.variant(outcome.best or ()).items() if key != "ri_basis"}
+        return [settled | {"basis": basis} for basis in self.bases]
+
+    def outcome(self) -> Outcome:
+        outcome = (
+            Outcome(best=(), reached=True)
+            if not self.ladders
+            else self._climb()
+            if self.automatic
+            else self._scan()
+        )
+        if not outcome.missing:
+            outcome.missing = self._missing(self._basis_variants(outcome))
+        return outcome
+
+    def summary(self) -> dict[str, Any]:
+        outcome = self.outcome()
+        settings, errors = self.variant(outcome.best or ()), dict(outcome.errors)
+        limit = f"the tolerance of {1e3 * self.tolerance:g} meV"
+        if outcome.reached:
+            message = f"HOMO and LUMO are within {limit}, confirmed by a tighter run." if self.ladders else ""
+        else:
+            open_axes = [axis for axis, error in errors.items() if error is None or error > self.tolerance]
+            message = (
+                f"Not converged: {limit} cannot be reached or confirmed for {', '.join(open_axes)} with the values "
+                "scanned. Raise --tolerance, or give tighter --values."
+            )
+        series = [result for variant in self._basis_variants(outcome) if (result := self._result(variant))]
+        extrapolation, converged = extrapolate(series) if len(series) > 1 else None, outcome.reached
+        if extrapolation:
+            left = [
+                max(abs(result.homo - extrapolation["homo"]), abs(result.lumo - extrapolation["lumo"]))
+                for result in series
+            ]
+            k = next((k for k in range(len(left)) if max(left[k:]) <= self.tolerance), len(left) - 1)
+            errors["basis"] = left[k]
+            settings |= {key: series[k].settings[key] for key in ("basis", "ri_basis")}
+            verdict = (
+                "is within" if left[k] <= self.tolerance else "is the largest scanned, but does not reach"
+            )
+            message += (
+                f" The basis {settings['basis']} {verdict} {limit}: it is {1e3 * left[k]:.0f} meV from the basis-set limit "
+                f"(HOMO {extrapolation['homo']:.2f} eV, LUMO {extrapolation['lumo']:.2f} eV)."
+            )
+        elif self.bases:
+            converged, message = (
+                False,
+                f"{message} Not converged: extrapolation needs results in two bases. Give more --values.",
+            )
+        return {
+            "tolerance": self.tolerance,
+            "axes": [*self.ladders, *["basis"] * bool(self.bases)],
+            "converged": settings if converged else None,
+            "reached": converged and (errors.get("basis") or 0) <= self.tolerance,
+            "tightest": self.variant(self.top if not self.automatic else outcome.confirmation or ()),
+            "errors": errors,
+            "basis_limit": extrapolation,
+            "message": message.strip(),
+            "table": [
+                {
+                    "variant": variant,
+                    "homo": result.homo,
+                    "lumo": result.lumo,
+                    "gap": result.gap,
+                    "functions": result.details["dft"]["functions"],
+                }
+                for variant, result in self._runs
+                if result
+            ],
+        }
+
+
+def _zeta(basis: Any) -> int | None:
+    match = re.search(r"def2-(S|T|Q)|cc-p\w*V\(?([DTQ56])", str(basis))
+    return {"S": 2, "D": 2, "T": 3, "Q": 4, "5": 5, "6": 6}[match[1] or match[2]] if match else None
+
+
+def extrapolate(series: Sequence[Result]) -> dict[str, Any]:
+    """The limit from the two largest bases, linear in 1/ζ³; its uncertainty is the difference from
+    a line in 1/N_AO. Sets with no ζ have that line alone, and the whole step as uncertainty."""
+    pair = series[-2:]
+    energies = np.array([[result.homo, result.lumo] for result in pair])
+    zetas = [_zeta(result.settings["basis"]) for result in pair]
+
+    def intercept(x: Sequence[float]) -> np.ndarray:
+        return (energies[1] * x[0] - energies[0] * x[1]) / (x[0] - x[1]) if x[0] != x[1] else energies[1]
+
+    by_size = intercept([1 / result.details["dft"]["functions"] for result in pair])
+    if zetas[0] and zetas[1] and zetas[0] != zetas[1]:
+        method, limit, other = "1/zeta^3", intercept([zetas[0] ** -3.0, zetas[1] ** -3.0]), by_size
+    else:
+        method, limit, other = "1/functions", by_size, energies[1]
+    (homo, lumo), (homo_error, lumo_error) = limit.tolist(), np.abs(limit - other).tolist()
+    return {
+        "method": method,
+        "homo": homo,
+        "lumo": lumo,
+        "gap": lumo - homo,
+        "homo_error": homo_error,
+        "lumo_error": lumo_error,
+    }

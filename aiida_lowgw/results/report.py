@@ -1,0 +1,86 @@
+"""A self-contained HTML page of runs and studies."""
+
+from __future__ import annotations
+
+import base64
+from collections.abc import Mapping, Sequence
+from importlib.resources import files
+from typing import Any
+
+import jinja2
+from aiida import orm
+from matplotlib.figure import Figure
+
+from ..engine.result import Result
+from . import plots, queries, tables
+
+ALL_LEVELS_UP_TO = 8  # runs; with more, only HOMO and LUMO get a plot, or the page takes minutes
+PLOTS_UP_TO = 120
+
+
+def _image(figure: Figure | None) -> str | None:
+    return figure and "data:image/svg+xml;base64," + base64.b64encode(plots.render(figure)).decode()
+
+
+def methods(runs: Sequence[Mapping[str, Any]]) -> str:
+    def listed(key: str) -> str:
+        return " or ".join(sorted({str(run["settings"][key]) for run in runs}))
+
+    versions = {
+        f"{name} {version}"
+        for run in runs
+        for stage in run["details"].values()
+        for name, version in stage["versions"].items()
+    }
+    continuations = {
+        "w": "contour deformation with an analytically continued W",
+        "pade": "a 16-parameter Padé approximant",
+    }
+    return (
+        f"Quasiparticle energies are from {' and '.join(sorted({'evGW0' if run['settings']['evgw0'] else 'G0W0' for run in runs}))} "
+        f"on a {listed('xc')} mean field in the {listed('basis')} basis, by the low-scaling space-time method of Wilhelm, Seewald and "
+        f"Golze (J. Chem. Theory Comput. 17, 1662, 2021). The resolution of the identity used {listed('ri_basis')} and the Coulomb "
+        f"metric truncated at {listed('cutoff')} Å; the minimax grids had {listed('points')} points. The self-energy at real frequency "
+        f"came from {' or '.join(sorted({continuations[run['settings']['continuation']] for run in runs}))}, and the quasiparticle "
+        f"equation was solved for all roots with Z ≥ 0.1. Software: {', '.join(sorted(versions))}."
+    )
+
+
+def _run_section(node: orm.WorkChainNode, count: int) -> dict[str, Any]:
+    run = queries.document(node)
+    result, spectra = Result(**run), queries.spectra(node)
+    spins = len({level.spin for level in result.levels})
+    plotted = (
+        result.levels if count <= ALL_LEVELS_UP_TO else result.frontier() if count <= PLOTS_UP_TO else ()
+    )
+    return run | {
+        "summary": tables.frontier_line(run),
+        "how": tables.settings_line(run["settings"]),
+        "table": tables.levels_table(run),
+        "diagram": _image(plots.level_diagram(result.levels)) if plotted else None,
+        "spectra": [
+            (level.name(spins), _image(plots.self_energy(level, spectra[level.spin, level.index])))
+            for level in plotted
+        ],
+    }
+
+
+def build_report(runs: Sequence[orm.WorkChainNode], studies: Sequence[orm.WorkChainNode]) -> str:
+    """The page depends on the nodes alone, so an imported archive gives the same."""
+    sections = [_run_section(node, len(runs)) for node in runs]
+    analyses = [
+        study
+        | {
+            "tables": tables.study_tables(study),
+            "notes": tables.study_notes(study),
+            "figure": _image(plots.study_figure(study)),
+        }
+        for study in map(queries.document, studies)
+    ]
+    template = jinja2.Environment(autoescape=True, trim_blocks=True).from_string(
+        files(__package__).joinpath("report.html").read_text(encoding="utf-8")
+    )
+    aiida = sorted({node.base.attributes.get("version", {}).get("core", "") for node in runs})
+    return template.render(
+        runs=sections, studies=analyses, methods=methods(sections) if sections else "", aiida=", ".join(aiida)
+    )

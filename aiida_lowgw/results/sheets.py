@@ -1,0 +1,87 @@
+"""The gaps of L×L sheets, and their limit for an infinite sheet."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from scipy.stats import linregress
+
+from ..engine.job import PARENTS
+from ..engine.result import Result
+from .members import Member
+
+METHODS = ("dft", "g0w0", "evgw0")
+LINEAR_FROM = 4  # the paper finds the gaps linear in 1/L from this size on
+
+
+def gaps(result: Result) -> dict[str, float | None]:
+    """Between the lowest unoccupied and the highest occupied level, in each method's own order."""
+
+    def gap(field: str) -> float | None:
+        sides = [
+            [getattr(level, field) for level in result.levels if level.occupied == side]
+            for side in (False, True)
+        ]
+        return None if None in sides[0] else min(sides[0]) - max(sides[1])
+
+    return dict(zip(METHODS, map(gap, ("ks", "g0w0", "evgw0")), strict=True))
+
+
+def fit(sizes: Sequence[int], values: Sequence[float]) -> dict[str, float | None]:
+    """gap = limit + slope / L, with standard errors if more than two sizes allow any."""
+    line = linregress(1 / np.array(sizes), values)
+    errors = (float(line.intercept_stderr), float(line.stderr)) if len(sizes) > 2 else (None, None)
+    return {
+        "limit": float(line.intercept),
+        "slope": float(line.slope),
+        "limit_error": errors[0],
+        "slope_error": errors[1],
+    }
+
+
+def summary(
+    parameters: Mapping[str, Any], members: Sequence[Member], results: Mapping[str, Result]
+) -> dict[str, Any]:
+    rows = []
+    for size, member in zip(parameters["sizes"], members, strict=True):
+        if result := results.get(member.key):
+            stages = [stage for stage in PARENTS if stage in result.timings and stage != "relax"]
+            hours = (
+                sum(
+                    result.timings[s] * result.details[s]["ranks"] * result.details[s]["threads"]
+                    for s in stages
+                )
+                / 3600
+            )
+            rows.append(
+                {
+                    "size": size,
+                    "formula": result.formula,
+                    "functions": result.details["dft"]["functions"],
+                    **gaps(result),
+                    "core_hours": hours,
+                }
+            )
+    large = [row for row in rows if row["size"] >= LINEAR_FROM]
+    used, warnings = large if len(large) >= 3 else rows, []
+    if len(large) < 3:
+        warnings.append(
+            f"These sizes are too small to extrapolate from: that takes three of L ≥ {LINEAR_FROM}. "
+            + ("The fit shows a trend only." if len(used) > 1 else "One size gives no fit.")
+        )
+    sizes = [row["size"] for row in used]
+    fits = {
+        method: fit(sizes, [row[method] for row in used])
+        for method in METHODS
+        if len(used) > 1 and used[0][method] is not None
+    }
+    return {
+        "sheets": rows,
+        "fits": fits,
+        "fitted_sizes": sizes,
+        "relaxed": bool(parameters["relax"]),
+        "own_cell": parameters.get("own_cell", False),
+        "warnings": warnings,
+    }

@@ -1,0 +1,164 @@
+"""Documents as tables of text, for the terminal and the report alike."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from ..engine.result import Result
+from .benchmark import LEVELS
+from .members import describe
+from .sheets import METHODS
+
+Document = Mapping[str, Any]
+
+
+@dataclass(frozen=True)
+class Table:
+    title: str
+    header: list[str]
+    rows: list[list[str]]
+
+
+def number(value: float | None, digits: int = 3, scale: float = 1.0) -> str:
+    return "" if value is None else f"{scale * value:.{digits}f}"
+
+
+def settings_line(settings: Document) -> str:
+    method = "evGW0" if settings["evgw0"] else "G0W0"
+    return (
+        f"{method}@{settings['xc']}, {settings['basis']} with {settings['ri_basis']}, r_c = {settings['cutoff']} Å, "
+        f"{settings['points']} points, continuation {settings['continuation']}, {settings['algorithm']}"
+    )
+
+
+def frontier_line(run: Document) -> str:
+    return (
+        f"Ionization potential {run['ionization_potential']:.3f} eV, electron affinity "
+        f"{run['electron_affinity']:.3f} eV, gap {run['gap']:.3f} eV"
+    )
+
+
+def levels_table(run: Document) -> Table:
+    levels = Result(**run).levels
+    spins, iterated = len({level.spin for level in levels}), run["settings"]["evgw0"]
+    rows = [
+        [
+            level.name(spins), *map(number, (level.ks, level.sigma_x, level.vxc, level.g0w0)), number(level.z, 2),
+            number(level.error), *[number(level.evgw0)] * iterated,
+            ", ".join(f"{root.energy:.2f} ({root.z:.2f})" for root in level.solutions[1:]),
+        ]
+        for level in sorted(levels, key=lambda level: (level.spin, -level.index))
+    ]  # fmt: skip
+    return Table(
+        f"Levels of {run['formula']} (eV)",
+        ["Level", "KS", "Σx", "v_xc", "G0W0", "Z", "±", *["evGW0"] * iterated, "Other roots (Z)"],
+        rows,
+    )
+
+
+def _convergence(study: Document) -> list[Table]:
+    axes = study["axes"]
+    rows = [
+        [
+            *(str(row["variant"].get(axis, "")) for axis in axes),
+            *(number(row[key], 4) for key in ("homo", "lumo", "gap")),
+        ]
+        for row in study["table"]
+    ]
+    left = [
+        [axis, str((study["converged"] or {}).get(axis, "")), number(error, 1, 1e3) or "unknown"]
+        for axis, error in sorted(
+            study["errors"].items(), key=lambda item: [*axes, "together"].index(item[0])
+        )
+    ]
+    return [
+        Table("Runs (eV)", [*axes, "HOMO", "LUMO", "Gap"], rows),
+        Table("Error left", ["Setting", "Recommended", "meV"], left),
+    ]
+
+
+def _benchmark(study: Document) -> list[Table]:
+    names, scanned = dict(map(tuple, study["names"])), bool(study["scan"])
+    runs = [
+        [
+            run["name"],
+            names.get(run["name"], ""),
+            run["formula"],
+            *[describe(run["variant"])] * scanned,
+            number(run["homo"]),
+            number(run["lumo"]),
+        ]
+        for run in study["runs"]
+    ]
+    statistics = [
+        [
+            *[describe(comparison["variant"])] * scanned, comparison["reference"], key.replace("_", ", ").replace(level, level.upper()), str(own["count"]),
+            number(own["mad"], 1, 1e3), number(own["max"], 1, 1e3), names.get(own["worst"], own["worst"]), str(own["within_10_mev"]), str(own["within_20_mev"]),
+        ]
+        for comparison in study["comparisons"]
+        for level in LEVELS
+        for key in (level, f"{level}_unambiguous")
+        if (own := comparison[key]) and (key == level or own != comparison[level] and not scanned)
+    ]  # fmt: skip
+    ambiguous = [
+        [
+            one["formula"], *[describe(one["variant"])] * scanned, one["level"].upper(),
+            ", ".join(f"{root['energy']:.3f} ({root['z']:.2f})" for root in one["solutions"]),
+            "; ".join(
+                f"{comparison['reference']} {1e3 * row['error']:+.0f}"
+                for comparison in study["comparisons"] if comparison["variant"] == one["variant"]
+                for row in comparison["rows"] if (row["name"], row["level"]) == (one["name"], one["level"])
+            ),
+        ]
+        for one in study["ambiguous"]
+    ]  # fmt: skip
+    variant = ["Settings"] * scanned
+    return [
+        Table("Molecules (eV)", ["Name", "Common name", "Formula", *variant, "HOMO", "LUMO"], runs),
+        Table(
+            "Ambiguous levels, compared by their nearest root",
+            ["Molecule", *variant, "Level", "Roots in eV (Z)", "Nearest root − reference (meV)"],
+            ambiguous,
+        ),
+        Table(
+            "Errors (meV), without the paper's five excluded HOMOs",
+            [*variant, "Reference", "Level", "Count", "MAD", "Max", "Worst", "≤ 10", "≤ 20"],
+            statistics,
+        ),
+    ]
+
+
+def _sheets(study: Document) -> list[Table]:
+    rows = [
+        [
+            str(row["size"]),
+            row["formula"],
+            str(row["functions"]),
+            *(number(row[method]) for method in METHODS),
+            number(row["core_hours"]),
+        ]
+        for row in study["sheets"]
+    ]
+    if fits := study["fits"]:
+        limits = [
+            " ± ".join(
+                filter(None, (number(fits.get(method, {}).get(key), 2) for key in ("limit", "limit_error")))
+            )
+            for method in METHODS
+        ]
+        rows.append(["∞", "fit in 1/L", "", *limits, ""])
+    return [Table("Gaps (eV)", ["L", "Formula", "AOs", "DFT", "G0W0", "evGW0", "Core-hours"], rows)]
+
+
+def study_tables(study: Document) -> list[Table]:
+    tables = {"convergence": _convergence, "gw100": _benchmark, "phosphorene": _sheets}[study["study"]](study)
+    failed = [[one["name"], describe(one["variant"]), one["message"]] for one in study["failed"]]
+    return [
+        table for table in (*tables, Table("Failed runs", ["Name", "Settings", "Why"], failed)) if table.rows
+    ]
+
+
+def study_notes(study: Document) -> list[str]:
+    return [*filter(None, [study.get("message")]), *study.get("warnings", [])]

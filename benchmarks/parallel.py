@@ -1,0 +1,40 @@
+"""Two ranks against one on C32, the agreement of 1, 2, 3 and 5 ranks, and a small memory budget."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from harness import GW_STAGES, alkane, discard, figures, run, save, setup
+
+from aiida_lowgw.engine.cost import matrix_product_rate
+
+STAGES = ("dft", *GW_STAGES)
+
+if __name__ == "__main__":
+    # Two virtual cores may be one real one: no program scales better than a matrix product does.
+    results: dict[str, Any] = {
+        "dgemm_efficiency": round(matrix_product_rate(2) / matrix_product_rate(1) / 2, 2)
+    }
+    for algorithm in ("dense", "sparse"):
+        prepared = setup(alkane(12), "fast", algorithm=algorithm, points=6, levels=(1, 1))
+        results[f"C12 {algorithm} in 600 MB"] = {
+            stage: figures(run(prepared, stage, memory=600)) for stage in STAGES
+        }
+    discard(prepared)
+    prepared = setup(alkane(4), "fast", algorithm="sparse", points=6, levels=(1, 1))
+    homos = [
+        [run(prepared, stage, ranks=n, threads=1) for stage in STAGES][-1]["levels"][0]["g0w0"]
+        for n in (1, 2, 3, 5)
+    ]
+    results["C4 spread over ranks, eV"] = max(homos) - min(homos)
+    save("parallel", results)
+    prepared = setup(alkane(32), "fast", algorithm="sparse", points=6, levels=(1, 1))
+    for stage in STAGES:
+        one, two = (figures(run(prepared, stage, ranks=n, threads=1)) for n in (1, 2))
+        results[f"C32 {stage}"] = {
+            "one": one,
+            "two": two,
+            "efficiency": round(one["seconds"] / two["seconds"] / 2, 2),
+        }
+        save("parallel", results)
+    discard(prepared)

@@ -1,0 +1,112 @@
+"""Between AiiDA's data nodes and the engine's inputs."""
+
+from __future__ import annotations
+
+import io
+import json
+from collections.abc import Mapping
+from functools import lru_cache
+from pathlib import PurePath
+from typing import Any
+
+import numpy as np
+from aiida import orm
+
+from aiida_lowgw.engine import basis_sets
+from aiida_lowgw.engine.errors import InputError
+from aiida_lowgw.engine.settings import Settings
+from aiida_lowgw.systems.molecule import Molecule, check_atom_count
+from aiida_lowgw.systems.preparation import Prepared, prepare
+
+SOURCE = "lowgw"  # the attribute of a StructureData with the charge, spin and notes of its file
+
+
+def structure_node(molecule: Molecule, label: str = "") -> orm.StructureData:
+    node = orm.StructureData(
+        pbc=(False, False, False), label=label[:255], description=molecule.title[:1000].replace("\0", "")
+    )
+    for symbol in dict.fromkeys(molecule.symbols):
+        node.append_kind(orm.Kind(symbols=symbol, name=symbol))
+    # Set at once: appending sites one by one is quadratic.
+    sites = [
+        {"kind_name": symbol, "position": position}
+        for symbol, position in zip(molecule.symbols, molecule.positions.tolist(), strict=True)
+    ]
+    node.base.attributes.set_many(
+        {"sites": sites, SOURCE: {"charge": molecule.charge, "spin": molecule.spin, "notes": molecule.notes}}
+    )
+    return node
+
+
+def molecule_of(node: orm.StructureData) -> Molecule:
+    if node.is_alloy or node.has_vacancies:
+        raise InputError("The structure has mixed or partly occupied sites. Give each site one element.")
+    elements, sites = {kind.name: kind.symbol for kind in node.kinds}, node.base.attributes.get("sites", [])
+    check_atom_count(len(sites))
+    source = node.base.attributes.get(SOURCE, {})
+    molecule = Molecule(
+        [elements[site["kind_name"]] for site in sites], np.array([site["position"] for site in sites], dtype=float),
+        node.description, source.get("charge"), source.get("spin"), list(source.get("notes", [])),
+    ).check(node.base.attributes.get("cell", None), node.pbc)  # fmt: skip
+    molecule.notes = list(dict.fromkeys(molecule.notes))
+    return molecule
+
+
+def basis_file_nodes(*settings: Settings) -> dict[str, orm.SinglefileData]:
+    """The files that settings name, for a `basis_files` port. A node's label is its name there."""
+    files = {choice: text for one in settings for choice, text in basis_sets.read_files(one).items()}
+    return {
+        f"file_{k}": orm.SinglefileData(
+            io.BytesIO(text.encode()), filename=PurePath(choice).name, label=choice[:255], description=choice
+        )
+        for k, (choice, text) in enumerate(files.items())
+    }
+
+
+def basis_texts(nodes: Mapping[str, orm.SinglefileData]) -> dict[str, str]:
+    """Settings may call a file by its port name, its file name, or the path it was read from."""
+    return {
+        name: node.get_content(mode="r")
+        for key, node in nodes.items()
+        for name in (key, node.filename, node.description)
+        if name
+    }
+
+
+def prepare_nodes(
+    structure: orm.StructureData, settings: Mapping[str, Any], files: Mapping[str, orm.SinglefileData]
+) -> Prepared:
+    molecule = molecule_of(structure)
+    key = [
+        molecule.symbols,
+        molecule.positions.tolist(),
+        molecule.charge,
+        molecule.spin,
+        molecule.notes,
+        dict(settings),
+        basis_texts(files),
+    ]
+    return _prepare(json.dumps(key))
+
+
+@lru_cache(maxsize=8)
+def _prepare(key: str) -> Prepared:
+    """Every stage of a run, and each one's validation, asks for the same."""
+    symbols, positions, charge, spin, notes, settings, files = json.loads(key)
+    return prepare(
+        Molecule(symbols, np.array(positions), "", charge, spin, notes), Settings.parse(settings), files
+    )
+
+
+def prepare_inputs(inputs: Mapping[str, Any]) -> Prepared:
+    """From the ports `structure`, `settings` and `basis_files` of a process."""
+    return prepare_nodes(inputs["structure"], inputs["settings"].get_dict(), inputs.get("basis_files", {}))
+
+
+def validate_inputs(inputs: Mapping[str, Any], port: Any) -> str | None:
+    try:
+        if "structure" in inputs and "settings" in inputs:
+            prepare_inputs(inputs)
+    except InputError as error:
+        return str(error)
+    return None

@@ -1,0 +1,85 @@
+"""Turns a stage's `output.json` into nodes, or names why there is none."""
+
+from __future__ import annotations
+
+import json
+import re
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from aiida import orm
+from aiida.engine import ExitCode
+from aiida.parsers import Parser
+
+from aiida_lowgw.engine.job import OUTPUT
+
+from .base import STDERR, STDOUT
+from .nodes import molecule_of, structure_node
+
+# What a job that could not write a result leaves in its logs.
+SIGNS = (
+    (r"DUE TO TIME LIMIT|walltime \d+ exceeded|TERM_RUNLIMIT", 400, "The scheduler ended the job at its wall time. Give a longer --walltime."),
+    (r"oom[-_]kill|[Oo]ut [Oo]f [Mm]emory|TERM_MEMLIMIT", 420, "The job ran out of memory. Give a lower --memory, or use fewer ranks per machine."),
+    (r"No space left on device|Disk quota exceeded", 430, "The disk is full. Free some space, then run again."),
+    (
+        r"[^\n]*(command not found|No such file or directory|Permission denied|No module named)[^\n]*", 220,
+        "The engine or its launcher did not start: {0}. Install aiida-lowgw on that computer, and check the path and modules given to lowgw setup.",
+    ),
+)  # fmt: skip
+SCHEDULER_STATUSES = {120: 400, 110: 420}
+
+
+class StageParser(Parser):
+    def _text(self, name: str | None) -> str:
+        try:
+            return self.retrieved.base.repository.get_object_content(name or "", mode="rb").decode(
+                errors="replace"
+            )
+        except OSError:
+            return ""
+
+    def _exit(self, status: int, message: str) -> ExitCode:
+        return ExitCode(status, message, invalidates_cache=True)
+
+    def parse(self, **kwargs: Any) -> ExitCode:
+        try:
+            output = json.loads(self._text(OUTPUT))
+            if "error" in output:
+                return self._exit(int(output["error"]["status"]), str(output["error"]["message"]))
+            report = dict(output["report"])
+        except (ValueError, KeyError, TypeError):
+            return self._diagnose()
+        if spectra := report.pop("spectra", None):
+            arrays = orm.ArrayData()
+            arrays.set_array("levels", np.array([[one["spin"], one["index"]] for one in spectra], dtype=int))
+            arrays.set_array("curves", np.array([one["curves"] for one in spectra], dtype=np.float32))
+            self.out("spectra", arrays)
+        if positions := report.pop("positions", None):
+            start = self.node.inputs.structure
+            self.out(
+                "output_structure",
+                structure_node(
+                    replace(molecule_of(start), positions=np.array(positions, dtype=float)), start.label
+                ),
+            )
+        self.out("output_parameters", orm.Dict(report))
+        return ExitCode(0)
+
+    def _diagnose(self) -> ExitCode:
+        log = "\n".join(
+            self._text(name)[-20000:] for name in (STDERR, STDOUT, self.node.get_option("scheduler_stderr"))
+        )
+        if match := re.search(r"lowgw-engine: error (\d+): (.*)", log):
+            return self._exit(int(match[1]), match[2])
+        for pattern, status, message in SIGNS:
+            match = re.search(pattern, log)
+            if match or SCHEDULER_STATUSES.get(self.node.exit_status or 0) == status:
+                return self._exit(status, message.format(match[0].strip()[-200:] if match else ""))
+        last = next(
+            (line.strip() for line in reversed(log.splitlines()) if line.strip("= ")), "it left no message"
+        )
+        return self._exit(
+            300,
+            f"The engine was killed before it finished ({last[:200]}). Run again to resume; if memory ran out, give a lower --memory.",
+        )

@@ -1,0 +1,48 @@
+"""The CalcJobs. They differ in the stage that they run, and so in the `parents` that they need."""
+
+from .base import StageCalculation
+
+
+class DftCalculation(StageCalculation):
+    """Orbitals, their energies, v_xc and Σx."""
+
+    STAGE = "dft"
+
+
+class IntegralsCalculation(StageCalculation):
+    """M, V and the block-sparse (μν|P) in the truncated Coulomb metric."""
+
+    STAGE = "integrals"
+
+
+class ScreeningCalculation(StageCalculation):
+    """χ⁰ and W on the minimax grid."""
+
+    STAGE = "screening"
+
+
+class SelfEnergyCalculation(StageCalculation):
+    """Σ, its continuation and the G0W0 energies."""
+
+    STAGE = "self_energy"
+
+
+class Evgw0Calculation(StageCalculation):
+    """The evGW0 loop."""
+
+    STAGE = "evgw0"
+
+
+class RelaxCalculation(StageCalculation):
+    """Relaxes the hydrogens with the functional and D3; all other atoms are fixed."""
+
+    STAGE = "relax"
+
+
+class CheckCalculation(StageCalculation):
+    """Checks that the engine and MPI work on a computer."""
+
+    STAGE = "check"
+
+
+CALCULATIONS = {kind.STAGE: kind for kind in StageCalculation.__subclasses__()}

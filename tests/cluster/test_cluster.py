@@ -1,0 +1,181 @@
+"""Through the daemon, SSH and SLURM on two ranks, with what clusters do to jobs."""
+
+import shutil
+import socket
+import subprocess
+import time
+from contextlib import suppress
+from pathlib import Path
+
+import h5py
+import psutil
+import pytest
+from support import BIN, CASES, WATER, Home, case, eventually, molecule, write_xyz
+
+from aiida_lowgw.engine.settings import Settings
+from aiida_lowgw.systems.phosphorene import sheet
+from aiida_lowgw.systems.preparation import prepare
+
+pytestmark = pytest.mark.cluster
+REMOTE = ("--code", "lowgw@loopback", "--ranks", 2, "--submit")
+FAST = ("--protocol", "fast", "--levels", "1,1")
+
+
+class Cluster(Home):
+    def __init__(self, folder):
+        super().__init__(folder / "home", HOME=str(folder / "home"), SLURM_CONF=str(folder / "slurm.conf"))
+        self.folder = folder
+
+    def control(self, action, *arguments):
+        subprocess.run([Path(__file__).with_name("loopback.sh"), action, self.folder, *arguments], check=True)
+
+    def setup(self, *options, status=0):
+        return self.lowgw("setup", "--config", "cluster.yaml", *options, status=status)
+
+    def submit(self, *arguments):
+        return self.json(*arguments, *REMOTE)["id"]
+
+    def result(self, identifier):
+        assert self.wait(identifier) == [0, None]
+        return self.json("results", "show", identifier)
+
+    def frozen_in_screening(self):
+        """The ranks of a screening job, stopped when a part of χ⁰ is on disk."""
+
+        def under_way():
+            for path in self.folder.glob("work/*/*/*/chi0.h5.part"):
+                with suppress(OSError, KeyError), h5py.File(path, locking=False) as file:
+                    if file["chi0/marks"][()].any():
+                        return path.parent
+            return None
+
+        folder = eventually(under_way)
+        ranks = [
+            p
+            for p in psutil.process_iter(["cwd", "name"])
+            if p.info["cwd"] == str(folder) and p.info["name"] == "lowgw-engine"
+        ]
+        for rank in ranks:
+            rank.suspend()
+        return ranks
+
+
+@pytest.fixture(scope="module")
+def cluster(tmp_path_factory):
+    cluster = Cluster(tmp_path_factory.mktemp("cluster"))
+    with socket.create_server(("127.0.0.1", 0)) as probe:
+        port = 20000 + probe.getsockname()[1] % 10000
+    try:
+        cluster.control("start", str(port))
+        config = f"label: loopback\nhost: loopback\nworkdir: {cluster.folder}/work\nengine: {BIN}/lowgw-engine\npoll_interval: 0.5\n"
+        (cluster.path / "cluster.yaml").write_text(config)
+        assert "ran on 2 ranks" in cluster.setup().stderr
+        yield cluster
+    finally:
+        cluster.start("verdi", "daemon", "stop").communicate()
+        cluster.control("stop")
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        (("--engine", "/nowhere/lowgw-engine"), "did not start"),
+        (("--launcher", "srun --mpi=none -n {tot_num_mpiprocs}"), "groups of 1"),
+    ],
+)
+def test_setup_names_what_is_wrong(cluster, options, message):
+    assert message in cluster.setup("--label", "faulty", *options, status=1).stderr
+
+
+def test_a_run_survives_a_daemon_restart_and_an_ssh_outage(cluster, engine):
+    identifier = cluster.submit("run", WATER, *FAST)
+    eventually(lambda: list(cluster.folder.glob("work/*/*/*/dft.h5")))
+    cluster.run("verdi", "daemon", "restart")
+    cluster.control("sshd-stop")
+    time.sleep(8)
+    cluster.control("sshd-start")
+    result = cluster.result(identifier)
+    assert result["homo"] == pytest.approx(engine(case("water-cutoff-3.0", points=14)).homo, abs=1e-4)
+    assert {stage["ranks"] for stage in result["details"].values()} == {2}
+
+
+def test_a_scan_after_a_remote_folder_was_removed(cluster, engine):
+    for path in cluster.folder.glob("work/*/*/*/integrals.h5"):
+        shutil.rmtree(path.parent)
+    study = cluster.result(cluster.submit("converge", WATER, *FAST, "--values", "points=10,12"))
+    assert [run["homo"] for run in study["runs"]] == pytest.approx(
+        [engine(case("water-cutoff-3.0", points=n)).homo for n in (10, 12)], abs=1e-4
+    )
+
+
+@pytest.mark.parametrize(("fault", "points", "status"), [("wall time", 30, 400), ("killed rank", 32, 300)])
+def test_screening_resumes_without_repeating_work(cluster, engine, fault, points, status):
+    path = write_xyz(cluster.path / "two.xyz", CASES["two-waters-8A-apart"]["atoms"])
+    settings = {
+        "basis": "def2-TZVPP",
+        "ri_basis": "def2-TZVPP-RIFIT",
+        "algorithm": "sparse",
+        "points": points,
+    }
+    identifier = cluster.submit(
+        "run", path, "--levels", "2,2", "--walltime", "10m", "--algorithm", "sparse", "--points", points
+    )
+    first, second = cluster.frozen_in_screening()
+    if fault == "wall time":
+        command = ["scontrol", "update", f"JobId={first.environ()['SLURM_JOB_ID']}", "EndTime=now+1"]
+        subprocess.run(command, env=cluster.env, check=True)
+    else:
+        first.kill()
+        second.resume()
+    result = cluster.result(identifier)
+    assert [job[:2] for job in cluster.jobs()[-3:]] == [
+        ["screening", status],
+        ["screening", 0],
+        ["self_energy", 0],
+    ]
+    assert result["details"]["screening"]["chi0_resumed"] > 0
+    assert result["homo"] == pytest.approx(engine(case("two-waters-8A-apart", **settings)).homo, abs=1e-4)
+
+
+def test_three_gw100_molecules(cluster, engine):
+    molecules = {
+        "7440-59-7": "He 0 0 0",
+        "1333-74-0": "H 0 0 0; H 0 0 0.74144",
+        "7732-18-5": CASES["water-hf"]["atoms"],
+    }
+    (cluster.path / "set").mkdir()
+    for name, atoms in molecules.items():
+        write_xyz(cluster.path / "set" / f"{name}.xyz", atoms)
+    study = cluster.result(cluster.submit("gw100", "--from", "set", *FAST, "--concurrent", 3, "--clean"))
+    local = {
+        name: engine(prepare(molecule(atoms), Settings(basis="def2-SVP", points=14, levels=(1, 1)), {})).homo
+        for name, atoms in molecules.items()
+    }
+    assert {run["name"]: run["homo"] for run in study["runs"]} == pytest.approx(local, abs=1e-4)
+
+
+def test_the_smallest_sheet(cluster, engine):
+    (run,) = cluster.result(cluster.submit("phosphorene", "--sizes", 1, "--no-relax", "--levels", "4,4"))[
+        "runs"
+    ]
+    local = engine(prepare(sheet(1), Settings(basis="aug-cc-pVDZ", points=14, levels=(4, 4), evgw0=True), {}))
+    assert (run["homo"], run["lumo"]) == pytest.approx((local.homo, local.lumo), abs=1e-4)
+
+
+def test_a_full_disk_is_named_and_finished_stages_are_kept(cluster, engine):
+    disk = cluster.folder / "small"
+    disk.mkdir()
+    subprocess.run(["mount", "-t", "tmpfs", "-o", "size=2m", "tmpfs", disk], check=True)
+    try:
+        cluster.setup("--label", "small", "--workdir", disk, "--no-check")
+        arguments = ("run", WATER, *FAST, "--points", 34, *REMOTE[2:], "--code", "small")
+        status, message = cluster.wait(cluster.json(*arguments)["id"])
+        assert status == 401
+        assert "screening stage failed" in message
+        assert "Free some space" in message
+        subprocess.run(["mount", "-o", "remount,size=64m", disk], check=True)
+        before, result = len(cluster.jobs()), cluster.result(cluster.json(*arguments)["id"])
+        assert [stage for stage, *_ in cluster.jobs()[before:]] == ["screening", "self_energy"]
+        assert result["homo"] == pytest.approx(engine(case("water-cutoff-3.0", points=34)).homo, abs=1e-4)
+    finally:
+        subprocess.run(["umount", "--lazy", disk], check=True)

@@ -1,0 +1,20 @@
+#!/usr/bin/env bash
+# A wheel, and an install from the git URL, each run the main job from outside the checkout.
+# Neither has the mpi extra, so this also shows that one rank needs no MPI library.
+set -euo pipefail
+root=$(cd "$(dirname "$0")/.." && pwd)
+uv=$root/.venv/bin/uv
+scratch=$(mktemp -d)
+trap 'rm -rf "$scratch"' EXIT
+cd "$scratch"
+cp "$root/examples/water.xyz" .
+git clone --quiet "$root" source
+"$uv" build --quiet --python "$root/.venv/bin/python" --out-dir dist source  # the wheel is built from the sdist
+"$uv" venv --quiet --python "$root/.venv/bin/python" env
+
+for package in dist/*.whl "git+file://$root"; do
+    "$uv" pip install --quiet --python env/bin/python --reinstall-package aiida-lowgw "$package"
+    AIIDA_PATH=$(mktemp -d -p "$scratch") env/bin/lowgw run water.xyz --protocol fast --json |
+        env/bin/python -c 'import json, sys; assert abs(json.load(sys.stdin)["homo"] + 11.2424) < 2e-3'
+    echo "ok: $package"
+done

@@ -1,0 +1,125 @@
+"""What the tests share: the reference cases, the engine in a folder, and the real command line."""
+
+import json
+import os
+import subprocess
+import sysconfig
+import time
+from pathlib import Path
+
+import numpy as np
+
+from aiida_lowgw.engine.job import stages_of
+from aiida_lowgw.engine.settings import Resources, Settings
+from aiida_lowgw.engine.stages import run_stage
+from aiida_lowgw.systems.molecule import Molecule
+from aiida_lowgw.systems.preparation import prepare
+
+ROOT = Path(__file__).parent.parent
+DATA = ROOT / "tests" / "data"
+INPUTS = DATA / "inputs"
+WATER = INPUTS / "water.xyz"
+BIN = Path(sysconfig.get_path("scripts"))
+CASES = json.loads((DATA / "exact_gw.json").read_text())
+WATER_HOMO, WATER_LUMO = (level["g0w0"] for level in CASES["water-cutoff-3.0"]["levels"])
+ONE_THREAD = Resources(threads=1)
+
+
+def molecule(atoms):
+    rows = [row.split() for row in atoms.split(";")]
+    return Molecule([row[0] for row in rows], np.array([row[1:] for row in rows], dtype=float)).check()
+
+
+def case(name, **changes):
+    return prepare(molecule(CASES[name]["atoms"]), Settings.parse(CASES[name]["settings"] | changes), {})
+
+
+def write_xyz(path, atoms, title=""):
+    rows = [row.strip() for row in atoms.split(";")]
+    path.write_text("\n".join([str(len(rows)), title, *rows]))
+    return path
+
+
+class Engine:
+    """Runs stages in this process, each distinct one once."""
+
+    def __init__(self, root):
+        self.root, self.reports = root, {}
+
+    def folder(self, prepared, stage):
+        return self.root / prepared.job().fingerprint(stage)
+
+    def job(self, prepared, stage, resources=ONE_THREAD):
+        parents = {one: self.folder(prepared, one) for one in stages_of(prepared.settings)}
+        return prepared.job(stage, resources, parents=parents)
+
+    def stage(self, prepared, stage):
+        folder = self.folder(prepared, stage)
+        if folder not in self.reports:
+            folder.mkdir(exist_ok=True)
+            self.reports[folder] = run_stage(self.job(prepared, stage), folder)
+        return self.reports[folder]
+
+    def __call__(self, prepared):
+        return prepared.result({stage: self.stage(prepared, stage) for stage in stages_of(prepared.settings)})
+
+
+class Home:
+    """A user's home with its own AiiDA configuration, in which the installed commands run."""
+
+    def __init__(self, path, **variables):
+        self.path = path
+        self.env = os.environ | {"AIIDA_PATH": str(path), "XDG_CACHE_HOME": str(path / "cache"), **variables}
+        self.env["PATH"] = f"{BIN}{os.pathsep}{self.env['PATH']}"
+
+    def start(self, program, *arguments):
+        command = [str(BIN / program), *map(str, arguments)]
+        pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
+        return subprocess.Popen(
+            command, env=self.env, cwd=self.path, text=True, start_new_session=True, **pipes
+        )
+
+    def run(self, program, *arguments, status=0):
+        process = self.start(program, *arguments)
+        try:
+            out, err = process.communicate(timeout=500)
+        finally:
+            process.kill()
+        assert process.returncode == status, out + err
+        assert "Traceback" not in err
+        return subprocess.CompletedProcess(arguments, status, out, err)
+
+    def lowgw(self, *arguments, status=0):
+        return self.run("lowgw", *arguments, status=status)
+
+    def json(self, *arguments, status=0):
+        return json.loads(self.lowgw(*arguments, "--json", status=status).stdout)
+
+    def script(self, source):
+        """Run Python in the profile, and return the JSON of its last line."""
+        path = self.path / "script.py"
+        path.write_text(f"import json\nfrom aiida import orm\n{source}")
+        return json.loads(self.run("verdi", "run", path).stdout.splitlines()[-1])
+
+    def jobs(self):
+        """Stage, exit status and folder of every job so far."""
+        return self.script(
+            "nodes = sorted(orm.QueryBuilder().append(orm.CalcJobNode).all(flat=True), key=lambda n: n.pk)\n"
+            "print(json.dumps([[n.get_option('stage'), n.exit_status, n.get_remote_workdir()] for n in nodes]))"
+        )
+
+    def wait(self, identifier):
+        """The exit status and message of a submitted process."""
+        return self.script(
+            f"import time\nnode = orm.load_node({identifier})\n"
+            "while not node.is_terminated:\n    time.sleep(0.3)\n"
+            "print(json.dumps([node.exit_status, node.exit_message]))"
+        )
+
+
+def eventually(condition, seconds=200):
+    deadline = time.monotonic() + seconds
+    while not (value := condition()):
+        assert time.monotonic() < deadline, "it never happened"
+        time.sleep(0.02)
+    return value

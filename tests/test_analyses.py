@@ -1,0 +1,155 @@
+"""The analyses on results whose right answer is known, and GW100's loader."""
+
+import hashlib
+import json
+import threading
+from functools import partial
+from http.server import SimpleHTTPRequestHandler, ThreadingHTTPServer
+
+import pytest
+from support import ROOT, WATER, case
+
+from aiida_lowgw.engine.errors import InputError
+from aiida_lowgw.results import benchmark, sheets
+from aiida_lowgw.results.convergence import Search, extrapolate
+from aiida_lowgw.results.members import Member
+from aiida_lowgw.systems import gw100
+
+LADDERS = [["points", [14, 20, 26, 30, 34]], ["cutoff", [3.0, 4.5, 7.0, "inf"]]]
+
+
+@pytest.fixture(scope="module")
+def water(engine):
+    return engine(case("water-cutoff-3.0"))
+
+
+def search(water, homo):
+    parameters, members, results = {"ladders": LADDERS, "tolerance": 0.01, "automatic": True}, [], {}
+    while missing := Search(parameters, members, results).outcome().missing:
+        for member in {one.key: one for one in (Member.of("", variant) for variant in missing)}.values():
+            members.append(member)
+            results[member.key] = water.model_copy(update={"homo": homo(**member.variant)})
+    return Search(parameters, members, results).summary()
+
+
+def test_a_false_plateau_is_not_taken_for_convergence(water):
+    summary = search(
+        water, lambda points, cutoff: {14: 0.05, 20: 0.052, 26: 0.002, 30: 0.001, 34: 0.0}[points]
+    )
+    assert summary["converged"]["points"] == 26
+
+
+def test_settings_that_matter_only_together_are_caught(water):
+    summary = search(water, lambda points, cutoff: 0.03 * (points > 14 and cutoff != 3.0))
+    assert summary["converged"]["points"] > 14
+    assert summary["converged"]["cutoff"] != 3.0
+
+
+def test_a_tolerance_out_of_reach_is_said_plainly(water):
+    summary = search(water, lambda points, cutoff: 0.01 * points)
+    assert summary["converged"] is None
+    assert "cannot be reached or confirmed for points" in summary["message"]
+
+
+def test_extrapolation_to_the_basis_set_limit(water):
+    series = [
+        water.model_copy(
+            update={
+                "homo": -12 + 5 / zeta**3,
+                "settings": {"basis": name},
+                "details": {"dft": {"functions": size}},
+            }
+        )
+        for zeta, name, size in ((2, "def2-SVP", 24), (3, "def2-TZVPP", 59), (4, "def2-QZVPP", 117))
+    ]
+    limit = extrapolate(series)
+    assert (limit["homo"], limit["lumo"]) == pytest.approx((-12, water.lumo))
+
+
+def test_the_fit_in_one_over_l():
+    assert sheets.fit([2, 4, 8], [5.5, 3.5, 2.5]) == pytest.approx(
+        {"limit": 1.5, "slope": 8, "limit_error": 0, "slope_error": 0}, abs=1e-6
+    )
+    assert sheets.fit([2, 4], [5.5, 3.5])["limit_error"] is None
+
+
+def test_ambiguous_levels_and_ecps_are_kept_apart(engine, water):
+    results = {
+        "10028-15-6": engine(case("ozone-two-solutions")),
+        "water": water,
+        "HI": engine(case("hydrogen-iodide-ecp")),
+    }
+    results["HI"].settings["ecp"] = {"I": 28}
+    values = [["10028-15-6", -11.55], ["water", water.homo - 0.004], ["HI", -9.0]]
+    references = [{"name": str(ecp), "ecp": ecp, "homo": values} for ecp in (False, True)]
+    summary = benchmark.summary({}, [Member(name, name, {}) for name in results], results, references)
+    plain, with_ecp = summary["comparisons"]
+    assert (plain["homo"]["count"], plain["homo"]["mad"]) == (1, pytest.approx(0.004))
+    assert (plain["rows"][0]["nearest_root"], plain["rows"][0]["error"]) == (True, pytest.approx(0, abs=3e-3))
+    assert [row["name"] for row in with_ecp["rows"]] == ["HI"]
+    assert len(summary["ambiguous"][0]["solutions"]) == 3
+
+
+@pytest.fixture
+def mirror(tmp_path, monkeypatch):
+    """A small repository in GW100's layout, served on loopback."""
+    contents = {
+        "structures/7732-18-5.xyz": WATER.read_text(),
+        "data/names.json": json.dumps({"7732-18-5": "Water"}),
+        "data/G0W0@PBE_CD-WAC_HOMO_FHI-aims_def2QZVP.json": json.dumps({"data": {"7732-18-5": 12.0}}),
+        "data/G0W0@PBE_CD-WAC_LUMO_FHI-aims_def2QZVP.json": json.dumps({"data": {"7732-18-5": 2.0}}),
+    }
+    for name, text in contents.items():
+        (tmp_path / "served" / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / "served" / name).write_text(text)
+    server = ThreadingHTTPServer(
+        ("127.0.0.1", 0), partial(SimpleHTTPRequestHandler, directory=tmp_path / "served")
+    )
+    threading.Thread(target=server.serve_forever, daemon=True).start()
+    monkeypatch.setattr(
+        gw100,
+        "checksums",
+        lambda: {name: hashlib.sha256(text.encode()).hexdigest() for name, text in contents.items()},
+    )
+    for name, value in {
+        "LOWGW_GW100_URL": f"http://127.0.0.1:{server.server_port}",
+        "XDG_CACHE_HOME": tmp_path / "cache",
+        "no_proxy": "127.0.0.1",
+    }.items():
+        monkeypatch.setenv(name, str(value))
+    yield server
+    server.shutdown()
+    server.server_close()
+
+
+def test_the_download_is_checked_and_kept(mirror, tmp_path):
+    collection = gw100.load(None, ["water"])
+    assert (collection.entries[0].name, collection.entries[0].source["version"]) == (
+        "7732-18-5",
+        gw100.COMMIT,
+    )
+    assert collection.references[0]["homo"] == [["7732-18-5", -12.0]]
+    (tmp_path / "served" / "data" / "names.json").write_text("{}")
+    assert gw100.load(None).entries[0].common_name == "Water"
+    next((tmp_path / "cache").rglob("names.json")).unlink()
+    with pytest.raises(InputError, match="wrong checksum"):
+        gw100.load(None)
+
+
+def test_with_no_network_the_error_names_the_way_out(mirror):
+    mirror.shutdown()
+    mirror.server_close()
+    with pytest.raises(InputError, match="--from"):
+        gw100.load(None)
+
+
+def test_the_real_set():
+    folder = ROOT.parent / "shared" / "gw100"
+    if not folder.exists():
+        pytest.skip("there is no copy of GW100 beside the checkout, and it may not be shipped")
+    collection = gw100.load(folder)
+    assert (len(collection.entries), collection.unreadable, len(collection.references)) == (100, {}, 3)
+    assert all(
+        entry.source["version"] == gw100.COMMIT and entry.molecule.charge is None
+        for entry in collection.entries
+    )

@@ -1,0 +1,121 @@
+"""The tuned DFT stage against plain PySCF."""
+
+import numpy as np
+import pytest
+from pyscf import dft
+from support import CASES, case, molecule
+
+from aiida_lowgw.engine.errors import ConvergenceError, InputError, ScfError
+from aiida_lowgw.engine.mean_field import relax, scf
+from aiida_lowgw.engine.mean_field.molecule import build_mole
+from aiida_lowgw.engine.settings import Resources, Settings
+from aiida_lowgw.engine.system import HARTREE, System
+from aiida_lowgw.engine.team import Team
+from aiida_lowgw.systems.phosphorene import sheet
+from aiida_lowgw.systems.preparation import prepare
+
+WATER, METHYL = CASES["water-hf"]["atoms"], CASES["methyl-radical"]["atoms"]
+
+
+def stored(engine, atoms, **settings):
+    prepared = prepare(molecule(atoms), Settings(**{"basis": "def2-SVP", **settings}), {})
+    engine.stage(prepared, "dft")
+    return prepared, engine.job(prepared, "screening").parent("dft")
+
+
+@pytest.mark.parametrize(
+    ("atoms", "basis", "xc"),
+    [
+        (WATER, "def2-SVP", "lda,vwn"), (WATER, "def2-SVP", "camb3lyp"), (WATER, "def2-SVP", "hse06"), (WATER, "6-31+G", "hf"),
+        (METHYL, "def2-SVP", "tpss"), (METHYL, "def2-SVP", "pbe0"), ("He 0 0 0", "def2-QZVP", "pbe"),
+        ("Kr 0 0 0", "def2-QZVP", "pbe"), ("I 0 0 0; I 0 0 2.666", "def2-SVP", "pbe"),
+    ],
+)  # fmt: skip
+def test_fitted_coulomb_and_exchange_are_right_to_1_mev(engine, atoms, basis, xc):
+    prepared, file = stored(engine, atoms, basis=basis, xc=xc, exchange="fitted")
+    mol = build_mole(prepared.system)
+    mf = dft.KS(mol, xc=xc).run(conv_tol=1e-11)
+    c, count = np.reshape(mf.mo_coeff, (-1, mol.nao, mol.nao))[0], mol.nelec[0]
+    sigma_x = -np.einsum("un,uv,vn->n", c, mf.get_k(mol, c[:, :count] @ c[:, :count].T), c)
+    near = slice(count - 1, count + 2)
+    assert file["energies"][0, near] == pytest.approx(np.ravel(mf.mo_energy)[near], abs=1e-3 / HARTREE)
+    assert file["sigma_x"][0, near] == pytest.approx(sigma_x[near], abs=1e-3 / HARTREE)
+
+
+def test_the_rough_potential_changes_nothing(engine, monkeypatch, tmp_path):
+    prepared, plain = stored(engine, METHYL, exchange="fitted")
+    monkeypatch.setattr(scf, "ROUGH_FROM", 0)
+    team = Team(Resources(threads=1))
+    with team.working():
+        helped = scf.converge(prepared.job(), team, tmp_path)
+    assert helped.energies[:, :8] == pytest.approx(plain["energies"][:, :8], abs=3e-4 / HARTREE)
+    assert helped.total_energy * HARTREE == pytest.approx(plain.meta["total_energy"], abs=1e-4)
+
+
+def test_the_papers_exchange_formula_converges_to_the_exact_one(engine):
+    result = engine(case("water-cutoff-3.0", exchange="ri", ri_basis="auto"))
+    for level, exact in zip(result.levels, CASES["water-cutoff-3.0"]["levels"], strict=True):
+        assert level.sigma_x == pytest.approx(exact["sigma_x"], abs=3e-3)
+
+
+def test_dependent_directions_are_dropped_and_counted(engine):
+    def hydrogen(*exponents):
+        text = "".join(f"H S\n {exponent} 1.0\n" for exponent in exponents)
+        return engine(prepare(molecule("H 0 0 0; H 0 0 0.74"), Settings(basis="file"), {"file": text}))
+
+    plain, doubled = hydrogen(3.0, 0.5, 0.12), hydrogen(3.0, 0.5, 0.120001, 0.12)
+    assert doubled.details["dft"]["functions_dropped"] == 2
+    assert any("2 of 8 directions" in warning for warning in doubled.warnings)
+    assert doubled.homo == pytest.approx(plain.homo, abs=1e-3)
+
+
+def test_unconverged_loops_give_no_number(engine):
+    with pytest.raises(ScfError, match="level shift"):
+        engine(case("water-cutoff-3.0", xc="blyp", scf_cycles=1))
+    with pytest.raises(ConvergenceError, match="stronger damping"):
+        engine(case("water-evgw0", levels=[1, 1], evgw0_cycles=2))
+
+
+def test_closed_shell_oxygen_points_to_the_triplet(engine):
+    try:
+        messages = engine(case("oxygen-triplet", spin=None)).warnings
+    except InputError as error:
+        messages = [str(error)]
+    assert any("gap" in message and "--spin 2" in message for message in messages)
+
+
+def test_the_gradient_is_the_slope_of_the_energy(tmp_path):
+    job = prepare(
+        molecule("P 0 0 0; H 0 0.3 1.4; H 1.3 0 -0.4; H -0.5 -1.3 0"),
+        Settings(basis="def2-SVP", exchange="ri"),
+        {},
+    ).job()
+    team, direction = Team(Resources(threads=1)), np.zeros((4, 3))
+    direction[1:] = np.random.default_rng(3).normal(size=(3, 3))
+
+    def at(step):
+        system = System(
+            **job.system.model_dump() | {"coordinates": (job.system.positions + step * direction).tolist()}
+        )
+        moved = job.model_copy(update={"system": system})
+        with team.working():
+            return relax.energy_and_gradient(moved, team, scf.converge(moved, team, tmp_path), [1, 2, 3])
+
+    assert np.vdot(at(0)[1], direction) == pytest.approx((at(2e-3)[0] - at(-2e-3)[0]) / 4e-3, abs=5e-5)
+
+
+@pytest.mark.parametrize(
+    ("size", "atoms", "functions", "electrons"), [(4, 88, 1944, 492), (15, 990, 25110, 6795)]
+)
+def test_sheets_have_the_papers_sizes(size, atoms, functions, electrons):
+    system = prepare(sheet(size), Settings(basis="aug-cc-pVDZ"), {}).system
+    assert (len(system.kinds), system.size(system.basis), system.electrons[0]) == (
+        atoms,
+        functions,
+        electrons,
+    )
+
+
+def test_the_smallest_sheet_is_the_reference_one():
+    expected = molecule(CASES["phosphorene-1x1-levels"]["atoms"]).positions
+    assert np.linalg.norm(sheet(1).positions[:, None] - expected, axis=2).min(axis=0).max() < 1e-4

@@ -1,0 +1,99 @@
+"""Basis sets, functionals, charge and spin: all is settled before any work."""
+
+import basis_set_exchange as bse
+import pytest
+from support import INPUTS, WATER, WATER_HOMO
+
+from aiida_lowgw.engine.cost import refuse_if_too_large
+from aiida_lowgw.engine.errors import InputError
+from aiida_lowgw.engine.settings import Resources
+from aiida_lowgw.systems.phosphorene import sheet
+from aiida_lowgw.systems.preparation import prepare
+from aiida_lowgw.systems.reading import read_structure
+from aiida_lowgw.workflows.protocols import settings_from_protocol
+
+
+def prepared(name="water", files=None, **overrides):
+    return prepare(
+        read_structure(INPUTS / f"{name}.xyz"), settings_from_protocol("fast", overrides), files or {}
+    )
+
+
+@pytest.mark.parametrize("basis", ["DEF2-svp", "def2svp", {"o": "def2-SVP", "default": "def2-svp"}])
+def test_spellings_of_a_name(basis):
+    assert prepared(basis=basis).system == prepared().system
+
+
+@pytest.mark.parametrize("form", ["nwchem", "gaussian94", "cp2k", "turbomole"])
+def test_basis_files(engine, form):
+    files = {
+        name: bse.get_basis(name[2:], elements=["H", "O"], fmt=form)
+        for name in ("./def2-SVP", "./def2-SVP-RIFIT")
+    }
+    result = engine(prepared(files=files, basis="./def2-SVP", ri_basis="./def2-SVP-RIFIT", levels=[1, 1]))
+    assert result.homo == pytest.approx(WATER_HOMO, abs=2e-4)
+
+
+@pytest.mark.parametrize("form", [None, "nwchem", "gaussian94", "turbomole"])
+def test_the_ecp_is_on_iodine_only(form):
+    files = {"file": bse.get_basis("def2-SVP", elements=["H", "I"], fmt=form)} if form else {}
+    ours = prepared("hydrogen_iodide_labels", files, basis="file" if form else "def2-SVP")
+    assert (ours.resolved["electrons"], ours.resolved["ecp"]) == (26, {"I": 28})
+    assert sorted(ours.system.ecp["I"].terms) == sorted(
+        prepared("hydrogen_iodide_labels").system.ecp["I"].terms
+    )
+
+
+def test_another_basis_takes_its_own_ri_set_or_a_generated_one(engine):
+    assert prepared(basis="cc-pVTZ").resolved["ri_basis"] == "cc-pVTZ-RIFIT"
+    generated, large = (
+        engine(prepared(basis="6-31+G", **ri)) for ri in ({}, {"ri_basis": "aug-cc-pV5Z-RIFIT"})
+    )
+    assert "generated" in generated.warnings[0]
+    assert (generated.homo, generated.lumo) == pytest.approx((large.homo, large.lumo), abs=2e-3)
+
+
+def test_warnings():
+    assert "too small" in prepared(basis="def2-QZVP", ri_basis="def2-SVP-RIFIT").warnings[0]
+    assert "doublet" in prepared("hydroxyl").warnings[0]
+    assert not prepare(read_structure(WATER), settings_from_protocol("paper"), {}).warnings
+
+
+def test_scaling_raises_only_the_most_diffuse_exponents():
+    plain, scaled = (prepared(ri_diffuse_scale=factor).system.ri_basis["O"] for factor in (1, 1.3))
+    changed = [(old, new) for old, new in zip(plain, scaled, strict=True) if old != new]
+    assert [old.l for old, _ in changed] == [0, 1, 2]
+    assert all(new.exponents[0] == pytest.approx(1.3 * old.exponents[0]) for old, new in changed)
+
+
+@pytest.mark.parametrize(
+    ("name", "overrides", "message"),
+    [
+        ("water", {"basis": "def2-tzvpq"}, "Did you mean def2-TZVP"),
+        ("water", {"xc": "pbe00"}, "Did you mean pbe0"),
+        ("water", {"xc": ""}, "no functional"),
+        ("water", {"xc": "__import__('os')"}, "no functional"),
+        ("water", {"cutof": 3}, "Did you mean cutoff"),
+        ("water", {"protocol": "strigent"}, "Did you mean stringent"),
+        ("water", {"points": 15}, "multiple of 2"),
+        ("water", {"cutoff": "nan"}, "cutoff"),
+        ("water", {"charge": 10}, "no electrons"),
+        ("water", {"basis": {"O": "def2-SVP"}}, "no set for H"),
+        ("water", {"basis": {"Oh": "def2-SVP"}}, "not an element"),
+        ("water", {"basis": "cc-pV6Z"}, "limit is 5"),
+        ("water", {"basis": "file"}, r"'1\+1 1.0' is not a row of numbers"),
+        ("water", {"basis": "valence"}, "pseudopotential"),
+        ("hydroxyl", {"spin": 0}, "9 electrons"),
+        ("potassium_hydride", {"ri_basis": "cc-pVDZ-RIFIT"}, "for K.*def2-SVP-RIFIT"),
+    ],
+)
+def test_refusals(name, overrides, message):
+    files = {"file": "H S\n1+1 1.0\nO S\n1.0 1.0\n", "valence": "H S\n1.0 1.0\nO S\n8.0 1.0\n"}
+    with pytest.raises(InputError, match=message):
+        prepared(name, files, **overrides)
+
+
+def test_a_job_too_large_is_refused_with_what_it_needs(tmp_path):
+    job = prepare(sheet(6), settings_from_protocol("phosphorene"), {}).job(resources=Resources(memory=1000))
+    with pytest.raises(InputError, match=r"needs [\d,]+ MB of memory"):
+        refuse_if_too_large(job, tmp_path)

@@ -1,0 +1,124 @@
+"""`lowgw.base`: runs one stage, and restarts it where a restart can help."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+from aiida import orm
+from aiida.common import AttributeDict
+from aiida.engine import BaseRestartWorkChain, ExitCode, ProcessHandlerReport, process_handler, while_
+
+from aiida_lowgw.calculations.base import StageCalculation
+from aiida_lowgw.calculations.stages import CALCULATIONS
+from aiida_lowgw.engine.settings import Settings
+
+CODES = StageCalculation.exit_codes
+
+
+class BaseWorkChain(BaseRestartWorkChain):
+    """Every restart takes over the progress that the last attempt saved."""
+
+    _process_class = StageCalculation
+
+    @classmethod
+    def define(cls, spec: Any) -> None:
+        super().define(spec)
+        spec.input(
+            "stage", valid_type=orm.Str, help=f"One of {', '.join(CALCULATIONS)}.",
+            validator=lambda node, _: None if node.value in CALCULATIONS else f"Choose one of {', '.join(CALCULATIONS)}.",
+        )  # fmt: skip
+        spec.expose_inputs(StageCalculation, namespace="calculation")
+        spec.inputs["max_iterations"].default = lambda: orm.Int(
+            50
+        )  # for wall times; other remedies count their own
+        spec.expose_outputs(StageCalculation)
+        spec.outline(
+            cls.setup, while_(cls.should_run_process)(cls.run_process, cls.inspect_process), cls.results
+        )
+
+    @property
+    def process_class(self) -> Any:
+        inputs = getattr(self, "_parsed_inputs", None)  # there are none yet while the instance is built
+        return CALCULATIONS[inputs["stage"].value] if inputs else StageCalculation
+
+    def get_outputs(self, node: orm.CalcJobNode) -> Mapping[str, orm.Node]:
+        return self.exposed_outputs(node, StageCalculation)
+
+    def setup(self) -> None:
+        super().setup()
+        self.ctx.inputs = AttributeDict(self.exposed_inputs(StageCalculation, "calculation"))
+        self.ctx.inputs.metadata.options.stage = self.inputs.stage.value
+
+    def _attempts(self, node: orm.CalcJobNode) -> int:
+        return sum(child.exit_status == node.exit_status for child in self.ctx.children)
+
+    def _resume(self, node: orm.CalcJobNode, action: str) -> ProcessHandlerReport:
+        self.ctx.inputs.restart_folder = node.outputs.remote_folder
+        self.report(f"{self.inputs.stage.value}: {action}")
+        return ProcessHandlerReport(do_break=True)
+
+    @process_handler(priority=500, exit_codes=[CODES.ERROR_OUT_OF_WALLTIME])
+    def handle_walltime(self, node: orm.CalcJobNode) -> ProcessHandlerReport | None:
+        if self.ctx.iteration >= self.inputs.max_iterations.value:
+            return None
+        return self._resume(node, "reached the wall time; resuming from the saved progress")
+
+    @process_handler(priority=400, exit_codes=[CODES.ERROR_KILLED])
+    def handle_killed(self, node: orm.CalcJobNode) -> ProcessHandlerReport | None:
+        if self._attempts(node) == 2:  # twice is no accident, and the kernel kills for memory without a word
+            self._lower_memory()
+        return self._resume(node, "the engine was killed; resuming") if self._attempts(node) <= 2 else None
+
+    @process_handler(priority=300, exit_codes=[CODES.ERROR_SCF_NOT_CONVERGED])
+    def handle_scf(self, node: orm.CalcJobNode) -> ProcessHandlerReport | None:
+        if self._attempts(node) > 1:
+            return None
+        settings = Settings.parse(self.ctx.inputs.settings.get_dict())
+        self.ctx.inputs.settings = orm.Dict(settings.replace(scf_cycles=2 * settings.scf_cycles).as_json())
+        return self._resume(
+            node, "the SCF did not converge; going on from its last density with twice the cycles"
+        )
+
+    @process_handler(priority=200, exit_codes=[CODES.ERROR_OUT_OF_MEMORY])
+    def handle_out_of_memory(self, node: orm.CalcJobNode) -> ProcessHandlerReport | None:
+        if self._attempts(node) > 2:
+            return None
+        changed = self._lower_memory() or self._halve_ranks()
+        return self._resume(node, "ran out of memory; resuming with a smaller footprint") if changed else None
+
+    @process_handler(priority=100, exit_codes=[CODES.ERROR_OVER_BUDGET])
+    def handle_over_budget(self, node: orm.CalcJobNode) -> ProcessHandlerReport | None:
+        return (
+            self._resume(node, "a rank needs more memory; resuming on half the ranks, with twice each")
+            if self._halve_ranks()
+            else None
+        )
+
+    @process_handler(priority=0)
+    def handle_anything_else(self, node: orm.CalcJobNode) -> ProcessHandlerReport | None:
+        """No remedy is left: end with the stage's own status and message."""
+        return (
+            ProcessHandlerReport(True, ExitCode(node.exit_status, node.exit_message))
+            if node.is_failed
+            else None
+        )
+
+    def _lower_memory(self) -> bool:
+        """The budget falls, but not what the scheduler is asked for."""
+        options = self.ctx.inputs.metadata.options
+        options["memory_per_rank_mb"] = max(200, int(0.6 * options.get("memory_per_rank_mb", 4000)))
+        return options["memory_per_rank_mb"] > 200
+
+    def _halve_ranks(self) -> bool:
+        options = self.ctx.inputs.metadata.options
+        resources = options["resources"] = dict(options["resources"])
+        before = resources.get("num_mpiprocs_per_machine", 1)
+        if before == 1:
+            return False
+        after = resources["num_mpiprocs_per_machine"] = before // 2
+        resources.pop("tot_num_mpiprocs", None)
+        for scope, key in ((options, "memory_per_rank_mb"), (resources, "num_cores_per_mpiproc")):
+            if scope.get(key):
+                scope[key] = scope[key] * before // after
+        return True

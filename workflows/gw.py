@@ -1,0 +1,216 @@
+"""`lowgw.gw`: G0W0 or evGW0 for one structure."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from aiida import orm
+from aiida.engine import ExitCode, ProcessBuilder, WorkChain, calcfunction, while_
+
+from aiida_lowgw.calculations.base import GONE, define_physics
+from aiida_lowgw.calculations.nodes import (
+    basis_file_nodes,
+    prepare_inputs,
+    prepare_nodes,
+    structure_node,
+    validate_inputs,
+)
+from aiida_lowgw.engine.errors import StageFileError
+from aiida_lowgw.engine.job import PARENTS, stages_of
+from aiida_lowgw.engine.settings import Settings
+from aiida_lowgw.systems.molecule import Molecule
+from aiida_lowgw.systems.reading import read_structure
+
+from . import reuse
+from .base import BaseWorkChain
+from .placement import define_placement, fill_placement, stage_inputs
+from .protocols import settings_from_protocol
+
+Structure = orm.StructureData | Molecule | str | Path
+
+
+def as_structure(structure: Structure) -> orm.StructureData:
+    if isinstance(structure, str | Path):
+        return structure_node(read_structure(structure), Path(structure).stem)
+    return structure_node(structure) if isinstance(structure, Molecule) else structure
+
+
+@calcfunction
+def assemble_result(structure: orm.StructureData, settings: orm.Dict, **nodes: orm.Data) -> orm.Dict:
+    """The result document, from the stages' reports."""
+    files = {key: node for key, node in nodes.items() if isinstance(node, orm.SinglefileData)}
+    prepared = prepare_nodes(
+        structure, settings.get_dict(), {key.removeprefix("basis_"): node for key, node in files.items()}
+    )
+    reports = {
+        stage: nodes[stage].get_dict() for stage in ("relax", *stages_of(prepared.settings)) if stage in nodes
+    }  # type: ignore[attr-defined]
+    return orm.Dict(
+        prepared.result(reports)
+        .model_copy(update={"name": structure.label, "title": structure.description})
+        .as_json()
+    )
+
+
+class GwWorkChain(WorkChain):
+    """Starts each stage once those it needs are done, and takes finished ones from earlier runs."""
+
+    @classmethod
+    def define(cls, spec: Any) -> None:
+        super().define(spec)
+        define_physics(spec)
+        define_placement(spec)
+        spec.input(
+            "relax",
+            valid_type=orm.Dict,
+            required=False,
+            help="Settings with which the hydrogens are relaxed first.",
+        )
+        spec.input(
+            "reuse", valid_type=orm.Str, default=lambda: orm.Str("always"),
+            validator=lambda node, _: None if node.value in ("always", "same_resources", "never") else "Choose always, same_resources or never.",
+            help="When to take a stage from an earlier run: always, same_resources or never.",
+        )  # fmt: skip
+        spec.inputs.validator = validate_inputs
+        spec.outline(
+            cls.setup, while_(cls.has_stages_left)(cls.launch_stages, cls.inspect_stages), cls.finalize
+        )
+        spec.output("output_parameters", valid_type=orm.Dict, help="The result document, in eV.")
+        spec.output("spectra", valid_type=orm.ArrayData, help="Per level: ω, Re Σᶜ(ω) and A(ω).")
+        spec.output(
+            "output_structure", valid_type=orm.StructureData, required=False, help="The relaxed structure."
+        )
+        spec.default_output_node = "output_parameters"
+        spec.exit_code(200, "ERROR_BAD_INPUT", message="{message}")
+        spec.exit_code(401, "ERROR_STAGE_FAILED", message="The {stage} stage failed. {message}")
+
+    @classmethod
+    def get_builder_from_protocol(
+        cls, code: orm.AbstractCode | str, structure: Structure, protocol: str | None = None,
+        overrides: Mapping[str, Any] | None = None, options: Mapping[str, Any] | None = None,
+    ) -> ProcessBuilder:  # fmt: skip
+        """`overrides` are settings; `options` are resources and job options. Bad input raises InputError."""
+        settings, builder = settings_from_protocol(protocol, overrides), cls.get_builder()
+        inputs = {
+            "structure": as_structure(structure),
+            "settings": orm.Dict(settings.as_json()),
+            "basis_files": basis_file_nodes(settings),
+        }
+        prepare_inputs(inputs)
+        builder._update(inputs)
+        fill_placement(builder, code, options)
+        return builder
+
+    def setup(self) -> None:
+        self.ctx.structure, self.ctx.done = self.inputs.structure, {}
+        relaxation = self._prepare("relax") if "relax" in self.inputs else None
+        self.node.base.extras.set(reuse.RUN, reuse.run_key(self._prepare("dft"), relaxation))
+
+    def _settings(self, stage: str) -> orm.Dict:
+        return self.inputs.relax if stage == "relax" else self.inputs.settings
+
+    def _prepare(self, stage: str) -> Any:
+        return prepare_nodes(
+            self.ctx.structure, self._settings(stage).get_dict(), self.inputs.get("basis_files", {})
+        )
+
+    def _ready(self) -> list[str]:
+        done = self.ctx.done
+        if "relax" in self.inputs and "relax" not in done:
+            return ["relax"]
+        stages = stages_of(Settings.parse(self.inputs.settings.get_dict()))
+        return [
+            stage
+            for stage in stages
+            if stage not in done and all(parent in done for parent in PARENTS[stage])
+        ]
+
+    def has_stages_left(self) -> bool:
+        return bool(self._ready())
+
+    def launch_stages(self) -> None:
+        self.ctx.running = []
+        for stage in self._ready():
+            (code, options), policy = stage_inputs(self.inputs, stage), self.inputs.reuse.value
+            parents = {parent: self.ctx.done[parent].outputs.remote_folder for parent in PARENTS[stage]}
+            found = attempt = None
+            if policy != "never":
+                fingerprint = self._prepare(stage).job().fingerprint(stage)
+                found, attempt = reuse.find_stage(
+                    fingerprint, code.computer, parents, None if policy == "always" else options
+                )
+            if found:
+                self._accept(stage, found, f"taken from an earlier run (job {found.pk})")
+                continue
+            calculation = {
+                "code": code, "structure": self.ctx.structure, "settings": self._settings(stage), "parents": parents,
+                "basis_files": self.inputs.get("basis_files", {}), "metadata": {"options": options, "label": stage},
+                **({"restart_folder": attempt} if attempt else {}),
+            }  # fmt: skip
+            node = self.submit(
+                BaseWorkChain,
+                stage=orm.Str(stage),
+                calculation=calculation,
+                metadata={"label": stage, "call_link_label": stage},
+            )
+            self.report(f"{stage}: {'resumed' if attempt else 'started'} on {code.computer.label}")
+            self.ctx.running.append(stage)
+            self.to_context(**{f"child_{stage}": node})
+
+    def _accept(self, stage: str, node: orm.ProcessNode, how: str) -> None:
+        self.ctx.done[stage] = node
+        if stage == "relax":
+            self.ctx.structure = node.outputs.output_structure
+        self.report(f"{stage}: {how}")
+
+    def inspect_stages(self) -> ExitCode | None:
+        children = {stage: self.ctx[f"child_{stage}"] for stage in self.ctx.running}
+        for stage, node in children.items():
+            if node.is_finished_ok:
+                self._accept(stage, node, f"done in {node.outputs.output_parameters['seconds']:.1f} s")
+        for stage, node in children.items():
+            if node.is_finished_ok or (
+                node.exit_status == StageFileError.status
+                and self._forget_lost_stage(stage, node.exit_message)
+            ):
+                continue
+            message = (
+                node.exit_message or f"It was {node.process_state.value}; see verdi process report {node.pk}."
+            )
+            if node.exit_status == 200:
+                return self.exit_codes.ERROR_BAD_INPUT.format(message=message)
+            return self.exit_codes.ERROR_STAGE_FAILED.format(stage=stage, message=message)
+        return None
+
+    def _forget_lost_stage(self, stage: str, message: str) -> bool:
+        """Have an earlier stage whose file is lost run again, with all that was built on it."""
+        lost = {
+            parent
+            for parent in PARENTS[stage]
+            if self.ctx.done[parent].outputs.remote_folder.get_remote_path() in message
+        }
+        self.ctx.losses = self.ctx.get("losses", 0) + 1
+        if not lost or self.ctx.losses > len(PARENTS):
+            return False
+        for parent in lost:
+            self.ctx.done[parent].outputs.remote_folder.base.extras.set(GONE, True)
+            self.report(f"{parent}: its file is gone or damaged, so it runs again")
+        for later in list(self.ctx.done):
+            if later in lost or lost & set(PARENTS[later]):
+                lost.add(later)
+                del self.ctx.done[later]
+        return True
+
+    def finalize(self) -> None:
+        reports = {stage: node.outputs.output_parameters for stage, node in self.ctx.done.items()}
+        files = {f"basis_{key}": node for key, node in self.inputs.get("basis_files", {}).items()}
+        self.out(
+            "output_parameters", assemble_result(self.ctx.structure, self.inputs.settings, **reports, **files)
+        )
+        self.out("spectra", self.ctx.done["self_energy"].outputs.spectra)
+        if "relax" in self.inputs:
+            self.out("output_structure", self.ctx.structure)
+        if self.inputs.clean_workdir:
+            reuse.clean(self.node.called_descendants)

@@ -1,0 +1,68 @@
+"""The values that an automatic scan climbs, from the run's own setting upwards."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Callable
+from typing import Any
+
+from aiida_lowgw.engine.errors import InputError
+from aiida_lowgw.engine.settings import Settings
+from aiida_lowgw.systems.preparation import Prepared
+
+from .protocols import vary
+
+DEFAULT_AXES = ("points", "ri_basis", "cutoff")
+AXES = (*DEFAULT_AXES, "basis")
+RUNGS: dict[str, list[Any]] = {
+    "points": [10, 14, 20, 26, 30, 34],
+    "cutoff": [1.0, 2.0, 3.0, 4.5, 7.0, "inf"],
+}
+DEF2 = ["def2-SVP", "def2-TZVPP", "def2-QZVPP"]
+DEF2_DIFFUSE = ["def2-SVPD", "def2-TZVPPD", "def2-QZVPPD"]
+
+
+def tightness(axis: str, prepared: Prepared) -> float:
+    system = prepared.system
+    return system.size(getattr(system, axis)) if axis.endswith("basis") else getattr(prepared.settings, axis)
+
+
+def _family(basis: Any) -> list[str]:
+    """The sets of a basis's family, of double, triple and quadruple zeta quality."""
+    if isinstance(basis, str) and (match := re.fullmatch(r"(.*cc-p\w*V\(?)[DTQ5](.*Z.*)", basis)):
+        return [f"{match[1]}{zeta}{match[2]}" for zeta in "DTQ"]
+    if isinstance(basis, str) and basis.startswith("def2-"):
+        return DEF2_DIFFUSE if basis.endswith("D") else DEF2
+    return []
+
+
+def ladder(axis: str, settings: Settings, prepared: Callable[[Settings], Prepared]) -> list[Any]:
+    start = prepared(settings)
+    family = _family(start.resolved["basis"])
+    if axis == "basis":
+        if not family:
+            raise InputError(
+                "Only def2 and cc-pVnZ sets have a series to extrapolate. Name one with --values basis=A,B,C."
+            )
+        for name in family:
+            prepared(vary(settings, {"basis": name}))
+        return list(family)
+    candidates = RUNGS.get(axis) or [
+        *(f"{name}-RIFIT" for name in (family or DEF2)),
+        "def2-QZVPPD-RIFIT",
+        "auto",
+    ]
+    sizes = {}
+    for value in candidates:
+        try:
+            sizes[value] = tightness(axis, prepared(vary(settings, {axis: value})))
+        except InputError:
+            continue  # it does not cover these elements
+    rungs, size = (
+        [settings.as_json()[axis] or (start.resolved[axis] if axis == "ri_basis" else 0.0)],
+        tightness(axis, start),
+    )
+    for value in sorted(sizes, key=lambda value: sizes[value]):
+        if sizes[value] > 1.05 * size:  # a step that changes next to nothing would prove nothing
+            rungs, size = [*rungs, value], sizes[value]
+    return rungs

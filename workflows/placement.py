@@ -1,0 +1,126 @@
+"""Where and how stages run: the ports for code and resources, and the scheduler options they give."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+from aiida import orm
+
+from aiida_lowgw.calculations.stages import CALCULATIONS
+from aiida_lowgw.engine.errors import InputError, suggestion
+from aiida_lowgw.engine.settings import Resources
+
+PORTS = ("code", "resources", "options", "stages")
+STAGES = tuple(stage for stage in CALCULATIONS if stage != "check")
+
+
+def _validate_resources(node: orm.Dict | None, port: Any) -> str | None:
+    try:
+        Resources.parse(node.get_dict() if node else {})
+    except InputError as error:
+        return str(error)
+    return None
+
+
+def define_placement(spec: Any) -> None:
+    for stage in ("", *STAGES):
+        prefix, scope = (f"stages.{stage}.", f"of the {stage} stage") if stage else ("", "of all stages")
+        if stage:
+            spec.input_namespace(f"stages.{stage}", required=False, populate_defaults=False)
+        spec.input(
+            f"{prefix}code",
+            valid_type=orm.AbstractCode,
+            required=not stage,
+            help=f"The lowgw-engine {scope}.",
+        )
+        spec.input(
+            f"{prefix}resources", valid_type=orm.Dict, required=False, validator=_validate_resources,
+            help=f"ranks, threads, memory (MB per rank), machines and walltime (s) {scope}.",
+        )  # fmt: skip
+        spec.input(
+            f"{prefix}options",
+            valid_type=orm.Dict,
+            required=False,
+            help=f"AiiDA's job options, such as queue_name, {scope}.",
+        )
+    spec.inputs["stages"].required = False
+    spec.input(
+        "clean_workdir",
+        valid_type=orm.Bool,
+        default=lambda: orm.Bool(False),
+        help="Remove the large remote files when done.",
+    )
+
+
+def fill_placement(builder: Any, code: orm.AbstractCode | str, options: Mapping[str, Any] | None) -> None:
+    """`options` holds resources, AiiDA's job options, and under "stages" the same per stage."""
+
+    def fill(namespace: Any, values: Mapping[str, Any]) -> None:
+        known = CALCULATIONS["dft"].spec().inputs["metadata"]["options"]
+        for key in values.keys() - {*known, *Resources.model_fields, "code"}:
+            raise InputError(
+                f"There is no option {key!r}.{suggestion(key, [*known, *Resources.model_fields])}"
+            )
+        if resources := {
+            key: value for key, value in values.items() if key in Resources.model_fields and value is not None
+        }:
+            namespace["resources"] = orm.Dict(Resources.parse(resources).model_dump(exclude_unset=True))
+        if rest := {key: value for key, value in values.items() if key in known}:
+            namespace["options"] = orm.Dict(rest)
+        if "code" in values:
+            namespace["code"] = (
+                orm.load_code(values["code"]) if isinstance(values["code"], str) else values["code"]
+            )
+
+    options = {"code": code, **(options or {})}
+    for stage, values in options.pop("stages", {}).items():
+        if stage not in STAGES:
+            raise InputError(f"There is no stage {stage!r}.{suggestion(stage, STAGES)}")
+        fill(builder.stages[stage], values)
+    fill(builder, options)
+
+
+def placement_of(inputs: Mapping[str, Any]) -> dict[str, Any]:
+    """The ports to hand on to a child."""
+    return {port: inputs[port] for port in (*PORTS, "basis_files") if port in inputs}
+
+
+def _merged(inputs: Mapping[str, Any], stage: str, port: str) -> dict[str, Any]:
+    scopes = inputs, inputs.get("stages", {}).get(stage, {})
+    return {key: value for scope in scopes if port in scope for key, value in scope[port].get_dict().items()}
+
+
+def stage_inputs(inputs: Mapping[str, Any], stage: str) -> tuple[orm.AbstractCode, dict[str, Any]]:
+    """The code and the `metadata.options` of a stage."""
+    code = inputs.get("stages", {}).get(stage, {}).get("code", inputs["code"])
+    return code, job_options(code.computer, Resources.parse(_merged(inputs, stage, "resources"))) | _merged(
+        inputs, stage, "options"
+    )
+
+
+def job_options(computer: orm.Computer, resources: Resources) -> dict[str, Any]:
+    cores, direct = computer.get_default_mpiprocs_per_machine(), computer.scheduler_type == "core.direct"
+    machines = resources.machines
+    if cores and not direct:
+        machines = max(machines, -(-resources.ranks * (resources.threads or 1) // cores))
+    machines = next(
+        count
+        for count in range(min(machines, resources.ranks), resources.ranks + 1)
+        if resources.ranks % count == 0
+    )
+    per_machine = resources.ranks // machines
+    request: dict[str, Any] = {"num_machines": machines, "num_mpiprocs_per_machine": per_machine}
+    if threads := resources.threads or (None if direct else max(1, (cores or 1) // per_machine)):
+        request["num_cores_per_mpiproc"] = threads
+    options = {"resources": request, "withmpi": resources.ranks > 1} | computer.get_property(
+        "lowgw_options", {}
+    )
+    if resources.walltime:
+        options["max_wallclock_seconds"] = round(resources.walltime)
+    kilobytes = None if direct else computer.get_default_memory_per_machine()
+    if megabytes := resources.memory or (kilobytes and int(0.8 * kilobytes / 1024 / per_machine)):
+        options["memory_per_rank_mb"] = megabytes
+        if kilobytes:  # a scheduler that was not told of memory refuses requests for it
+            options["max_memory_kb"] = min(kilobytes, int(1.25 * 1024 * megabytes * per_machine))
+    return options

@@ -1,0 +1,96 @@
+"""Finding work that is already done, and removing its large files.
+
+AiiDA's own cache would need a change to the profile's settings, and would miss whenever an
+irrelevant setting differs. Stages are found by the fingerprint of what they depend on instead.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+from aiida import orm
+
+from aiida_lowgw.calculations.base import FINGERPRINT, GONE
+from aiida_lowgw.engine.job import stages_of
+from aiida_lowgw.systems.preparation import Prepared
+
+RUN = "lowgw_run"  # the extra by which studies find a whole run
+SAME_JOB = ("resources", "memory_per_rank_mb")
+
+
+def _newest_first(kind: type[orm.ProcessNode], extra: str, value: str) -> list[Any]:
+    return (
+        orm.QueryBuilder()
+        .append(kind, filters={f"extras.{extra}": value}, tag="node")
+        .order_by({"node": {"id": "desc"}})
+        .all(flat=True)
+    )
+
+
+def find_stage(
+    fingerprint: str,
+    computer: orm.Computer,
+    parents: Mapping[str, orm.RemoteData],
+    options: Mapping[str, Any] | None,
+) -> tuple[orm.CalcJobNode | None, orm.RemoteData | None]:
+    """A finished stage with these very parents; or else the folder of the last unfinished attempt.
+
+    With `options`, a finished stage counts only if it had the same ranks, threads and memory.
+    """
+    attempt = None
+    for node in _newest_first(orm.CalcJobNode, FINGERPRINT, fingerprint):
+        own = (
+            {stage: folder.uuid for stage, folder in node.inputs.parents.items()}
+            if "parents" in node.inputs
+            else {}
+        )
+        if (
+            own != {stage: folder.uuid for stage, folder in parents.items()}
+            or "remote_folder" not in node.outputs
+        ):
+            continue
+        folder = node.outputs.remote_folder
+        if node.is_finished_ok and "output_structure" in node.outputs:
+            return node, None  # a relaxation's result is a node, and needs no folder
+        if (
+            folder.computer.uuid != computer.uuid
+            or folder.base.extras.get(GONE, False)
+            or not node.is_terminated
+        ):
+            continue
+        if not node.is_finished_ok:
+            attempt = attempt or folder
+        elif options is None or all(node.get_option(key) == options.get(key) for key in SAME_JOB):
+            return node, None
+    return None, attempt
+
+
+def run_key(prepared: Prepared, relaxation: Prepared | None) -> str:
+    parts = [prepared.job().fingerprint(stages_of(prepared.settings)[-1])]
+    return "+".join(parts + ([relaxation.job().fingerprint("relax")] if relaxation else []))
+
+
+def find_run(key: str) -> orm.WorkChainNode | None:
+    return next((node for node in _newest_first(orm.WorkChainNode, RUN, key) if node.is_finished_ok), None)
+
+
+def clean(calculations: Iterable[orm.ProcessNode], keep: tuple[str, ...] = ("dft",)) -> int:
+    """Remove the folders of ended stages. Orbitals are small and dear, and so stay by default."""
+    folders: dict[int | None, list[orm.RemoteData]] = {}
+    for node in calculations:
+        if (
+            isinstance(node, orm.CalcJobNode)
+            and node.is_terminated
+            and node.get_option("stage") not in keep
+            and "remote_folder" in node.outputs
+        ):
+            folder = node.outputs.remote_folder
+            if not folder.base.extras.get(GONE, False) and folder.computer.is_configured:
+                folders.setdefault(folder.computer.pk, []).append(folder)
+    for own in folders.values():
+        with own[0].get_authinfo().get_transport() as transport:
+            for folder in own:
+                folder._clean(transport)
+                folder.creator.base.caching.is_valid_cache = False  # type: ignore[union-attr]
+    return sum(map(len, folders.values()))

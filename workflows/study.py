@@ -1,0 +1,194 @@
+"""What all studies share: a list of `lowgw.gw` runs, fanned out over lanes, and an analysis."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict, dataclass
+from typing import Any
+
+from aiida import orm
+from aiida.common import LinkType
+from aiida.engine import ExitCode, ProcessBuilder, WorkChain, calcfunction, while_
+
+from aiida_lowgw.calculations.nodes import basis_file_nodes, prepare_nodes
+from aiida_lowgw.engine.errors import InputError
+from aiida_lowgw.engine.result import Result
+from aiida_lowgw.engine.settings import Resources, Settings
+from aiida_lowgw.engine.team import balance
+from aiida_lowgw.results.analyses import analyse
+from aiida_lowgw.results.members import Member
+
+from . import reuse
+from .lane import FAILURES, LaneWorkChain
+from .placement import define_placement, fill_placement, placement_of
+
+
+@dataclass(frozen=True)
+class Planned:
+    """A member, with what is needed to run it. Members of a `group` share stages, and so a lane."""
+
+    member: Member
+    structure: str
+    settings: dict[str, Any]
+    group: str
+    relax: dict[str, Any] | None = None
+    resources: dict[str, Any] | None = None
+
+
+@calcfunction
+def summarise(parameters: orm.Dict, members: orm.List, **nodes: orm.Dict) -> orm.Dict:
+    """A study's analysis, from its members' results and any reference values."""
+    listed = [Member(**member) for member in members]
+    results = {member.key: Result(**nodes[member.key].get_dict()) for member in listed if member.key in nodes}
+    references = {key: node.get_dict() for key, node in nodes.items() if key not in results}
+    return orm.Dict(analyse(parameters.get_dict(), listed, results, references))
+
+
+class StudyWorkChain(WorkChain):
+    """Subclasses say which runs come next; they are asked again after each round."""
+
+    KIND = ""
+
+    @classmethod
+    def define(cls, spec: Any) -> None:
+        super().define(spec)
+        define_placement(spec)
+        spec.input("settings", valid_type=orm.Dict, help="The settings that members start from.")
+        spec.input(
+            "parameters", valid_type=orm.Dict, help="What the study does; get_builder_from_protocol fills it."
+        )
+        spec.input_namespace("basis_files", valid_type=orm.SinglefileData, dynamic=True, required=False)
+        spec.input_namespace("references", valid_type=orm.Dict, dynamic=True, required=False)
+        spec.input(
+            "concurrent", valid_type=orm.Int, default=lambda: orm.Int(1), help="How many runs go on at once.",
+            validator=lambda node, _: None if node.value >= 1 else "It must be at least 1.",
+        )  # fmt: skip
+        spec.outline(cls.setup, while_(cls.plan_round)(cls.launch_round, cls.inspect_round), cls.finalize)
+        spec.output("output_parameters", valid_type=orm.Dict, help="The analysis, and the list of members.")
+        spec.output_namespace("results", valid_type=orm.Dict, dynamic=True, required=False)
+        spec.default_output_node = "output_parameters"
+        spec.exit_code(
+            401, "ERROR_MEMBERS_FAILED", message="{count} of {total} runs failed: {names}. {first}"
+        )
+        spec.exit_code(402, "ERROR_NOT_CONVERGED", message="{message}")
+
+    @classmethod
+    def _builder(
+        cls, code: orm.AbstractCode | str, settings: Settings, parameters: Mapping[str, Any],
+        options: Mapping[str, Any] | None, variants: Sequence[Settings] = (),
+    ) -> ProcessBuilder:  # fmt: skip
+        builder: Any = cls.get_builder()
+        builder.settings, builder.parameters = (
+            orm.Dict(settings.as_json()),
+            orm.Dict({"kind": cls.KIND, **parameters}),
+        )
+        builder.basis_files = basis_file_nodes(settings, *variants)
+        fill_placement(builder, code, options)
+        return builder
+
+    @property
+    def settings(self) -> Settings:
+        return Settings.parse(self.inputs.settings.get_dict())
+
+    @property
+    def members(self) -> list[Member]:
+        return [Member(**member) for member in self.ctx.members]
+
+    def results(self) -> dict[str, Result]:
+        return {key: Result(**node.get_dict()) for key, node in self.ctx.results.items()}
+
+    def structures(self) -> dict[str, orm.StructureData]:
+        raise NotImplementedError
+
+    def next_runs(self) -> list[Planned]:
+        """All runs that the results so far call for. Those already started are passed over."""
+        raise NotImplementedError
+
+    def setup(self) -> None:
+        self.ctx.members, self.ctx.results = [], {}
+        self.ctx.structures = self.structures()
+
+    def plan_round(self) -> bool:
+        known = {member["key"] for member in self.ctx.members}
+        fresh = {run.member.key: run for run in self.next_runs() if run.member.key not in known}
+        self.ctx.members += [asdict(run.member) for run in fresh.values()]
+        self.ctx.round = [
+            asdict(run) | {"key": key, "title": run.member.title}
+            for key, run in fresh.items()
+            if not run.member.failure
+        ]
+        return bool(self.ctx.round)
+
+    def _cost(self, run: Mapping[str, Any]) -> float:
+        """Only to balance the lanes: a job's overhead, and the fourth power of the basis size."""
+        try:
+            system = prepare_nodes(
+                self.ctx.structures[run["structure"]], run["settings"], self.inputs.get("basis_files", {})
+            ).system
+        except InputError:
+            return 0.0
+        return 1 + (system.size(system.basis) / 330) ** 3 * (0.5 + sum(system.electrons) / 84)
+
+    def _lane_placement(self, lanes: int) -> dict[str, Any]:
+        """Lanes on this machine share its cores and memory, since no scheduler does it for them."""
+        inputs, computer = placement_of(self.inputs), self.inputs.code.computer
+        if lanes > 1 and computer.scheduler_type == "core.direct" and computer.transport_type == "core.local":
+            resources = Resources.parse(inputs["resources"].get_dict() if "resources" in inputs else {})
+            threads, memory = resources.on_this_machine(sharing=lanes * resources.ranks)
+            inputs["resources"] = orm.Dict(resources.replace(threads=threads, memory=memory).as_json())
+        return inputs
+
+    def launch_round(self) -> None:
+        groups: dict[str, list[dict[str, Any]]] = {}
+        for run in self.ctx.round:
+            groups.setdefault(run["group"], []).append(run)
+        listed, lanes = list(groups.values()), min(self.inputs.concurrent.value, len(groups))
+        costs = [self._cost(group[0]) * len(group) if lanes > 1 else -k for k, group in enumerate(listed)]
+        self.report(f"{len(self.ctx.round)} runs, {lanes} at a time")
+        self.ctx.lanes, placement = lanes, self._lane_placement(lanes)
+        for k, share in enumerate(balance(costs, lanes)):
+            # Odd lanes start with their cheapest, so that the largest runs do not meet.
+            runs = [run for index in (share[::-1] if k % 2 else share) for run in listed[index]]
+            node = self.submit(
+                LaneWorkChain, **placement, members=orm.List(runs), metadata={"label": f"lane {k + 1}"},
+                structures={run["structure"]: self.ctx.structures[run["structure"]] for run in runs},
+                clean_workdir=orm.Bool(self.inputs.clean_workdir.value and not self.shares_between_rounds),
+            )  # fmt: skip
+            self.to_context(**{f"lane_{k}": node})
+
+    shares_between_rounds = False
+    """If so, files are cleaned at the end only."""
+
+    def inspect_round(self) -> None:
+        failures: dict[str, str] = {}
+        for lane in (self.ctx[f"lane_{k}"] for k in range(self.ctx.lanes)):
+            returned = lane.base.links.get_outgoing(link_type=LinkType.RETURN).nested().get("results", {})
+            self.ctx.results.update(returned)
+            stopped = f"Its lane was {lane.process_state.value}; see verdi process report {lane.pk}."
+            failures |= {run["key"]: stopped for run in lane.inputs.members if run["key"] not in returned}
+            failures |= lane.base.extras.get(FAILURES, {})
+        for member in self.ctx.members:
+            member["failure"] = failures.get(member["key"], member["failure"])
+
+    def finalize(self) -> ExitCode | None:
+        summary = summarise(
+            self.inputs.parameters,
+            orm.List(self.ctx.members),
+            **self.ctx.results,
+            **self.inputs.get("references", {}),
+        )
+        self.out("output_parameters", summary)
+        for key, node in self.ctx.results.items():
+            self.out(f"results.{key}", node)
+        if self.inputs.clean_workdir and self.shares_between_rounds:
+            reuse.clean(self.node.called_descendants)
+        if failed := [member for member in self.members if member.failure]:
+            names = ", ".join(member.title for member in failed[:10]) + (
+                " and more" if len(failed) > 10 else ""
+            )
+            return self.exit_codes.ERROR_MEMBERS_FAILED.format(
+                count=len(failed), total=len(self.members), names=names, first=failed[0].failure
+            )
+        if summary.get("converged", True) is None:
+            return self.exit_codes.ERROR_NOT_CONVERGED.format(message=summary["message"])
+        return None
