@@ -59,9 +59,7 @@ def run(prepared: Prepared, stage: str, fresh: bool = True, **resources: Any) ->
         run(prepared, parent, fresh=False)
     shutil.rmtree(folder, ignore_errors=True)
     folder.mkdir(parents=True)
-    job = prepared.job(
-        stage, Resources.parse(resources), parents={p: folder_of(prepared, p) for p in PARENTS[stage]}
-    )
+    job = prepared.job(stage, Resources.parse(resources), parents={p: folder_of(prepared, p) for p in PARENTS[stage]})
     report, model = launch(job, folder), Model(job)
     cost, ranks = model.stages()[stage], job.resources.ranks
     rate = matrix_product_rate(min(CORES, ranks * model.threads)) / ranks
@@ -84,11 +82,7 @@ def figures(report: dict[str, Any]) -> dict[str, Any]:
         "ranks",
         "threads",
     )
-    frontier = {
-        level["label"].lower(): level["g0w0"]
-        for level in report.get("levels", [])
-        if len(level["label"]) == 4
-    }
+    frontier = {level["label"].lower(): level["g0w0"] for level in report.get("levels", []) if len(level["label"]) == 4}
     return {key: round(report[key], 2) for key in keys if key in report} | frontier
 
 
@@ -104,11 +98,11 @@ def blas_record() -> list[dict[str, Any]]:
 def save(name: str, results: dict[str, Any]) -> None:
     """Write benchmarks/results/NAME.json; called after every measurement, so that none is lost."""
     machine = {
-        "processor": platform.machine(), "cores": CORES, "blas": blas_record(),
+        "processor": platform.machine(),
+        "cores": CORES,
+        "blas": blas_record(),
         "dgemm_gflops": {str(n): round(matrix_product_rate(n) / 1e9) for n in sorted({1, CORES})},
-    }  # fmt: skip
+    }
     (HERE / "results").mkdir(exist_ok=True)
-    (HERE / "results" / f"{name}.json").write_text(
-        json.dumps({"machine": machine, **results}, indent=1) + "\n"
-    )
+    (HERE / "results" / f"{name}.json").write_text(json.dumps({"machine": machine, **results}, indent=1) + "\n")
     print(name, json.dumps(results), flush=True)

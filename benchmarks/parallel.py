@@ -12,19 +12,14 @@ STAGES = ("dft", *GW_STAGES)
 
 if __name__ == "__main__":
     # Two virtual cores may be one real one: no program scales better than a matrix product does.
-    results: dict[str, Any] = {
-        "dgemm_efficiency": round(matrix_product_rate(2) / matrix_product_rate(1) / 2, 2)
-    }
+    results: dict[str, Any] = {"dgemm_efficiency": round(matrix_product_rate(2) / matrix_product_rate(1) / 2, 2)}
     for algorithm in ("dense", "sparse"):
         prepared = setup(alkane(12), "fast", algorithm=algorithm, points=6, levels=(1, 1))
-        results[f"C12 {algorithm} in 600 MB"] = {
-            stage: figures(run(prepared, stage, memory=600)) for stage in STAGES
-        }
+        results[f"C12 {algorithm} in 600 MB"] = {stage: figures(run(prepared, stage, memory=600)) for stage in STAGES}
     discard(prepared)
     prepared = setup(alkane(4), "fast", algorithm="sparse", points=6, levels=(1, 1))
     homos = [
-        [run(prepared, stage, ranks=n, threads=1) for stage in STAGES][-1]["levels"][0]["g0w0"]
-        for n in (1, 2, 3, 5)
+        [run(prepared, stage, ranks=n, threads=1) for stage in STAGES][-1]["levels"][0]["g0w0"] for n in (1, 2, 3, 5)
     ]
     results["C4 spread over ranks, eV"] = max(homos) - min(homos)
     save("parallel", results)

@@ -32,9 +32,7 @@ def kernel_against_libcint(prepared: Prepared) -> dict[str, float]:
     """All (μν|P), a pair of atoms at a time, on one thread."""
     system, mol = prepared.system, build_mole(prepared.system)
     auxmol, atoms = df.make_auxmol(mol, ri_shells(prepared)), mol.aoslice_by_atom()[:, :2]
-    ao, aux = (
-        Shells.place(basis, system.kinds, system.positions) for basis in (system.basis, system.ri_basis)
-    )
+    ao, aux = (Shells.place(basis, system.kinds, system.positions) for basis in (system.basis, system.ri_basis))
     kernel, ours, theirs = Kernel(ao, ao, aux, Metric(prepared.settings.cutoff_bohr)), 0.0, 0.0
     optimiser = df.incore.gto.moleintor.make_cintopt(
         *df.incore.gto.conc_env(mol._atm, mol._bas, mol._env, auxmol._atm, auxmol._bas, auxmol._env),
@@ -46,9 +44,7 @@ def kernel_against_libcint(prepared: Prepared) -> dict[str, float]:
             kernel.block(range(*a), range(*b), np.arange(len(aux)))
             middle = time.perf_counter()
             symmetry = "s2ij" if a == b == tuple(atoms[0]) else "s1"
-            df.incore.aux_e2(
-                mol, auxmol, "int3c2e", symmetry, cintopt=optimiser, shls_slice=(*a, *b, 0, auxmol.nbas)
-            )
+            df.incore.aux_e2(mol, auxmol, "int3c2e", symmetry, cintopt=optimiser, shls_slice=(*a, *b, 0, auxmol.nbas))
             # libcint's driver has a triangle only for the first atom; other diagonal blocks count half.
             ours, theirs = (
                 ours + middle - start,

@@ -23,8 +23,7 @@ MEASURE = (
 
 def write(path: Path, atoms: int) -> Path:
     rows = (
-        f"C {1.5 * i} {1.5 * j} {1.5 * k}\n"
-        for i, j, k in islice(product(range(999), range(40), range(10)), atoms)
+        f"C {1.5 * i} {1.5 * j} {1.5 * k}\n" for i, j, k in islice(product(range(999), range(40), range(10)), atoms)
     )
     path.write_text(f'{atoms}\nLattice="2000 0 0 0 90 0 0 0 90"\n' + "".join(rows))
     return path
@@ -48,10 +47,7 @@ def refusal(path: Path) -> dict[str, float]:
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as name:
         path = Path(name) / "structure.xyz"
-        linear = {
-            atoms: round(min(read_and_check(write(path, atoms)) for _ in range(3)), 3)
-            for atoms in (1000, 10000)
-        }
+        linear = {atoms: round(min(read_and_check(write(path, atoms)) for _ in range(3)), 3) for atoms in (1000, 10000)}
         refusals = {f"{atoms} atoms": refusal(write(path, atoms)) for atoms in (10_000, 390_000)}
         path.write_text("H 0.000 0.000 0.0\n" * 1_800_000)
         refusals["1800000 lines"] = refusal(path)

@@ -36,13 +36,9 @@ def main(sizes: tuple[int, ...]) -> None:
     for n in sizes:
         for algorithm in ("sparse", "dense") if n <= DENSE_UP_TO else ("sparse",):
             prepared = setup(alkane(n), "fast", algorithm=algorithm, **SETTINGS)
-            stages = (
-                ("integrals", "screening", "self_energy") if n <= DENSE_UP_TO else ("integrals", "screening")
-            )
+            stages = ("integrals", "screening", "self_energy") if n <= DENSE_UP_TO else ("integrals", "screening")
             budget = "4G" if n == 64 else None
-            reports = results[algorithm][n] = {
-                stage: figures(run(prepared, stage, memory=budget)) for stage in stages
-            }
+            reports = results[algorithm][n] = {stage: figures(run(prepared, stage, memory=budget)) for stage in stages}
             if algorithm == "sparse":
                 rate = reports["screening"]["chi0_flops"] / reports["screening"]["chi0_seconds"]
                 reports["share_of_dgemm"] = round(rate / matrix_product_rate.__wrapped__(CORES), 2)

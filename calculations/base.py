@@ -73,12 +73,8 @@ class StageCalculation(CalcJob):
         options["resources"].default = lambda: {"num_machines": 1, "num_mpiprocs_per_machine": 1}
         spec.inputs.validator = cls.validate
         spec.output("output_parameters", valid_type=orm.Dict, help="The stage's small results, in eV and Å.")
-        spec.output(
-            "spectra", valid_type=orm.ArrayData, required=False, help="Per level: ω, Re Σᶜ(ω) and A(ω)."
-        )
-        spec.output(
-            "output_structure", valid_type=orm.StructureData, required=False, help="The relaxed structure."
-        )
+        spec.output("spectra", valid_type=orm.ArrayData, required=False, help="Per level: ω, Re Σᶜ(ω) and A(ω).")
+        spec.output("output_structure", valid_type=orm.StructureData, required=False, help="The relaxed structure.")
         spec.default_output_node = "output_parameters"
         for status, label, message in (
             (200, "ERROR_BAD_INPUT", "The input is outside what the method can do."),
@@ -116,7 +112,7 @@ class StageCalculation(CalcJob):
             if folder is None:
                 return f"The {cls.STAGE} stage needs parents.{stage}: the remote_folder of the {stage} stage."
             if "code" in inputs and folder.computer.uuid != inputs["code"].computer.uuid:
-                return f"parents.{stage} is on {folder.computer.label}. Stages read each other's files, so run them on one computer."
+                return f"parents.{stage} is on {folder.computer.label}. All stages must run on one computer."
         return validate_inputs(inputs, port) or validate_calc_job(inputs, port)
 
     def _resources(self) -> tuple[Resources, bool]:
@@ -139,9 +135,7 @@ class StageCalculation(CalcJob):
         job = prepare_inputs(self.inputs).job(
             self.STAGE,
             resources,
-            parents={
-                stage: remote.get_remote_path() for stage, remote in self.inputs.get("parents", {}).items()
-            },
+            parents={stage: remote.get_remote_path() for stage, remote in self.inputs.get("parents", {}).items()},
             restart=self.inputs.restart_folder.get_remote_path() if "restart_folder" in self.inputs else None,
         )
         with folder.open(INPUT, "w", encoding="utf-8") as file:

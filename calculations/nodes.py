@@ -45,9 +45,13 @@ def molecule_of(node: orm.StructureData) -> Molecule:
     check_atom_count(len(sites))
     source = node.base.attributes.get(SOURCE, {})
     molecule = Molecule(
-        [elements[site["kind_name"]] for site in sites], np.array([site["position"] for site in sites], dtype=float),
-        node.description, source.get("charge"), source.get("spin"), list(source.get("notes", [])),
-    ).check(node.base.attributes.get("cell", None), node.pbc)  # fmt: skip
+        [elements[site["kind_name"]] for site in sites],
+        np.array([site["position"] for site in sites], dtype=float),
+        node.description,
+        source.get("charge"),
+        source.get("spin"),
+        list(source.get("notes", [])),
+    ).check(node.base.attributes.get("cell", None), node.pbc)
     molecule.notes = list(dict.fromkeys(molecule.notes))
     return molecule
 
@@ -93,9 +97,7 @@ def prepare_nodes(
 def _prepare(key: str) -> Prepared:
     """Every stage of a run, and each one's validation, asks for the same."""
     symbols, positions, charge, spin, notes, settings, files = json.loads(key)
-    return prepare(
-        Molecule(symbols, np.array(positions), "", charge, spin, notes), Settings.parse(settings), files
-    )
+    return prepare(Molecule(symbols, np.array(positions), "", charge, spin, notes), Settings.parse(settings), files)
 
 
 def prepare_inputs(inputs: Mapping[str, Any]) -> Prepared:

@@ -19,23 +19,31 @@ from .nodes import molecule_of, structure_node
 
 # What a job that could not write a result leaves in its logs.
 SIGNS = (
-    (r"DUE TO TIME LIMIT|walltime \d+ exceeded|TERM_RUNLIMIT", 400, "The scheduler ended the job at its wall time. Give a longer --walltime."),
-    (r"oom[-_]kill|[Oo]ut [Oo]f [Mm]emory|TERM_MEMLIMIT", 420, "The job ran out of memory. Give a lower --memory, or use fewer ranks per machine."),
+    (
+        r"DUE TO TIME LIMIT|walltime \d+ exceeded|TERM_RUNLIMIT",
+        400,
+        "The scheduler ended the job at its wall time. Give a longer --walltime.",
+    ),
+    (
+        r"oom[-_]kill|[Oo]ut [Oo]f [Mm]emory|TERM_MEMLIMIT",
+        420,
+        "The job ran out of memory. Give a lower --memory, or use fewer ranks per machine.",
+    ),
     (r"No space left on device|Disk quota exceeded", 430, "The disk is full. Free some space, then run again."),
     (
-        r"[^\n]*(command not found|No such file or directory|Permission denied|No module named)[^\n]*", 220,
-        "The engine or its launcher did not start: {0}. Install aiida-lowgw on that computer, and check the path and modules given to lowgw setup.",
+        r"[^\n]*(command not found|No such file or directory|Permission denied|No module named)[^\n]*",
+        220,
+        "The engine or its launcher did not start: {0}. "
+        "Install aiida-lowgw on that computer, and check the path and modules given to lowgw setup.",
     ),
-)  # fmt: skip
+)
 SCHEDULER_STATUSES = {120: 400, 110: 420}
 
 
 class StageParser(Parser):
     def _text(self, name: str | None) -> str:
         try:
-            return self.retrieved.base.repository.get_object_content(name or "", mode="rb").decode(
-                errors="replace"
-            )
+            return self.retrieved.base.repository.get_object_content(name or "", mode="rb").decode(errors="replace")
         except OSError:
             return ""
 
@@ -59,9 +67,7 @@ class StageParser(Parser):
             start = self.node.inputs.structure
             self.out(
                 "output_structure",
-                structure_node(
-                    replace(molecule_of(start), positions=np.array(positions, dtype=float)), start.label
-                ),
+                structure_node(replace(molecule_of(start), positions=np.array(positions, dtype=float)), start.label),
             )
         self.out("output_parameters", orm.Dict(report))
         return ExitCode(0)
@@ -76,10 +82,9 @@ class StageParser(Parser):
             match = re.search(pattern, log)
             if match or SCHEDULER_STATUSES.get(self.node.exit_status or 0) == status:
                 return self._exit(status, message.format(match[0].strip()[-200:] if match else ""))
-        last = next(
-            (line.strip() for line in reversed(log.splitlines()) if line.strip("= ")), "it left no message"
-        )
+        last = next((line.strip() for line in reversed(log.splitlines()) if line.strip("= ")), "it left no message")
         return self._exit(
             300,
-            f"The engine was killed before it finished ({last[:200]}). Run again to resume; if memory ran out, give a lower --memory.",
+            f"The engine was killed before it finished ({last[:200]}). Run again to resume; "
+            "if memory ran out, give a lower --memory.",
         )

@@ -75,9 +75,7 @@ class Home:
     def start(self, program, *arguments):
         command = [str(BIN / program), *map(str, arguments)]
         pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
-        return subprocess.Popen(
-            command, env=self.env, cwd=self.path, text=True, start_new_session=True, **pipes
-        )
+        return subprocess.Popen(command, env=self.env, cwd=self.path, text=True, start_new_session=True, **pipes)
 
     def run(self, program, *arguments, status=0):
         process = self.start(program, *arguments)

@@ -33,9 +33,7 @@ def search(water, homo):
 
 
 def test_a_false_plateau_is_not_taken_for_convergence(water):
-    summary = search(
-        water, lambda points, cutoff: {14: 0.05, 20: 0.052, 26: 0.002, 30: 0.001, 34: 0.0}[points]
-    )
+    summary = search(water, lambda points, cutoff: {14: 0.05, 20: 0.052, 26: 0.002, 30: 0.001, 34: 0.0}[points])
     assert summary["converged"]["points"] == 26
 
 
@@ -102,9 +100,7 @@ def mirror(tmp_path, monkeypatch):
     for name, text in contents.items():
         (tmp_path / "served" / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / "served" / name).write_text(text)
-    server = ThreadingHTTPServer(
-        ("127.0.0.1", 0), partial(SimpleHTTPRequestHandler, directory=tmp_path / "served")
-    )
+    server = ThreadingHTTPServer(("127.0.0.1", 0), partial(SimpleHTTPRequestHandler, directory=tmp_path / "served"))
     threading.Thread(target=server.serve_forever, daemon=True).start()
     monkeypatch.setattr(
         gw100,
@@ -150,6 +146,5 @@ def test_the_real_set():
     collection = gw100.load(folder)
     assert (len(collection.entries), collection.unreadable, len(collection.references)) == (100, {}, 3)
     assert all(
-        entry.source["version"] == gw100.COMMIT and entry.molecule.charge is None
-        for entry in collection.entries
+        entry.source["version"] == gw100.COMMIT and entry.molecule.charge is None for entry in collection.entries
     )

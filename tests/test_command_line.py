@@ -66,18 +66,14 @@ def test_bad_input_is_one_message_and_no_work(home, arguments, message):
 
 
 def test_a_failed_calculation_has_status_1(home):
-    output = home.lowgw(
-        "run", WATER, "--direct", "--protocol", "fast", "--scf-cycles", "1", "--json", status=1
-    )
+    output = home.lowgw("run", WATER, "--direct", "--protocol", "fast", "--scf-cycles", "1", "--json", status=1)
     assert not output.stdout
     assert "did not converge" in output.stderr
 
 
 def test_plan(home):
     built = sheet(4)
-    atoms = ";".join(
-        f"{symbol} {x} {y} {z}" for symbol, (x, y, z) in zip(built.symbols, built.positions, strict=True)
-    )
+    atoms = ";".join(f"{symbol} {x} {y} {z}" for symbol, (x, y, z) in zip(built.symbols, built.positions, strict=True))
     one, many = (
         home.json(
             "plan",

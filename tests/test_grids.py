@@ -19,9 +19,7 @@ PUBLISHED = [
 def errors(kind, points, high):
     x = np.geomspace(1, high, 20000, dtype=np.longdouble)
     nodes, weights = quadrature(kind, points, 1.0, high)
-    terms = (
-        np.exp(-np.outer(nodes, x)) if kind == "time" else lorentzian(nodes.astype(x.dtype), x) ** 2 / np.pi
-    )
+    terms = np.exp(-np.outer(nodes, x)) if kind == "time" else lorentzian(nodes.astype(x.dtype), x) ** 2 / np.pi
     return weights @ terms - 1 / x
 
 
@@ -53,6 +51,4 @@ def test_transforms_of_a_single_pole(high):
     decay, denominator = np.exp(-pole * grid.times), pole**2 + grid.frequencies**2
     assert grid.cosine_transform() @ decay == pytest.approx(2 * pole / denominator, abs=1e-4)
     assert grid.sine_transform() @ decay == pytest.approx(2 * grid.frequencies / denominator, abs=1e-4)
-    assert grid.inverse_cosine_transform(grid.times) @ (2 * pole / denominator) == pytest.approx(
-        decay, abs=1e-4
-    )
+    assert grid.inverse_cosine_transform(grid.times) @ (2 * pole / denominator) == pytest.approx(decay, abs=1e-4)

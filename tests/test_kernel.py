@@ -39,9 +39,7 @@ def test_limits_are_libcints_coulomb_and_overlap(pair, build):
     assert np.abs(everything(pair, Metric(), build) - coulomb).max() < 1e-11
     assert np.abs(everything(pair, Metric(60.0), build) - coulomb).max() < 1e-11
     assert np.abs(everything(pair, Metric(0.0), build) - overlap).max() < 1e-8  # libcint's own screening
-    assert (
-        np.abs(everything(pair, Metric(1e-3), build) / (2e-6 * np.pi) - overlap).max() < 1e-3 * overlap.max()
-    )
+    assert np.abs(everything(pair, Metric(1e-3), build) / (2e-6 * np.pi) - overlap).max() < 1e-3 * overlap.max()
 
 
 @builds
@@ -57,9 +55,7 @@ def test_contractions_equal_those_of_the_integrals(pair, build):
     kernel, shells = Kernel(ao, ao, aux, Metric(), build), range(len(ao))
     density, vector = random.normal(size=(ao.size,) * 2), random.normal(size=aux.size)
     density += density.T
-    assert kernel.project(shells, shells, density) == pytest.approx(
-        np.tensordot(density, integrals), abs=1e-9
-    )
+    assert kernel.project(shells, shells, density) == pytest.approx(np.tensordot(density, integrals), abs=1e-9)
     half = kernel.potential(shells, shells, vector)
     assert (half + half.T) / 2 == pytest.approx(integrals @ vector, abs=1e-9)
 
@@ -91,9 +87,7 @@ def exact_integrals(momenta, exponents, centers, cutoff, components):
         if not shifts:
             return (mp.mpf(1),)
         e = (0, *hermite(shifts[1:], exponent), 0, 0)
-        return tuple(
-            e[t] / (2 * exponent) + shifts[0] * e[t + 1] + (t + 1) * e[t + 2] for t in range(len(shifts) + 1)
-        )
+        return tuple(e[t] / (2 * exponent) + shifts[0] * e[t + 1] + (t + 1) * e[t + 2] for t in range(len(shifts) + 1))
 
     def terms(l, m, exponent):
         powers = [(x, y, l - x - y) for x in range(l, -1, -1) for y in range(l - x, -1, -1)]
@@ -106,15 +100,12 @@ def exact_integrals(momenta, exponents, centers, cutoff, components):
             bra = hermite((middle[x] - first[x],) * i[x] + (middle[x] - second[x],) * j[x], p)
             ket = [(-1) ** t * value for t, value in enumerate(hermite((0,) * k[x], c))]
             axes.append(np.convolve(np.array(bra), np.array(ket)))
-        return mp.fsum(
-            axes[0][t] * axes[1][u] * axes[2][v] * r((t, u, v)) for t, u, v in np.ndindex(*map(len, axes))
-        )
+        return mp.fsum(axes[0][t] * axes[1][u] * axes[2][v] * r((t, u, v)) for t, u, v in np.ndindex(*map(len, axes)))
 
     factor = 2 * mp.pi**2.5 / (p * c * mp.sqrt(p + c)) * mp.exp(-a * b / p * mp.norm(first - second) ** 2)
     triples = (product(*map(terms, momenta, component, exponents)) for component in components)
     return [
-        float(factor * mp.fsum(u * v * w * cartesian(i, j, k) for (i, u), (j, v), (k, w) in own))
-        for own in triples
+        float(factor * mp.fsum(u * v * w * cartesian(i, j, k) for (i, u), (j, v), (k, w) in own)) for own in triples
     ]
 
 

@@ -26,11 +26,17 @@ def stored(engine, atoms, **settings):
 @pytest.mark.parametrize(
     ("atoms", "basis", "xc"),
     [
-        (WATER, "def2-SVP", "lda,vwn"), (WATER, "def2-SVP", "camb3lyp"), (WATER, "def2-SVP", "hse06"), (WATER, "6-31+G", "hf"),
-        (METHYL, "def2-SVP", "tpss"), (METHYL, "def2-SVP", "pbe0"), ("He 0 0 0", "def2-QZVP", "pbe"),
-        ("Kr 0 0 0", "def2-QZVP", "pbe"), ("I 0 0 0; I 0 0 2.666", "def2-SVP", "pbe"),
+        (WATER, "def2-SVP", "lda,vwn"),
+        (WATER, "def2-SVP", "camb3lyp"),
+        (WATER, "def2-SVP", "hse06"),
+        (WATER, "6-31+G", "hf"),
+        (METHYL, "def2-SVP", "tpss"),
+        (METHYL, "def2-SVP", "pbe0"),
+        ("He 0 0 0", "def2-QZVP", "pbe"),
+        ("Kr 0 0 0", "def2-QZVP", "pbe"),
+        ("I 0 0 0; I 0 0 2.666", "def2-SVP", "pbe"),
     ],
-)  # fmt: skip
+)
 def test_fitted_coulomb_and_exchange_are_right_to_1_mev(engine, atoms, basis, xc):
     prepared, file = stored(engine, atoms, basis=basis, xc=xc, exchange="fitted")
     mol = build_mole(prepared.system)
@@ -94,9 +100,7 @@ def test_the_gradient_is_the_slope_of_the_energy(tmp_path):
     direction[1:] = np.random.default_rng(3).normal(size=(3, 3))
 
     def at(step):
-        system = System(
-            **job.system.model_dump() | {"coordinates": (job.system.positions + step * direction).tolist()}
-        )
+        system = System(**job.system.model_dump() | {"coordinates": (job.system.positions + step * direction).tolist()})
         moved = job.model_copy(update={"system": system})
         with team.working():
             return relax.energy_and_gradient(moved, team, scf.converge(moved, team, tmp_path), [1, 2, 3])
@@ -104,9 +108,7 @@ def test_the_gradient_is_the_slope_of_the_energy(tmp_path):
     assert np.vdot(at(0)[1], direction) == pytest.approx((at(2e-3)[0] - at(-2e-3)[0]) / 4e-3, abs=5e-5)
 
 
-@pytest.mark.parametrize(
-    ("size", "atoms", "functions", "electrons"), [(4, 88, 1944, 492), (15, 990, 25110, 6795)]
-)
+@pytest.mark.parametrize(("size", "atoms", "functions", "electrons"), [(4, 88, 1944, 492), (15, 990, 25110, 6795)])
 def test_sheets_have_the_papers_sizes(size, atoms, functions, electrons):
     system = prepare(sheet(size), Settings(basis="aug-cc-pVDZ"), {}).system
     assert (len(system.kinds), system.size(system.basis), system.electrons[0]) == (

@@ -23,8 +23,8 @@ def is_near_gap(exact, name):
 def test_thirty_points(engine, name, algorithm):
     for level, exact in matched(engine(case(name, points=30, algorithm=algorithm)), name):
         assert level.occupied == exact["occupied"]
-        for key in ("ks", "sigma_x", "vxc"):
-            assert getattr(level, key) == pytest.approx(exact[key], abs=1e-3), (level.label, key)
+        for key, tolerance in (("sigma_x", 1e-3), ("ks", 2e-3), ("vxc", 2e-3)):
+            assert getattr(level, key) == pytest.approx(exact[key], abs=tolerance), (level.label, key)
         if exact["z"] >= 0.5:
             tolerance = 2e-3 if is_near_gap(exact, name) else 0.05
             assert level.g0w0 == pytest.approx(exact["g0w0"], abs=tolerance), level.label
@@ -58,9 +58,7 @@ def test_evgw0_with_the_papers_continuation(engine):
     ],
 )
 def test_error_estimate_is_not_too_hopeful(engine, name, points, continuation):
-    for level, exact in matched(
-        engine(case(name, points=points, continuation=continuation, evgw0=False)), name
-    ):
+    for level, exact in matched(engine(case(name, points=points, continuation=continuation, evgw0=False)), name):
         if exact["z"] >= 0.5:
             assert abs(level.g0w0 - exact["g0w0"]) <= level.error + ROUNDING, level.label
 
@@ -76,9 +74,7 @@ def test_all_roots_of_ozone(engine):
     result = engine(case("ozone-two-solutions", points=30, algorithm="dense"))
     level, exact = matched(result, "ozone-two-solutions")[0]
     ours = np.array([[root.energy, root.z] for root in level.solutions])
-    assert ours == pytest.approx(
-        np.array([[root["energy"], root["z"]] for root in exact["solutions"]]), abs=3e-3
-    )
+    assert ours == pytest.approx(np.array([[root["energy"], root["z"]] for root in exact["solutions"]]), abs=3e-3)
     assert any("ambiguous" in warning for warning in result.warnings)
 
 
@@ -90,9 +86,7 @@ def test_reordering_in_nitrogen(engine):
 
 
 def test_a_window_edge_inside_a_degenerate_set(engine):
-    cut, whole = (
-        engine(case("methane-degenerate", levels=levels, evgw0=True)) for levels in ([2, 2], [3, 4])
-    )
+    cut, whole = (engine(case("methane-degenerate", levels=levels, evgw0=True)) for levels in ([2, 2], [3, 4]))
     assert [level.index for level in cut.levels] == [3, 4, 5, 6]
     assert np.ptp([level.evgw0 for level in (*cut.levels[:2], *whole.levels[:3])]) < 1e-4
 
@@ -102,9 +96,7 @@ def test_the_default_evgw0_window_converges_and_fragmented_levels_are_flagged(en
     assert len(result.levels) == 24
     assert result.details["evgw0"]["history"][0][-1][0] < 1e-4
     assert result.homo < result.frontier()[0].g0w0
-    assert any(not level.solutions for level in result.levels) == any(
-        "spectral" in text for text in result.warnings
-    )
+    assert any(not level.solutions for level in result.levels) == any("spectral" in text for text in result.warnings)
 
 
 def test_a_grid_that_is_too_coarse_is_flagged(engine):

@@ -82,9 +82,7 @@ def test_refusals(make, settings, message):
 
 
 def test_the_example_runs_without_aiida_or_mpi():
-    check = (
-        "import runpy, sys; runpy.run_path(sys.argv[1]); assert not {'aiida', 'mpi4py'} & set(sys.modules)"
-    )
+    check = "import runpy, sys; runpy.run_path(sys.argv[1]); assert not {'aiida', 'mpi4py'} & set(sys.modules)"
     output = subprocess.run(
         [sys.executable, "-c", check, ROOT / "examples" / "with_pyscf.py"],
         capture_output=True,

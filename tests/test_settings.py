@@ -14,9 +14,7 @@ from aiida_lowgw.workflows.protocols import settings_from_protocol
 
 
 def prepared(name="water", files=None, **overrides):
-    return prepare(
-        read_structure(INPUTS / f"{name}.xyz"), settings_from_protocol("fast", overrides), files or {}
-    )
+    return prepare(read_structure(INPUTS / f"{name}.xyz"), settings_from_protocol("fast", overrides), files or {})
 
 
 @pytest.mark.parametrize("basis", ["DEF2-svp", "def2svp", {"o": "def2-SVP", "default": "def2-svp"}])
@@ -27,8 +25,7 @@ def test_spellings_of_a_name(basis):
 @pytest.mark.parametrize("form", ["nwchem", "gaussian94", "cp2k", "turbomole"])
 def test_basis_files(engine, form):
     files = {
-        name: bse.get_basis(name[2:], elements=["H", "O"], fmt=form)
-        for name in ("./def2-SVP", "./def2-SVP-RIFIT")
+        name: bse.get_basis(name[2:], elements=["H", "O"], fmt=form) for name in ("./def2-SVP", "./def2-SVP-RIFIT")
     }
     result = engine(prepared(files=files, basis="./def2-SVP", ri_basis="./def2-SVP-RIFIT", levels=[1, 1]))
     assert result.homo == pytest.approx(WATER_HOMO, abs=2e-4)
@@ -39,15 +36,13 @@ def test_the_ecp_is_on_iodine_only(form):
     files = {"file": bse.get_basis("def2-SVP", elements=["H", "I"], fmt=form)} if form else {}
     ours = prepared("hydrogen_iodide_labels", files, basis="file" if form else "def2-SVP")
     assert (ours.resolved["electrons"], ours.resolved["ecp"]) == (26, {"I": 28})
-    assert sorted(ours.system.ecp["I"].terms) == sorted(
-        prepared("hydrogen_iodide_labels").system.ecp["I"].terms
-    )
+    assert sorted(ours.system.ecp["I"].terms) == sorted(prepared("hydrogen_iodide_labels").system.ecp["I"].terms)
 
 
 def test_another_basis_takes_its_own_ri_set_or_a_generated_one(engine):
     assert prepared(basis="cc-pVTZ").resolved["ri_basis"] == "cc-pVTZ-RIFIT"
     generated, large = (
-        engine(prepared(basis="6-31+G", **ri)) for ri in ({}, {"ri_basis": "aug-cc-pV5Z-RIFIT"})
+        engine(prepared(basis="6-31+G", cutoff="inf", **ri)) for ri in ({}, {"ri_basis": "aug-cc-pV5Z-RIFIT"})
     )
     assert "generated" in generated.warnings[0]
     assert (generated.homo, generated.lumo) == pytest.approx((large.homo, large.lumo), abs=2e-3)

@@ -23,13 +23,9 @@ def energies(levels):
     return [level[key] or 0 for level in levels for key in ("g0w0", "evgw0")]
 
 
-@pytest.mark.parametrize(
-    ("ranks", "algorithm", "memory"), [(2, "dense", None), (3, "sparse", 330), (5, "dense", 330)]
-)
+@pytest.mark.parametrize(("ranks", "algorithm", "memory"), [(2, "dense", None), (3, "sparse", 330), (5, "dense", 330)])
 def test_ranks_and_budgets_agree(engine, tmp_path, ranks, algorithm, memory):
-    prepared = case(
-        "two-waters-8A-apart", algorithm=algorithm, points=10, evgw0=ranks == 2, exchange="fitted"
-    )
+    prepared = case("two-waters-8A-apart", algorithm=algorithm, points=10, evgw0=ranks == 2, exchange="fitted")
     reports = run_stages(prepared.job(resources=Resources(ranks=ranks, threads=1, memory=memory)), tmp_path)
     assert {report["ranks"] for report in reports.values()} == {ranks}
     assert energies(prepared.result(reports).as_json()["levels"]) == pytest.approx(
@@ -65,9 +61,7 @@ def test_stages_resume_step_by_step(engine, tmp_path, algorithm):
                 assert not (tmp_path / f"{stage}.h5").exists()
     assert min(stops.values()) > 0
     assert max(stops.values()) < 59
-    assert energies(report["levels"]) == pytest.approx(
-        energies(engine(prepared).as_json()["levels"]), abs=5e-4
-    )
+    assert energies(report["levels"]) == pytest.approx(energies(engine(prepared).as_json()["levels"]), abs=5e-4)
 
 
 def test_another_number_of_ranks_takes_over(engine, tmp_path):
@@ -80,9 +74,7 @@ def test_another_number_of_ranks_takes_over(engine, tmp_path):
         with h5py.File(first / "chi0.h5.part") as file:
             if file["chi0/marks"][()].any():
                 break
-    job = engine.job(prepared, "screening", Resources(ranks=2, threads=1)).model_copy(
-        update={"restart": first}
-    )
+    job = engine.job(prepared, "screening", Resources(ranks=2, threads=1)).model_copy(update={"restart": first})
     assert 0 < launch(job, second)["chi0_resumed"] < 1
     job = engine.job(prepared, "self_energy")
     report = run_stage(job.model_copy(update={"parents": job.parents | {"screening": second}}), second)
@@ -95,12 +87,8 @@ def test_a_unit_that_never_reached_the_disk_is_done_again(tmp_path):
     for unit in (0, 1):
         units.write(unit, np.arange(3.0))
     units.data.write(4, np.zeros(1))
-    assert WorkFile(team, tmp_path / "file.h5", "inputs", {"data": [3, 3, 3]}).units("data").pending(
-        team
-    ) == [1, 2]
-    assert WorkFile(team, tmp_path / "file.h5", "others", {"data": [3, 3, 3]}).units("data").pending(
-        team
-    ) == [0, 1, 2]
+    assert WorkFile(team, tmp_path / "file.h5", "inputs", {"data": [3, 3, 3]}).units("data").pending(team) == [1, 2]
+    assert WorkFile(team, tmp_path / "file.h5", "others", {"data": [3, 3, 3]}).units("data").pending(team) == [0, 1, 2]
 
 
 @pytest.mark.parametrize("fault", ["another structure", "truncated", "missing", "later release"])
@@ -147,10 +135,7 @@ def test_a_budget_that_is_too_small_is_named(engine, tmp_path):
 def test_a_wrong_launch_is_named(tmp_path, change, message):
     (tmp_path / "input.json").write_text(json.dumps(case("water-hf").job().model_dump(mode="json") | change))
     assert (
-        subprocess.run(
-            [BIN / "lowgw-engine", "dft", "input.json"], cwd=tmp_path, capture_output=True
-        ).returncode
-        == 1
+        subprocess.run([BIN / "lowgw-engine", "dft", "input.json"], cwd=tmp_path, capture_output=True).returncode == 1
     )
     assert message in json.loads((tmp_path / "output.json").read_text())["error"]["message"]
 

@@ -18,9 +18,14 @@ from aiida_lowgw.systems.reading import read_structure
 POSITIONS = np.array([[0, 0, 0], [0.7571, 0, 0.5861], [-0.7571, 0, 0.5861]])
 TEXT = WATER.read_text()
 ATOMS = TEXT.split("\n", 2)[2]
-MOLFILE = "water\n  program          3D\n\n  3  2  0  0  0  0  0  0  0  0999 V2000\n" + "".join(
-    f"{x:10.4f}{y:10.4f}{z:10.4f} {symbol}   0  0  0  0\n" for symbol, (x, y, z) in zip("OHH", POSITIONS, strict=True)
-) + "  1  2  1  0\n  1  3  1  0\n"  # fmt: skip
+MOLFILE = (
+    "water\n  program          3D\n\n  3  2  0  0  0  0  0  0  0  0999 V2000\n"
+    + "".join(
+        f"{x:10.4f}{y:10.4f}{z:10.4f} {symbol}   0  0  0  0\n"
+        for symbol, (x, y, z) in zip("OHH", POSITIONS, strict=True)
+    )
+    + "  1  2  1  0\n  1  3  1  0\n"
+)
 
 
 def read(tmp_path, content, name="in put.xyz"):
@@ -43,18 +48,39 @@ def test_spellings_of_water(name):
 @pytest.mark.parametrize(
     "content",
     [
-        TEXT.encode("utf-16"), TEXT.encode("utf-16-be"), TEXT.encode("utf-32"), TEXT.replace("water", "é").encode("cp1252"),
-        TEXT.replace("\n", "\r"), TEXT.replace("\n", "\r\r\n"), TEXT.replace("\n", "\n\n"), f"\n\n{TEXT}\n\n", TEXT.lower(),
-        TEXT.replace(" ", ","), TEXT.replace(" ", ", "), TEXT.replace(" ", ";").replace(".", ","), TEXT.replace(".", ","),
-        TEXT.replace(" ", "\u00a0").replace("-", "\u2212"), TEXT.replace("0.7571", "7.571E-1"), TEXT.replace("0.5861", "+.5861"),
-        TEXT.replace("O", "18O").replace("H ", "D "), TEXT.replace("O", "Oxygen").replace("H ", "H_a "),
-        TEXT.replace("water", "3"), TEXT.replace("water", "O 1 2 3"), TEXT.replace("water", "# a title"), f"3\n{ATOMS}", f"water\n{ATOMS}",
-        f"element x y z\n{ATOMS}", "3\n\n" + ATOMS.replace("\n", " -0.4 1.0 2.0 3.0\n"), "3\n\n" + ATOMS.replace("\n", " # a note\n"),
-        TEXT.replace("O ", "O 8.0 ").replace("H ", "H 1.0 "), "3\n\n" + "".join(f"{k} {row}\n" for k, row in enumerate(ATOMS.splitlines(), 1)),
-        "3\nProperties=id:I:1:species:S:1:mass:R:1:pos:R:3\n" + "".join(f"7 {row[0]} 2.5{row[1:]}\n" for row in ATOMS.splitlines()),
+        TEXT.encode("utf-16"),
+        TEXT.encode("utf-16-be"),
+        TEXT.encode("utf-32"),
+        TEXT.replace("water", "é").encode("cp1252"),
+        TEXT.replace("\n", "\r"),
+        TEXT.replace("\n", "\r\r\n"),
+        TEXT.replace("\n", "\n\n"),
+        f"\n\n{TEXT}\n\n",
+        TEXT.lower(),
+        TEXT.replace(" ", ","),
+        TEXT.replace(" ", ", "),
+        TEXT.replace(" ", ";").replace(".", ","),
+        TEXT.replace(".", ","),
+        TEXT.replace(" ", "\u00a0").replace("-", "\u2212"),
+        TEXT.replace("0.7571", "7.571E-1"),
+        TEXT.replace("0.5861", "+.5861"),
+        TEXT.replace("O", "18O").replace("H ", "D "),
+        TEXT.replace("O", "Oxygen").replace("H ", "H_a "),
+        TEXT.replace("water", "3"),
+        TEXT.replace("water", "O 1 2 3"),
+        TEXT.replace("water", "# a title"),
+        f"3\n{ATOMS}",
+        f"water\n{ATOMS}",
+        f"element x y z\n{ATOMS}",
+        "3\n\n" + ATOMS.replace("\n", " -0.4 1.0 2.0 3.0\n"),
+        "3\n\n" + ATOMS.replace("\n", " # a note\n"),
+        TEXT.replace("O ", "O 8.0 ").replace("H ", "H 1.0 "),
+        "3\n\n" + "".join(f"{k} {row}\n" for k, row in enumerate(ATOMS.splitlines(), 1)),
+        "3\nProperties=id:I:1:species:S:1:mass:R:1:pos:R:3\n"
+        + "".join(f"7 {row[0]} 2.5{row[1:]}\n" for row in ATOMS.splitlines()),
     ],
     ids=lambda content: ascii(content[:28]),
-)  # fmt: skip
+)
 def test_xyz_as_people_save_and_type_it(tmp_path, content):
     assert_water(read(tmp_path, content))
 
@@ -89,9 +115,7 @@ def test_compressed(tmp_path):
         (
             "coord",
             "$coord\n"
-            + "".join(
-                f"{x} {y} {z} {s}\n" for s, (x, y, z) in zip("ohh", POSITIONS / 0.52917721, strict=True)
-            )
+            + "".join(f"{x} {y} {z} {s}\n" for s, (x, y, z) in zip("ohh", POSITIONS / 0.52917721, strict=True))
             + "$eht charge=1 unpaired=1\n$end\n",
         ),
     ],
@@ -104,9 +128,7 @@ def test_charge_and_multiplicity_in_the_file(tmp_path, name, content):
         prepare(structure, Settings(charge=0), {})
 
 
-@pytest.mark.parametrize(
-    ("name", "note"), [("in_box", "cell was ignored"), ("trajectory", "2 frames; the last")]
-)
+@pytest.mark.parametrize(("name", "note"), [("in_box", "cell was ignored"), ("trajectory", "2 frames; the last")])
 def test_notes(name, note):
     structure = read_structure(INPUTS / f"water_{name}.xyz")
     assert_water(structure)
@@ -124,16 +146,23 @@ def test_bohr_is_suspected():
         ((INPUTS / "water_wrong_count.xyz").read_text(), "Line 1 announces 4 atoms, but 3"),
         ((INPUTS / "water_duplicate_atom.xyz").read_text(), r"Atoms 3 \(H\) and 4 \(H\)"),
         ((INPUTS / "water_in_box.xyz").read_text().replace("-0.7571", "19.2429"), "unwrap"),
-        ("", "empty"), (TEXT.replace("3\n", "2\n"), "announces 2"),
-        (TEXT.replace("0.5861", "nan"), "Line 4.*'nan'"), (TEXT.replace("0.5861", "1+1"), r"Line 4.*'1\+1'"),
-        (TEXT.replace("0.5861", "1e999"), "Atom 2"), (TEXT.replace("0.5861", "1²"), "Line 4"), (TEXT.replace("O ", "X "), "Line 3.*no element"),
-        (TEXT.replace(" 0.5861", "", 1), "Line 4"), (TEXT.replace("H ", "HG ", 1), "'HG' reads as Hg"),
-        (TEXT.replace(" ", ",").replace(".", ","), "decimal"), ("O,0,0,0\nH,,0,1,2\n", "Line 2"),
+        ("", "empty"),
+        (TEXT.replace("3\n", "2\n"), "announces 2"),
+        (TEXT.replace("0.5861", "nan"), "Line 4.*'nan'"),
+        (TEXT.replace("0.5861", "1+1"), r"Line 4.*'1\+1'"),
+        (TEXT.replace("0.5861", "1e999"), "Atom 2"),
+        (TEXT.replace("0.5861", "1²"), "Line 4"),
+        (TEXT.replace("O ", "X "), "Line 3.*no element"),
+        (TEXT.replace(" 0.5861", "", 1), "Line 4"),
+        (TEXT.replace("H ", "HG ", 1), "'HG' reads as Hg"),
+        (TEXT.replace(" ", ",").replace(".", ","), "decimal"),
+        ("O,0,0,0\nH,,0,1,2\n", "Line 2"),
         (TEXT.replace("0.7571", "0.07571").replace("0.5861", "0.05861"), "apart"),
-        (f"{10**9}\n\n{ATOMS}", "limit"), ("He 0 0 0\n" * (MAX_ATOMS + 1), "limit"),
+        (f"{10**9}\n\n{ATOMS}", "limit"),
+        ("He 0 0 0\n" * (MAX_ATOMS + 1), "limit"),
     ],
     ids=lambda value: ascii(value[:20]),
-)  # fmt: skip
+)
 def test_refusals(tmp_path, content, message):
     with pytest.raises(InputError, match=message):
         read(tmp_path, content)

@@ -52,14 +52,10 @@ def test_a_study_goes_on_past_failed_members(folder_study):
 
 def test_running_again_computes_only_what_is_missing_though_folders_were_cleaned(home, folder_study):
     before = home.jobs()
-    assert not any(
-        Path(folder).exists() for stage, _, folder in before if stage in ("screening", "self_energy")
-    )
+    assert not any(Path(folder).exists() for stage, _, folder in before if stage in ("screening", "self_energy"))
     again = home.json(*folder_study[0], "--only", "helium,=water")
     assert home.jobs() == before
-    assert sorted(run["uuid"] for run in again["runs"]) == sorted(
-        run["uuid"] for run in folder_study[1]["runs"]
-    )
+    assert sorted(run["uuid"] for run in again["runs"]) == sorted(run["uuid"] for run in folder_study[1]["runs"])
 
 
 def test_a_scan_shares_its_stages(home, folder_study):
@@ -81,12 +77,8 @@ def test_a_scan_shares_its_stages(home, folder_study):
 
 def test_an_automatic_search_and_one_that_cannot_succeed(home, folder_study):
     helium = home.path / "my molecules" / "helium.xyz"
-    assert home.json("converge", helium, *FAST, "--over", "cutoff", "--cutoff", 7)["converged"] == {
-        "cutoff": 7.0
-    }
-    output = home.lowgw(
-        "converge", helium, *FAST, "--values", "cutoff=0,7", "--tolerance", 1e-6, "--json", status=1
-    )
+    assert home.json("converge", helium, *FAST, "--over", "cutoff", "--cutoff", 7)["converged"] == {"cutoff": 7.0}
+    output = home.lowgw("converge", helium, *FAST, "--values", "cutoff=0,7", "--tolerance", 1e-6, "--json", status=1)
     assert json.loads(output.stdout)["converged"] is None
     assert "Not converged" in output.stderr
 

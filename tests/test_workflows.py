@@ -19,8 +19,7 @@ def engines(home, stage):
     return [
         p
         for p in found
-        if (p.info["cmdline"] or [])[-2:] == [stage, "input.json"]
-        and (p.info["cwd"] or "").startswith(str(home.path))
+        if (p.info["cmdline"] or [])[-2:] == [stage, "input.json"] and (p.info["cwd"] or "").startswith(str(home.path))
     ]
 
 
@@ -37,13 +36,9 @@ def first(home):
 
 def test_a_run_is_stored_and_tells_its_story(home, first):
     assert first["homo"] == pytest.approx(WATER_HOMO, abs=2e-4)
-    assert (
-        json.loads(home.run("verdi", "data", "lowgw", "results", "show", first["uuid"], "--json").stdout)
-        == first
-    )
+    assert json.loads(home.run("verdi", "data", "lowgw", "results", "show", first["uuid"], "--json").stdout) == first
     assert [
-        run["uuid"]
-        for run in home.json("results", "list", "--formula", "OH2", "--where", "points=14")["runs"]
+        run["uuid"] for run in home.json("results", "list", "--formula", "OH2", "--where", "points=14")["runs"]
     ] == [first["uuid"]]
     assert "screening: done in" in home.run("verdi", "process", "report", first["uuid"]).stdout
     assert "SelfEnergyCalculation" in home.run("verdi", "process", "status", first["uuid"]).stdout

@@ -22,20 +22,20 @@ class BaseWorkChain(BaseRestartWorkChain):
     _process_class = StageCalculation
 
     @classmethod
-    def define(cls, spec: Any) -> None:
+    def define(cls: Any, spec: Any) -> None:
         super().define(spec)
         spec.input(
-            "stage", valid_type=orm.Str, help=f"One of {', '.join(CALCULATIONS)}.",
-            validator=lambda node, _: None if node.value in CALCULATIONS else f"Choose one of {', '.join(CALCULATIONS)}.",
-        )  # fmt: skip
-        spec.expose_inputs(StageCalculation, namespace="calculation")
-        spec.inputs["max_iterations"].default = lambda: orm.Int(
-            50
-        )  # for wall times; other remedies count their own
-        spec.expose_outputs(StageCalculation)
-        spec.outline(
-            cls.setup, while_(cls.should_run_process)(cls.run_process, cls.inspect_process), cls.results
+            "stage",
+            valid_type=orm.Str,
+            help=f"One of {', '.join(CALCULATIONS)}.",
+            validator=lambda node, _: (
+                None if node.value in CALCULATIONS else f"Choose one of {', '.join(CALCULATIONS)}."
+            ),
         )
+        spec.expose_inputs(StageCalculation, namespace="calculation")
+        spec.inputs["max_iterations"].default = lambda: orm.Int(50)  # for wall times; other remedies count their own
+        spec.expose_outputs(StageCalculation)
+        spec.outline(cls.setup, while_(cls.should_run_process)(cls.run_process, cls.inspect_process), cls.results)
 
     @property
     def process_class(self) -> Any:
@@ -76,9 +76,7 @@ class BaseWorkChain(BaseRestartWorkChain):
             return None
         settings = Settings.parse(self.ctx.inputs.settings.get_dict())
         self.ctx.inputs.settings = orm.Dict(settings.replace(scf_cycles=2 * settings.scf_cycles).as_json())
-        return self._resume(
-            node, "the SCF did not converge; going on from its last density with twice the cycles"
-        )
+        return self._resume(node, "the SCF did not converge; going on from its last density with twice the cycles")
 
     @process_handler(priority=200, exit_codes=[CODES.ERROR_OUT_OF_MEMORY])
     def handle_out_of_memory(self, node: orm.CalcJobNode) -> ProcessHandlerReport | None:
@@ -99,9 +97,7 @@ class BaseWorkChain(BaseRestartWorkChain):
     def handle_anything_else(self, node: orm.CalcJobNode) -> ProcessHandlerReport | None:
         """No remedy is left: end with the stage's own status and message."""
         return (
-            ProcessHandlerReport(True, ExitCode(node.exit_status, node.exit_message))
-            if node.is_failed
-            else None
+            ProcessHandlerReport(True, ExitCode(node.exit_status or 0, node.exit_message)) if node.is_failed else None
         )
 
     def _lower_memory(self) -> bool:

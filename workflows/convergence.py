@@ -32,21 +32,24 @@ class ConvergenceWorkChain(StudyWorkChain):
 
     @classmethod
     def get_builder_from_protocol(
-        cls, code: orm.AbstractCode | str, structure: Structure, protocol: str | None = None,
-        overrides: Mapping[str, Any] | None = None, options: Mapping[str, Any] | None = None, *,
-        over: Sequence[str] = (), values: Mapping[str, Sequence[Any]] | None = None, tolerance: float = 0.01,
-    ) -> ProcessBuilder:  # fmt: skip
+        cls,
+        code: orm.AbstractCode | str,
+        structure: Structure,
+        protocol: str | None = None,
+        overrides: Mapping[str, Any] | None = None,
+        options: Mapping[str, Any] | None = None,
+        *,
+        over: Sequence[str] = (),
+        values: Mapping[str, Sequence[Any]] | None = None,
+        tolerance: float = 0.01,
+    ) -> ProcessBuilder:
         """Tighten the settings `over` until HOMO and LUMO are within `tolerance` (eV); or, with
         `values` per setting, run every combination of those."""
         if not 0 < tolerance < 100:
             raise InputError(f"The tolerance is {tolerance}. Give a positive number of eV, such as 0.01.")
         node, settings = as_structure(structure), settings_from_protocol(protocol, overrides)
-        given = {
-            key.replace("-", "_"): scanned_values(settings, key, own) for key, own in (values or {}).items()
-        }
-        axes = list(dict.fromkeys([*(key.strip().replace("-", "_") for key in over), *given])) or list(
-            DEFAULT_AXES
-        )
+        given = {key.replace("-", "_"): scanned_values(settings, key, own) for key, own in (values or {}).items()}
+        axes = list(dict.fromkeys([*(key.strip().replace("-", "_") for key in over), *given])) or list(DEFAULT_AXES)
         for axis in set(axes) - set(AXES):
             raise InputError(
                 f"Cannot converge over {axis!r}.{suggestion(axis, AXES)} Choose from {', '.join(AXES)}.".replace(
@@ -62,9 +65,7 @@ class ConvergenceWorkChain(StudyWorkChain):
         ladders = [
             [
                 axis,
-                sorted(
-                    given[axis], key=lambda value: tightness(axis, prepared(vary(settings, {axis: value})))
-                ),
+                sorted(given[axis], key=lambda value: tightness(axis, prepared(vary(settings, {axis: value})))),
             ]  # noqa: B023
             if axis in given
             else [axis, ladder(axis, settings, prepared)]
@@ -86,7 +87,5 @@ class ConvergenceWorkChain(StudyWorkChain):
         runs = []
         for variant in search.outcome().missing:
             settings = vary(self.settings, variant).as_json()
-            runs.append(
-                Planned(Member.of(name, variant), "structure", settings, group=str(settings["basis"]))
-            )
+            runs.append(Planned(Member.of(name, variant), "structure", settings, group=str(settings["basis"])))
         return runs

@@ -44,13 +44,9 @@ def assemble_result(structure: orm.StructureData, settings: orm.Dict, **nodes: o
     prepared = prepare_nodes(
         structure, settings.get_dict(), {key.removeprefix("basis_"): node for key, node in files.items()}
     )
-    reports = {
-        stage: nodes[stage].get_dict() for stage in ("relax", *stages_of(prepared.settings)) if stage in nodes
-    }  # type: ignore[attr-defined]
+    reports = {stage: nodes[stage].get_dict() for stage in ("relax", *stages_of(prepared.settings)) if stage in nodes}  # type: ignore[attr-defined]
     return orm.Dict(
-        prepared.result(reports)
-        .model_copy(update={"name": structure.label, "title": structure.description})
-        .as_json()
+        prepared.result(reports).model_copy(update={"name": structure.label, "title": structure.description}).as_json()
     )
 
 
@@ -58,7 +54,7 @@ class GwWorkChain(WorkChain):
     """Starts each stage once those it needs are done, and takes finished ones from earlier runs."""
 
     @classmethod
-    def define(cls, spec: Any) -> None:
+    def define(cls: Any, spec: Any) -> None:
         super().define(spec)
         define_physics(spec)
         define_placement(spec)
@@ -69,28 +65,34 @@ class GwWorkChain(WorkChain):
             help="Settings with which the hydrogens are relaxed first.",
         )
         spec.input(
-            "reuse", valid_type=orm.Str, default=lambda: orm.Str("always"),
-            validator=lambda node, _: None if node.value in ("always", "same_resources", "never") else "Choose always, same_resources or never.",
+            "reuse",
+            valid_type=orm.Str,
+            default=lambda: orm.Str("always"),
+            validator=lambda node, _: (
+                None
+                if node.value in ("always", "same_resources", "never")
+                else "Choose always, same_resources or never."
+            ),
             help="When to take a stage from an earlier run: always, same_resources or never.",
-        )  # fmt: skip
-        spec.inputs.validator = validate_inputs
-        spec.outline(
-            cls.setup, while_(cls.has_stages_left)(cls.launch_stages, cls.inspect_stages), cls.finalize
         )
+        spec.inputs.validator = validate_inputs
+        spec.outline(cls.setup, while_(cls.has_stages_left)(cls.launch_stages, cls.inspect_stages), cls.finalize)
         spec.output("output_parameters", valid_type=orm.Dict, help="The result document, in eV.")
         spec.output("spectra", valid_type=orm.ArrayData, help="Per level: ω, Re Σᶜ(ω) and A(ω).")
-        spec.output(
-            "output_structure", valid_type=orm.StructureData, required=False, help="The relaxed structure."
-        )
+        spec.output("output_structure", valid_type=orm.StructureData, required=False, help="The relaxed structure.")
         spec.default_output_node = "output_parameters"
         spec.exit_code(200, "ERROR_BAD_INPUT", message="{message}")
         spec.exit_code(401, "ERROR_STAGE_FAILED", message="The {stage} stage failed. {message}")
 
     @classmethod
     def get_builder_from_protocol(
-        cls, code: orm.AbstractCode | str, structure: Structure, protocol: str | None = None,
-        overrides: Mapping[str, Any] | None = None, options: Mapping[str, Any] | None = None,
-    ) -> ProcessBuilder:  # fmt: skip
+        cls,
+        code: orm.AbstractCode | str,
+        structure: Structure,
+        protocol: str | None = None,
+        overrides: Mapping[str, Any] | None = None,
+        options: Mapping[str, Any] | None = None,
+    ) -> ProcessBuilder:
         """`overrides` are settings; `options` are resources and job options. Bad input raises InputError."""
         settings, builder = settings_from_protocol(protocol, overrides), cls.get_builder()
         inputs = {
@@ -112,20 +114,14 @@ class GwWorkChain(WorkChain):
         return self.inputs.relax if stage == "relax" else self.inputs.settings
 
     def _prepare(self, stage: str) -> Any:
-        return prepare_nodes(
-            self.ctx.structure, self._settings(stage).get_dict(), self.inputs.get("basis_files", {})
-        )
+        return prepare_nodes(self.ctx.structure, self._settings(stage).get_dict(), self.inputs.get("basis_files", {}))
 
     def _ready(self) -> list[str]:
         done = self.ctx.done
         if "relax" in self.inputs and "relax" not in done:
             return ["relax"]
         stages = stages_of(Settings.parse(self.inputs.settings.get_dict()))
-        return [
-            stage
-            for stage in stages
-            if stage not in done and all(parent in done for parent in PARENTS[stage])
-        ]
+        return [stage for stage in stages if stage not in done and all(parent in done for parent in PARENTS[stage])]
 
     def has_stages_left(self) -> bool:
         return bool(self._ready())
@@ -145,10 +141,14 @@ class GwWorkChain(WorkChain):
                 self._accept(stage, found, f"taken from an earlier run (job {found.pk})")
                 continue
             calculation = {
-                "code": code, "structure": self.ctx.structure, "settings": self._settings(stage), "parents": parents,
-                "basis_files": self.inputs.get("basis_files", {}), "metadata": {"options": options, "label": stage},
+                "code": code,
+                "structure": self.ctx.structure,
+                "settings": self._settings(stage),
+                "parents": parents,
+                "basis_files": self.inputs.get("basis_files", {}),
+                "metadata": {"options": options, "label": stage},
                 **({"restart_folder": attempt} if attempt else {}),
-            }  # fmt: skip
+            }
             node = self.submit(
                 BaseWorkChain,
                 stage=orm.Str(stage),
@@ -172,13 +172,10 @@ class GwWorkChain(WorkChain):
                 self._accept(stage, node, f"done in {node.outputs.output_parameters['seconds']:.1f} s")
         for stage, node in children.items():
             if node.is_finished_ok or (
-                node.exit_status == StageFileError.status
-                and self._forget_lost_stage(stage, node.exit_message)
+                node.exit_status == StageFileError.status and self._forget_lost_stage(stage, node.exit_message)
             ):
                 continue
-            message = (
-                node.exit_message or f"It was {node.process_state.value}; see verdi process report {node.pk}."
-            )
+            message = node.exit_message or f"It was {node.process_state.value}; see verdi process report {node.pk}."
             if node.exit_status == 200:
                 return self.exit_codes.ERROR_BAD_INPUT.format(message=message)
             return self.exit_codes.ERROR_STAGE_FAILED.format(stage=stage, message=message)
@@ -206,9 +203,7 @@ class GwWorkChain(WorkChain):
     def finalize(self) -> None:
         reports = {stage: node.outputs.output_parameters for stage, node in self.ctx.done.items()}
         files = {f"basis_{key}": node for key, node in self.inputs.get("basis_files", {}).items()}
-        self.out(
-            "output_parameters", assemble_result(self.ctx.structure, self.inputs.settings, **reports, **files)
-        )
+        self.out("output_parameters", assemble_result(self.ctx.structure, self.inputs.settings, **reports, **files))
         self.out("spectra", self.ctx.done["self_energy"].outputs.spectra)
         if "relax" in self.inputs:
             self.out("output_structure", self.ctx.structure)

@@ -23,8 +23,7 @@ from .study import Planned, StudyWorkChain
 def variants(scan: Sequence[Sequence[Any]]) -> list[dict[str, Any]]:
     """Every combination of the scanned values."""
     return [
-        dict(zip((key for key, _ in scan), values, strict=True))
-        for values in product(*(values for _, values in scan))
+        dict(zip((key for key, _ in scan), values, strict=True)) for values in product(*(values for _, values in scan))
     ]
 
 
@@ -40,20 +39,22 @@ class Gw100WorkChain(StudyWorkChain):
 
     @classmethod
     def get_builder_from_protocol(
-        cls, code: orm.AbstractCode | str, folder: str | Path | None = None, protocol: str | None = None,
-        overrides: Mapping[str, Any] | None = None, options: Mapping[str, Any] | None = None, *,
-        only: Sequence[str] = (), scan: Mapping[str, Sequence[Any]] | None = None, reference: str | Path | None = None,
-    ) -> ProcessBuilder:  # fmt: skip
+        cls,
+        code: orm.AbstractCode | str,
+        folder: str | Path | None = None,
+        protocol: str | None = None,
+        overrides: Mapping[str, Any] | None = None,
+        options: Mapping[str, Any] | None = None,
+        *,
+        only: Sequence[str] = (),
+        scan: Mapping[str, Sequence[Any]] | None = None,
+        reference: str | Path | None = None,
+    ) -> ProcessBuilder:
         """`folder` has GW100's layout or any structure files; without it, GW100 is downloaded.
         `scan` gives values per setting, and `reference` is a CSV file of more reference values."""
         settings = settings_from_protocol(protocol, overrides)
-        axes = [
-            [key.replace("-", "_"), scanned_values(settings, key, values)]
-            for key, values in (scan or {}).items()
-        ]
-        collection = gw100.load(
-            Path(folder) if folder else None, only, Path(reference) if reference else None
-        )
+        axes = [[key.replace("-", "_"), scanned_values(settings, key, values)] for key, values in (scan or {}).items()]
+        collection = gw100.load(Path(folder) if folder else None, only, Path(reference) if reference else None)
         varied = [vary(settings, variant) for variant in variants(axes)]
         builder: Any = cls._builder(code, settings, {}, options, varied)
         structures, refused = {}, dict(collection.unreadable)
@@ -86,8 +87,7 @@ class Gw100WorkChain(StudyWorkChain):
     def next_runs(self) -> list[Planned]:
         parameters, settings = self.inputs.parameters, self.settings
         runs = [
-            Planned(Member.of(name, {}, failure=message), "", {}, "")
-            for name, message in parameters.get("refused", [])
+            Planned(Member.of(name, {}, failure=message), "", {}, "") for name, message in parameters.get("refused", [])
         ]
         for variant in variants(parameters.get("scan", [])):
             varied: Settings = vary(settings, variant)

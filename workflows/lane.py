@@ -22,7 +22,7 @@ FAILURES = "lowgw_failures"  # the extra with the message of each member that fa
 
 class LaneWorkChain(WorkChain):
     @classmethod
-    def define(cls, spec: Any) -> None:
+    def define(cls: Any, spec: Any) -> None:
         super().define(spec)
         define_placement(spec)
         spec.input("members", valid_type=orm.List, help="The fields of each `Member`.")
@@ -38,9 +38,7 @@ class LaneWorkChain(WorkChain):
         return self.ctx.position < len(self.inputs.members)
 
     def _fail(self, member: dict[str, Any], message: str) -> None:
-        self.node.base.extras.set(
-            FAILURES, self.node.base.extras.get(FAILURES, {}) | {member["key"]: message}
-        )
+        self.node.base.extras.set(FAILURES, self.node.base.extras.get(FAILURES, {}) | {member["key"]: message})
         self.report(f"{member['title']}: FAILED. {message}")
 
     def launch_member(self) -> None:
@@ -59,11 +57,8 @@ class LaneWorkChain(WorkChain):
                 "settings": orm.Dict(member["settings"]),
             }
             inputs |= {port: orm.Dict(member[port]) for port in ("relax", "resources") if member[port]}
-            node = self.submit(
-                GwWorkChain,
-                **inputs,
-                metadata={"label": member["title"][:255], "call_link_label": member["key"]},
-            )
+            inputs["metadata"] = {"label": member["title"][:255], "call_link_label": member["key"]}
+            node = self.submit(GwWorkChain, inputs)
             self.ctx.uncleaned.append(node)
             self.to_context(run=node)
         return None
@@ -83,9 +78,6 @@ class LaneWorkChain(WorkChain):
         if not self.has_members_left() or self.inputs.members[self.ctx.position]["group"] != member["group"]:
             if self.inputs.clean_workdir:  # a failed run keeps its files, to resume from
                 reuse.clean(
-                    child
-                    for node in self.ctx.uncleaned
-                    if node.is_finished_ok
-                    for child in node.called_descendants
+                    child for node in self.ctx.uncleaned if node.is_finished_ok for child in node.called_descendants
                 )
             self.ctx.uncleaned = []

@@ -51,11 +51,18 @@ class PhosphoreneWorkChain(StudyWorkChain):
 
     @classmethod
     def get_builder_from_protocol(
-        cls, code: orm.AbstractCode | str, sizes: Sequence[int], protocol: str | None = None,
-        overrides: Mapping[str, Any] | None = None, options: Mapping[str, Any] | None = None, *,
-        relax: bool = True, relax_basis: str = RELAX_BASIS, cell: orm.StructureData | str | Path | None = None,
+        cls,
+        code: orm.AbstractCode | str,
+        sizes: Sequence[int],
+        protocol: str | None = None,
+        overrides: Mapping[str, Any] | None = None,
+        options: Mapping[str, Any] | None = None,
+        *,
+        relax: bool = True,
+        relax_basis: str = RELAX_BASIS,
+        cell: orm.StructureData | str | Path | None = None,
         resources: Mapping[int, Mapping[str, Any]] | None = None,
-    ) -> ProcessBuilder:  # fmt: skip
+    ) -> ProcessBuilder:
         """`resources` are per size. A size with none, and no `ranks` in `options`, gets the cost model's."""
         settings, sizes = settings_from_protocol(protocol or "phosphorene", overrides), sorted(set(sizes))
         if not sizes:
@@ -79,20 +86,11 @@ class PhosphoreneWorkChain(StudyWorkChain):
                 computer.get_default_mpiprocs_per_machine(),
                 computer.get_default_memory_per_machine(),
             )
-            if (
-                computer.scheduler_type != "core.direct"
-                and "ranks" not in own.model_fields_set
-                and cores
-                and kilobytes
-            ):
-                own = suggest_resources(job, cores, kilobytes // 1024).replace(
-                    **own.model_dump(exclude_unset=True)
-                )
+            if computer.scheduler_type != "core.direct" and "ranks" not in own.model_fields_set and cores and kilobytes:
+                own = suggest_resources(job, cores, kilobytes // 1024).replace(**own.model_dump(exclude_unset=True))
             local = computer.transport_type == "core.local" and computer.scheduler_type == "core.direct"
             refuse_if_too_large(job.model_copy(update={"resources": own}), Path.home() if local else None)
-            chosen.append(
-                None if own.model_dump(exclude_unset=True) == common else own.model_dump(exclude_unset=True)
-            )
+            chosen.append(None if own.model_dump(exclude_unset=True) == common else own.model_dump(exclude_unset=True))
         parameters = {
             "kind": cls.KIND,
             "sizes": sizes,
@@ -107,9 +105,7 @@ class PhosphoreneWorkChain(StudyWorkChain):
 
     def structures(self) -> dict[str, orm.StructureData]:
         cell = {"cell": self.inputs.cell} if "cell" in self.inputs else {}
-        return {
-            f"size_{size}": build_sheet(orm.Int(size), **cell) for size in self.inputs.parameters["sizes"]
-        }
+        return {f"size_{size}": build_sheet(orm.Int(size), **cell) for size in self.inputs.parameters["sizes"]}
 
     def next_runs(self) -> list[Planned]:
         parameters = self.inputs.parameters

@@ -35,9 +35,12 @@ def define_placement(spec: Any) -> None:
             help=f"The lowgw-engine {scope}.",
         )
         spec.input(
-            f"{prefix}resources", valid_type=orm.Dict, required=False, validator=_validate_resources,
+            f"{prefix}resources",
+            valid_type=orm.Dict,
+            required=False,
+            validator=_validate_resources,
             help=f"ranks, threads, memory (MB per rank), machines and walltime (s) {scope}.",
-        )  # fmt: skip
+        )
         spec.input(
             f"{prefix}options",
             valid_type=orm.Dict,
@@ -57,11 +60,10 @@ def fill_placement(builder: Any, code: orm.AbstractCode | str, options: Mapping[
     """`options` holds resources, AiiDA's job options, and under "stages" the same per stage."""
 
     def fill(namespace: Any, values: Mapping[str, Any]) -> None:
-        known = CALCULATIONS["dft"].spec().inputs["metadata"]["options"]
+        spec: Any = CALCULATIONS["dft"].spec()
+        known = spec.inputs["metadata"]["options"]
         for key in values.keys() - {*known, *Resources.model_fields, "code"}:
-            raise InputError(
-                f"There is no option {key!r}.{suggestion(key, [*known, *Resources.model_fields])}"
-            )
+            raise InputError(f"There is no option {key!r}.{suggestion(key, [*known, *Resources.model_fields])}")
         if resources := {
             key: value for key, value in values.items() if key in Resources.model_fields and value is not None
         }:
@@ -69,9 +71,7 @@ def fill_placement(builder: Any, code: orm.AbstractCode | str, options: Mapping[
         if rest := {key: value for key, value in values.items() if key in known}:
             namespace["options"] = orm.Dict(rest)
         if "code" in values:
-            namespace["code"] = (
-                orm.load_code(values["code"]) if isinstance(values["code"], str) else values["code"]
-            )
+            namespace["code"] = orm.load_code(values["code"]) if isinstance(values["code"], str) else values["code"]
 
     options = {"code": code, **(options or {})}
     for stage, values in options.pop("stages", {}).items():
@@ -91,7 +91,7 @@ def _merged(inputs: Mapping[str, Any], stage: str, port: str) -> dict[str, Any]:
     return {key: value for scope in scopes if port in scope for key, value in scope[port].get_dict().items()}
 
 
-def stage_inputs(inputs: Mapping[str, Any], stage: str) -> tuple[orm.AbstractCode, dict[str, Any]]:
+def stage_inputs(inputs: Mapping[str, Any], stage: str) -> tuple[Any, dict[str, Any]]:
     """The code and the `metadata.options` of a stage."""
     code = inputs.get("stages", {}).get(stage, {}).get("code", inputs["code"])
     return code, job_options(code.computer, Resources.parse(_merged(inputs, stage, "resources"))) | _merged(
@@ -105,17 +105,13 @@ def job_options(computer: orm.Computer, resources: Resources) -> dict[str, Any]:
     if cores and not direct:
         machines = max(machines, -(-resources.ranks * (resources.threads or 1) // cores))
     machines = next(
-        count
-        for count in range(min(machines, resources.ranks), resources.ranks + 1)
-        if resources.ranks % count == 0
+        count for count in range(min(machines, resources.ranks), resources.ranks + 1) if resources.ranks % count == 0
     )
     per_machine = resources.ranks // machines
     request: dict[str, Any] = {"num_machines": machines, "num_mpiprocs_per_machine": per_machine}
     if threads := resources.threads or (None if direct else max(1, (cores or 1) // per_machine)):
         request["num_cores_per_mpiproc"] = threads
-    options = {"resources": request, "withmpi": resources.ranks > 1} | computer.get_property(
-        "lowgw_options", {}
-    )
+    options = {"resources": request, "withmpi": resources.ranks > 1} | computer.get_property("lowgw_options", {})
     if resources.walltime:
         options["max_wallclock_seconds"] = round(resources.walltime)
     kilobytes = None if direct else computer.get_default_memory_per_machine()

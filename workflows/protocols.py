@@ -20,9 +20,7 @@ def protocols() -> dict[str, dict[str, Any]]:
     return yaml.safe_load(files("aiida_lowgw.workflows").joinpath("protocols.yaml").read_text())
 
 
-def settings_from_protocol(
-    protocol: str | None = None, overrides: Mapping[str, Any] | None = None
-) -> Settings:
+def settings_from_protocol(protocol: str | None = None, overrides: Mapping[str, Any] | None = None) -> Settings:
     """Another basis takes its own RI set, unless one is given too."""
     overrides = dict(overrides or {})
     name = str(overrides.pop("protocol", None) or protocol or DEFAULT).lower()

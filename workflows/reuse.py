@@ -40,24 +40,13 @@ def find_stage(
     """
     attempt = None
     for node in _newest_first(orm.CalcJobNode, FINGERPRINT, fingerprint):
-        own = (
-            {stage: folder.uuid for stage, folder in node.inputs.parents.items()}
-            if "parents" in node.inputs
-            else {}
-        )
-        if (
-            own != {stage: folder.uuid for stage, folder in parents.items()}
-            or "remote_folder" not in node.outputs
-        ):
+        own = {stage: folder.uuid for stage, folder in node.inputs.parents.items()} if "parents" in node.inputs else {}
+        if own != {stage: folder.uuid for stage, folder in parents.items()} or "remote_folder" not in node.outputs:
             continue
         folder = node.outputs.remote_folder
         if node.is_finished_ok and "output_structure" in node.outputs:
             return node, None  # a relaxation's result is a node, and needs no folder
-        if (
-            folder.computer.uuid != computer.uuid
-            or folder.base.extras.get(GONE, False)
-            or not node.is_terminated
-        ):
+        if folder.computer.uuid != computer.uuid or folder.base.extras.get(GONE, False) or not node.is_terminated:
             continue
         if not node.is_finished_ok:
             attempt = attempt or folder

@@ -50,33 +50,36 @@ class StudyWorkChain(WorkChain):
     KIND = ""
 
     @classmethod
-    def define(cls, spec: Any) -> None:
+    def define(cls: Any, spec: Any) -> None:
         super().define(spec)
         define_placement(spec)
         spec.input("settings", valid_type=orm.Dict, help="The settings that members start from.")
-        spec.input(
-            "parameters", valid_type=orm.Dict, help="What the study does; get_builder_from_protocol fills it."
-        )
+        spec.input("parameters", valid_type=orm.Dict, help="What the study does; get_builder_from_protocol fills it.")
         spec.input_namespace("basis_files", valid_type=orm.SinglefileData, dynamic=True, required=False)
         spec.input_namespace("references", valid_type=orm.Dict, dynamic=True, required=False)
         spec.input(
-            "concurrent", valid_type=orm.Int, default=lambda: orm.Int(1), help="How many runs go on at once.",
+            "concurrent",
+            valid_type=orm.Int,
+            default=lambda: orm.Int(1),
+            help="How many runs go on at once.",
             validator=lambda node, _: None if node.value >= 1 else "It must be at least 1.",
-        )  # fmt: skip
+        )
         spec.outline(cls.setup, while_(cls.plan_round)(cls.launch_round, cls.inspect_round), cls.finalize)
         spec.output("output_parameters", valid_type=orm.Dict, help="The analysis, and the list of members.")
         spec.output_namespace("results", valid_type=orm.Dict, dynamic=True, required=False)
         spec.default_output_node = "output_parameters"
-        spec.exit_code(
-            401, "ERROR_MEMBERS_FAILED", message="{count} of {total} runs failed: {names}. {first}"
-        )
+        spec.exit_code(401, "ERROR_MEMBERS_FAILED", message="{count} of {total} runs failed: {names}. {first}")
         spec.exit_code(402, "ERROR_NOT_CONVERGED", message="{message}")
 
     @classmethod
     def _builder(
-        cls, code: orm.AbstractCode | str, settings: Settings, parameters: Mapping[str, Any],
-        options: Mapping[str, Any] | None, variants: Sequence[Settings] = (),
-    ) -> ProcessBuilder:  # fmt: skip
+        cls,
+        code: orm.AbstractCode | str,
+        settings: Settings,
+        parameters: Mapping[str, Any],
+        options: Mapping[str, Any] | None,
+        variants: Sequence[Settings] = (),
+    ) -> ProcessBuilder:
         builder: Any = cls.get_builder()
         builder.settings, builder.parameters = (
             orm.Dict(settings.as_json()),
@@ -150,10 +153,13 @@ class StudyWorkChain(WorkChain):
             # Odd lanes start with their cheapest, so that the largest runs do not meet.
             runs = [run for index in (share[::-1] if k % 2 else share) for run in listed[index]]
             node = self.submit(
-                LaneWorkChain, **placement, members=orm.List(runs), metadata={"label": f"lane {k + 1}"},
+                LaneWorkChain,
+                **placement,
+                members=orm.List(runs),
+                metadata={"label": f"lane {k + 1}"},
                 structures={run["structure"]: self.ctx.structures[run["structure"]] for run in runs},
                 clean_workdir=orm.Bool(self.inputs.clean_workdir.value and not self.shares_between_rounds),
-            )  # fmt: skip
+            )
             self.to_context(**{f"lane_{k}": node})
 
     shares_between_rounds = False
@@ -183,9 +189,7 @@ class StudyWorkChain(WorkChain):
         if self.inputs.clean_workdir and self.shares_between_rounds:
             reuse.clean(self.node.called_descendants)
         if failed := [member for member in self.members if member.failure]:
-            names = ", ".join(member.title for member in failed[:10]) + (
-                " and more" if len(failed) > 10 else ""
-            )
+            names = ", ".join(member.title for member in failed[:10]) + (" and more" if len(failed) > 10 else "")
             return self.exit_codes.ERROR_MEMBERS_FAILED.format(
                 count=len(failed), total=len(self.members), names=names, first=failed[0].failure
             )

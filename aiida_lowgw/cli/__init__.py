@@ -30,7 +30,8 @@ class _Group(click.Group):
             ctx.exit(2 if isinstance(error, InputError) else 1)
         except KeyboardInterrupt as interrupt:
             click.echo(
-                f"\nInterrupted. {str(interrupt) or 'No result was written. Run the same command again to start over.'}",
+                "\nInterrupted. "
+                f"{str(interrupt) or 'No result was written. Run the same command again to start over.'}",
                 err=True,
             )
             ctx.exit(INTERRUPTED)

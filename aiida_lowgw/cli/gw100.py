@@ -33,9 +33,7 @@ from .output import say
     help="More reference values: columns cas or name, homo and lumo.",
 )
 @calculation_options(LAUNCH, STUDY)
-def gw100(
-    request: Request, folder: Path | None, only: str, scan: tuple[str, ...], reference: Path | None
-) -> None:
+def gw100(request: Request, folder: Path | None, only: str, scan: tuple[str, ...], reference: Path | None) -> None:
     """Run the GW100 benchmark, a part of it, or a folder of your own."""
     axes = {key: split_list(text) for key, text in assignments("--scan", scan).items()}
     code = code_for(request)

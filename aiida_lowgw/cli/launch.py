@@ -47,9 +47,9 @@ def _progress(classes: tuple[str, ...]) -> Iterator[None]:
     loggers = [logging.getLogger(name) for name in ("aiida", "plumpy", "verdi")]
     saved = [list(logger.handlers) for logger in loggers]
     for logger in loggers:
-        logger.handlers = [
-            handler for handler in logger.handlers if type(handler).__name__ == "DBLogHandler"
-        ] or [logging.NullHandler()]
+        logger.handlers = [handler for handler in logger.handlers if type(handler).__name__ == "DBLogHandler"] or [
+            logging.NullHandler()
+        ]
     loggers[0].addHandler(_Progress(classes))
     try:
         yield
@@ -73,7 +73,7 @@ def _kill(root: Any) -> None:
             ):  # the job may have ended, or the host be down
                 scheduler = node.computer.get_scheduler()  # type: ignore[union-attr]
                 scheduler.set_transport(transport)
-                scheduler.kill_job(node.get_job_id())
+                scheduler.kill_job(str(node.get_job_id()))
         node.set_process_state(ProcessState.KILLED)
         node.set_process_status("Interrupted")
         node.seal()
@@ -111,9 +111,7 @@ def run_process(builder: Any, classes: tuple[str, ...] = ()) -> Any:
             for number, handler in previous.items():
                 signal.signal(number, handler)
     if interrupted:
-        raise KeyboardInterrupt(
-            "The jobs were stopped. Run the same command again to go on: finished work is kept."
-        )
+        raise KeyboardInterrupt("The jobs were stopped. Run the same command again to go on: finished work is kept.")
     return process.node
 
 
@@ -133,9 +131,7 @@ def _submit(builder: Any) -> Any:
             try:
                 client.start_daemon()
             except DaemonException as error:
-                raise LowgwError(
-                    f"The AiiDA daemon did not start ({error}). Try verdi daemon start."
-                ) from None
+                raise LowgwError(f"The AiiDA daemon did not start ({error}). Try verdi daemon start.") from None
             say("Started the AiiDA daemon; verdi daemon stop ends it.")
     return submit(builder)
 
@@ -151,9 +147,7 @@ def launch(builder: Any, request: Request, classes: tuple[str, ...]) -> None:
         builder.concurrent = orm.Int(request.concurrent)
     if request.submit:
         node = _submit(builder)
-        print_json({"schema": 1, "id": node.pk, "uuid": node.uuid}) if request.as_json else click.echo(
-            node.pk
-        )
+        print_json({"schema": 1, "id": node.pk, "uuid": node.uuid}) if request.as_json else click.echo(node.pk)
         say(f"Submitted. Follow it with: verdi process report {node.pk}. Then: lowgw results show {node.pk}")
         return
     node = run_process(builder, classes)

@@ -23,12 +23,8 @@ PHYSICS = (
         metavar="NAME",
         help="Defaults for all below: fast, balanced (the default), stringent, paper or phosphorene.",
     ),
-    click.option(
-        "--basis", metavar="NAME", help="A name, a file, or one per element: O=def2-TZVP,default=def2-SVP."
-    ),
-    click.option(
-        "--ri-basis", metavar="NAME", help="Likewise, or auto to generate one. Default: the basis's own."
-    ),
+    click.option("--basis", metavar="NAME", help="A name, a file, or one per element: O=def2-TZVP,default=def2-SVP."),
+    click.option("--ri-basis", metavar="NAME", help="Likewise, or auto to generate one. Default: the basis's own."),
     click.option("--xc", metavar="NAME", help="A PySCF functional, or hf. Default: pbe."),
     click.option("--charge", type=int, help="Default: the file's, or 0."),
     click.option("--spin", type=int, help="Unpaired electrons. Default: the file's, or the fewest possible."),
@@ -38,9 +34,7 @@ PHYSICS = (
         help="r_c in Å; 0 is the overlap metric and inf the Coulomb metric. Default: 3.",
     ),
     click.option("--points", type=int, help="Minimax points: even, 6 to 34."),
-    click.option(
-        "--continuation", metavar="w|pade", help="Continue W (contour deformation), or Σ as the paper does."
-    ),
+    click.option("--continuation", metavar="w|pade", help="Continue W (contour deformation), or Σ as the paper does."),
     click.option(
         "--levels",
         metavar="O,V",
@@ -69,9 +63,7 @@ RESOURCES = (
     click.option("--ranks", type=int, help="MPI ranks. Default: 1."),
     click.option("--threads", type=int, help="Threads per rank. Default: the cores that are there."),
     click.option("--memory", metavar="4G", help="Memory per rank. Default: 70 % of what is there."),
-    click.option(
-        "--machines", type=int, help="Machines that the ranks are spread over. Default: as few as hold them."
-    ),
+    click.option("--machines", type=int, help="Machines that the ranks are spread over. Default: as few as hold them."),
     click.option(
         "--walltime",
         metavar="2h",
@@ -87,9 +79,7 @@ LAUNCH = (
     click.option("--clean", is_flag=True, help="Remove large work files once they are no longer needed."),
 )
 STUDY = (
-    click.option(
-        "--concurrent", type=click.IntRange(1), default=1, help="How many runs go on at once. Default: 1."
-    ),
+    click.option("--concurrent", type=click.IntRange(1), default=1, help="How many runs go on at once. Default: 1."),
     click.option(
         "--plot",
         type=click.Path(dir_okay=False, path_type=Path),
@@ -125,9 +115,7 @@ def assignments(option: str, items: Sequence[str]) -> dict[str, str]:
     pairs = [item.partition("=") for item in items]
     for key, equals, _ in pairs:
         if not equals:
-            raise InputError(
-                f"{option} {key} has no value. Write it as NAME=VALUE, as in {option} points=20."
-            )
+            raise InputError(f"{option} {key} has no value. Write it as NAME=VALUE, as in {option} points=20.")
     return {key.strip().replace("-", "_"): value.strip() for key, _, value in pairs}
 
 
@@ -148,9 +136,7 @@ def _seconds(text: str) -> float:
 
 def _levels(text: str) -> list[str]:
     if not re.fullmatch(r"\s*\d+\s*,\s*\d+\s*", text):
-        raise InputError(
-            f"--levels {text} is not two counts. Give occupied and unoccupied levels, as in --levels 5,5."
-        )
+        raise InputError(f"--levels {text} is not two counts. Give occupied and unoccupied levels, as in --levels 5,5.")
     return split_list(text)
 
 
@@ -181,14 +167,10 @@ def calculation_options(*groups: Sequence[Command]) -> Callable[[Command], Comma
             )
             request.settings()
             if request.plot and request.plot.suffix.lower() not in (".png", ".svg", ".pdf"):
-                raise InputError(
-                    f"Cannot tell the format of {request.plot}. End its name in .png, .svg or .pdf."
-                )
+                raise InputError(f"Cannot tell the format of {request.plot}. End its name in .png, .svg or .pdf.")
             return command(request, **values)
 
-        for option in reversed(
-            [*PHYSICS, *RESOURCES, *(option for group in groups for option in group), JSON]
-        ):
+        for option in reversed([*PHYSICS, *RESOURCES, *(option for group in groups for option in group), JSON]):
             wrapper = option(wrapper)  # type: ignore[assignment]
         return wrapper
 

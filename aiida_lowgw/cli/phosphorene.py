@@ -28,9 +28,7 @@ def _sizes(text: str) -> list[int]:
     metavar="NAME",
     help="The basis of the relaxation. Default: def2-SVP.",
 )
-@click.option(
-    "--cell", type=click.Path(path_type=Path), help="Your own cell; its first two vectors span the sheet."
-)
+@click.option("--cell", type=click.Path(path_type=Path), help="Your own cell; its first two vectors span the sheet.")
 @calculation_options(LAUNCH, STUDY)
 def phosphorene(request: Request, sizes: str, relax: bool, relax_basis: str, cell: Path | None) -> None:
     """Gaps of L×L phosphorene sheets against 1/L.

@@ -37,23 +37,38 @@ def plan(request: Request, structure: Path) -> None:
     rate = matrix_product_rate(cores) / cores * model.threads
     stages = {
         stage: {
-            "flops": cost.flops, "seconds": cost.seconds(model.ranks, rate), "memory_mb": cost.memory / 2**20,
-            "least_memory_mb": cost.least_memory / 2**20, "disk_mb": cost.disk / 2**20,
+            "flops": cost.flops,
+            "seconds": cost.seconds(model.ranks, rate),
+            "memory_mb": cost.memory / 2**20,
+            "least_memory_mb": cost.least_memory / 2**20,
+            "disk_mb": cost.disk / 2**20,
         }
         for stage, cost in model.stages().items()
-    }  # fmt: skip
+    }
     warnings = [
         f"The {stage} stage needs {cost['least_memory_mb']:,.0f} MB per rank, which is more than the budget."
         for stage, cost in stages.items()
         if cost["least_memory_mb"] * 2**20 > model.budget
     ]
     document: dict[str, Any] = {
-        "schema": 1, "formula": molecule.formula, "atoms": len(molecule.symbols), "electrons": prepared.resolved["electrons"],
-        "functions": int(model.functions), "ri_functions": int(model.ri_functions), "integrals": int(model.integrals),
-        "occupancy": model.pattern.occupancy, "algorithm": model.algorithm, "chi0_flops": model.chi0_choices(),
-        "ranks": model.ranks, "threads": model.threads, "memory_mb": model.budget / 2**20, "disk_mb": model.disk() / 2**20,
-        "stages": stages, "settings": prepared.resolved, "warnings": prepared.warnings + warnings,
-    }  # fmt: skip
+        "schema": 1,
+        "formula": molecule.formula,
+        "atoms": len(molecule.symbols),
+        "electrons": prepared.resolved["electrons"],
+        "functions": int(model.functions),
+        "ri_functions": int(model.ri_functions),
+        "integrals": int(model.integrals),
+        "occupancy": model.pattern.occupancy,
+        "algorithm": model.algorithm,
+        "chi0_flops": model.chi0_choices(),
+        "ranks": model.ranks,
+        "threads": model.threads,
+        "memory_mb": model.budget / 2**20,
+        "disk_mb": model.disk() / 2**20,
+        "stages": stages,
+        "settings": prepared.resolved,
+        "warnings": prepared.warnings + warnings,
+    }
     if request.as_json:
         return print_json(document)
     click.echo(

@@ -34,9 +34,7 @@ OPTIONS = {
 @contextmanager
 def exclusive() -> Iterator[None]:
     """Two commands at once must not both create the profile. Even importing AiiDA writes files."""
-    key = hashlib.sha256(f"{os.getuid()} {os.environ.get('AIIDA_PATH') or Path.home()}".encode()).hexdigest()[
-        :16
-    ]
+    key = hashlib.sha256(f"{os.getuid()} {os.environ.get('AIIDA_PATH') or Path.home()}".encode()).hexdigest()[:16]
     with FileLock(Path(tempfile.gettempdir()) / f"lowgw-{key}.lock"):
         yield
 
@@ -49,9 +47,14 @@ def _create(config: Any) -> None:
         storage = storage.with_name(storage.name + "_")
     with open(os.devnull, "w") as quiet, redirect_stdout(quiet):  # noqa: PTH123
         create_profile(
-            config, name=EMBEDDED, email=f"{getpass.getuser()}@localhost", storage_backend="core.sqlite_dos",
-            storage_config={"filepath": str(storage)}, broker_backend="core.zeromq", broker_config={},
-        )  # fmt: skip
+            config,
+            name=EMBEDDED,
+            email=f"{getpass.getuser()}@localhost",
+            storage_backend="core.sqlite_dos",
+            storage_config={"filepath": str(storage)},
+            broker_backend="core.zeromq",
+            broker_config={},
+        )
     for name, value in OPTIONS.items():
         config.set_option(name, value, scope=EMBEDDED)
     if first:
@@ -63,7 +66,7 @@ def _create(config: Any) -> None:
 def load_profile() -> None:
     name = click.get_current_context().meta.get("lowgw.profile")
     warnings.filterwarnings("ignore", "Object of type <Db.* not in session")  # AiiDA's, with SQLAlchemy 2.1
-    with exclusive(), warnings.catch_warnings():
+    with warnings.catch_warnings(), exclusive():
         warnings.simplefilter("ignore")
         import aiida
         from aiida.common.exceptions import AiidaException
@@ -74,7 +77,8 @@ def load_profile() -> None:
         config = get_config(create=True)
         if name and name not in config.profile_names:
             raise InputError(
-                f"There is no AiiDA profile {name!r}.{suggestion(name, config.profile_names)} verdi profile list shows them."
+                f"There is no AiiDA profile {name!r}.{suggestion(name, config.profile_names)} verdi profile list "
+                "shows them."
             )
         name = name or config.default_profile_name or EMBEDDED
         if name not in config.profile_names:
@@ -84,7 +88,8 @@ def load_profile() -> None:
             aiida.manage.get_manager().get_profile_storage()
         except AiidaException as error:
             raise InputError(
-                f"Cannot open the AiiDA profile {name!r}: {' '.join(str(error).split())[:300]} Check it with verdi status."
+                f"Cannot open the AiiDA profile {name!r}: "
+                f"{' '.join(str(error).split())[:300]} Check it with verdi status."
             ) from None
 
 
@@ -105,29 +110,21 @@ def local_code() -> Any:
         work_directory(),
     )
     if engine is None:
-        raise InputError(
-            "The program lowgw-engine is missing from this environment. Install aiida-lowgw again."
-        )
+        raise InputError("The program lowgw-engine is missing from this environment. Install aiida-lowgw again.")
     identity = hashlib.sha256(f"{socket.gethostname()} {engine} {launcher} {folder}".encode()).hexdigest()
     folder.mkdir(parents=True, exist_ok=True)
     with exclusive():
         computers = orm.Computer.collection.all()
-        computer = next(
-            (one for one in computers if one.get_property("lowgw_environment", "") == identity), None
-        )
+        computer = next((one for one in computers if one.get_property("lowgw_environment", "") == identity), None)
         if computer is None:
-            label = (
-                f"{LOCALHOST}-{identity[:6]}"
-                if any(one.label == LOCALHOST for one in computers)
-                else LOCALHOST
-            )
+            label = f"{LOCALHOST}-{identity[:6]}" if any(one.label == LOCALHOST for one in computers) else LOCALHOST
             computer = orm.Computer(
                 label, "localhost", "This machine, for aiida-lowgw", "core.local", "core.direct", str(folder)
             )
             computer.set_property("lowgw_environment", identity)
             computer.set_mpirun_command([launcher, "-n", "{tot_num_mpiprocs}"])
             computer.set_default_mpiprocs_per_machine(available_cores())
-            computer.set_minimum_job_poll_interval(0.25)
+            computer.set_minimum_job_poll_interval(0.5)  # every look costs a few commits
             computer.store()
         if not computer.is_configured:
             computer.configure(safe_interval=0.0, use_login_shell=False)

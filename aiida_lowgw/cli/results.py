@@ -46,8 +46,7 @@ def selection(command: Callable[..., None]) -> Callable[..., None]:
         ids: tuple[str, ...], formula: str | None, study: str | None, where: tuple[str, ...], **values: Any
     ) -> None:
         settings: dict[str, Any] = {
-            key: text.split(",") if key == "levels" else text
-            for key, text in assignments("--where", where).items()
+            key: text.split(",") if key == "levels" else text for key, text in assignments("--where", where).items()
         }
         load_profile()
         from ..results.queries import select
@@ -58,9 +57,7 @@ def selection(command: Callable[..., None]) -> Callable[..., None]:
 
 
 def _finished(runs: Nodes, studies: Nodes) -> tuple[Nodes, Nodes]:
-    runs, studies = (
-        [node for node in nodes if "output_parameters" in node.outputs] for nodes in (runs, studies)
-    )
+    runs, studies = ([node for node in nodes if "output_parameters" in node.outputs] for nodes in (runs, studies))
     if not runs:
         raise InputError("No finished run matches. lowgw results list shows what is stored.")
     return runs, studies
@@ -100,12 +97,22 @@ def list_results(runs: Nodes, studies: Nodes, as_json: bool) -> None:
         return say("Nothing stored matches. lowgw run STRUCTURE makes a result.")
     keys = ("xc", "basis", "ri_basis", "cutoff", "points", "continuation")
     rows = [
-        [str(run["id"]), run["name"], run["formula"], run["state"], "evGW0" if run["settings"].get("evgw0") else "G0W0", *(str(run["settings"].get(key) or "") if key != "cutoff" else str(run["settings"].get(key, "")) for key in keys), *(number(run[key]) for key in ("homo", "lumo", "gap"))]
+        [
+            str(run["id"]),
+            run["name"],
+            run["formula"],
+            run["state"],
+            "evGW0" if run["settings"].get("evgw0") else "G0W0",
+            *(
+                str(run["settings"].get(key) or "") if key != "cutoff" else str(run["settings"].get(key, ""))
+                for key in keys
+            ),
+            *(number(run[key]) for key in ("homo", "lumo", "gap")),
+        ]
         for run in listed["runs"]
-    ]  # fmt: skip
+    ]
     others = [
-        [str(one["id"]), one["study"], one["created"], one["state"], str(one["runs"])]
-        for one in listed["studies"]
+        [str(one["id"]), one["study"], one["created"], one["state"], str(one["runs"])] for one in listed["studies"]
     ]
     for table in (
         Table(
@@ -163,9 +170,7 @@ def show(identifier: str, plot: Path | None, as_json: bool) -> None:
 @results.command()
 @click.argument("file", type=click.Path(dir_okay=False, path_type=Path))
 @selection
-@click.option(
-    "--levels", "per_level", is_flag=True, help="In CSV, one row for each level instead of each run."
-)
+@click.option("--levels", "per_level", is_flag=True, help="In CSV, one row for each level instead of each run.")
 def export(runs: Nodes, studies: Nodes, file: Path, per_level: bool) -> None:
     """Write runs to a .csv or .json file: all, or those chosen."""
     from ..results.queries import document
@@ -215,7 +220,5 @@ def clean(runs: Nodes, studies: Nodes) -> None:
     """Remove the work files of runs that have ended. Their results stay."""
     from ..workflows import reuse
 
-    count = reuse.clean(
-        (child for run in runs if run.is_terminated for child in run.called_descendants), keep=()
-    )
+    count = reuse.clean((child for run in runs if run.is_terminated for child in run.called_descendants), keep=())
     say(f"Removed {count} work folder(s).")

@@ -33,9 +33,7 @@ def prepare_file(request: Request, path: Path) -> tuple[Molecule, Prepared]:
 @click.command()
 @click.argument("structure", type=click.Path(path_type=Path))
 @calculation_options(LAUNCH)
-@click.option(
-    "--direct", is_flag=True, help="Run the engine alone: no AiiDA, and no provenance. Files go to $TMPDIR."
-)
+@click.option("--direct", is_flag=True, help="Run the engine alone: no AiiDA, and no provenance. Files go to $TMPDIR.")
 @click.option("--fresh", is_flag=True, help="Compute every stage, even if an earlier run has it.")
 def run(request: Request, structure: Path, direct: bool, fresh: bool) -> None:
     """G0W0 or evGW0 energies of one structure."""
@@ -62,8 +60,6 @@ def run(request: Request, structure: Path, direct: bool, fresh: bool) -> None:
     from ..workflows.gw import GwWorkChain
 
     node = structure_node(molecule, structure.stem)
-    builder = GwWorkChain.get_builder_from_protocol(
-        code, node, request.protocol, request.overrides, request.resources
-    )
+    builder = GwWorkChain.get_builder_from_protocol(code, node, request.protocol, request.overrides, request.resources)
     builder._update(reuse=orm.Str("never" if fresh else "same_resources"), metadata={"label": node.label})
     return launch(builder, request, ("GwWorkChain",))

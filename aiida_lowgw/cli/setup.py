@@ -65,16 +65,15 @@ def _register(cluster: Cluster) -> Any:
         )
     computer = next((one for one in orm.Computer.collection.all() if one.label == cluster.label), None)
     if computer is None:
-        computer = orm.Computer(
-            cluster.label, cluster.host, "Registered by lowgw setup", transport, scheduler
-        )
+        computer = orm.Computer(cluster.label, cluster.host, "Registered by lowgw setup", transport, scheduler)
     elif computer.get_property("lowgw_options", None) is None or (
         computer.hostname,
         computer.transport_type,
         computer.scheduler_type,
     ) != (cluster.host, transport, scheduler):
         raise InputError(
-            f"The label {cluster.label!r} belongs to another computer. Choose another --label, or use verdi computer delete."
+            f"The label {cluster.label!r} belongs to another computer. "
+            "Choose another --label, or use verdi computer delete."
         )
     megabytes = Resources.parse({"memory": cluster.memory_per_machine}).memory
     try:
@@ -83,30 +82,20 @@ def _register(cluster: Cluster) -> Any:
         )
         computer.set_workdir(cluster.workdir)
         computer.set_prepend_text(
-            "\n".join(
-                [*(f"module load {shlex.quote(module)}" for module in cluster.modules), cluster.prepend]
-            )
+            "\n".join([*(f"module load {shlex.quote(module)}" for module in cluster.modules), cluster.prepend])
         )
         computer.set_default_mpiprocs_per_machine(cluster.cores_per_machine)
         computer.set_default_memory_per_machine(megabytes and 1024 * megabytes)
         computer.set_minimum_job_poll_interval(cluster.poll_interval)
         computer.set_property(
             "lowgw_options",
-            {
-                key: value
-                for key, value in (("queue_name", cluster.queue), ("account", cluster.account))
-                if value
-            },
+            {key: value for key, value in (("queue_name", cluster.queue), ("account", cluster.account)) if value},
         )
         computer.store()
     except Exception as error:  # AiiDA's validation and shlex raise several kinds
-        raise InputError(
-            f"Cannot register {cluster.label}: {error}. Check --launcher and --workdir."
-        ) from None
-    computer.configure(
-        safe_interval=0.0 if cluster.local else cluster.poll_interval / 2,
-        **({} if cluster.local else {"host": cluster.host}),
-    )
+        raise InputError(f"Cannot register {cluster.label}: {error}. Check --launcher and --workdir.") from None
+    access: dict[str, Any] = {} if cluster.local else {"host": cluster.host, "safe_interval": cluster.poll_interval / 2}
+    computer.configure(**access)
     codes = (
         orm.QueryBuilder()
         .append(orm.InstalledCode, filters={"dbcomputer_id": computer.pk, "label": "lowgw"})
@@ -124,13 +113,13 @@ def _register(cluster: Cluster) -> Any:
 
 def _check_access(computer: Any) -> None:
     """At once, since a job would retry for minutes."""
-    step = f"connect to {computer.hostname}. Make 'ssh {computer.hostname}' work without a password, through ~/.ssh/config"
+    step = (
+        f"connect to {computer.hostname}. Make 'ssh {computer.hostname}' work without a password, through ~/.ssh/config"
+    )
     try:
         with computer.get_transport() as transport:
             step = f"create {computer.get_workdir()}. Choose another --workdir"
-            transport.makedirs(
-                computer.get_workdir().format(username=transport.whoami()), ignore_existing=True
-            )
+            transport.makedirs(computer.get_workdir().format(username=transport.whoami()), ignore_existing=True)
             step = f"query the scheduler {computer.scheduler_type}. Check --scheduler"
             scheduler = computer.get_scheduler()
             scheduler.set_transport(transport)
@@ -196,6 +185,7 @@ def setup(config: Path | None, check: bool, **options: Any) -> None:
             raise LowgwError(f"{node.exit_message} Then run lowgw setup again.")
         report = node.outputs.output_parameters
         say(
-            f"aiida-lowgw {report['versions']['aiida-lowgw']} ran on 2 ranks on {', '.join(report['hosts'])}, with the {report['kernel']} kernel."
+            f"aiida-lowgw {report['versions']['aiida-lowgw']} ran on 2 ranks on {', '.join(report['hosts'])}, "
+            f"with the {report['kernel']} kernel."
         )
     click.echo(f"Use it with --code {code.full_label}")

@@ -80,9 +80,7 @@ def _shells(element: Mapping[str, Any]) -> tuple[Shell, ...]:
     if len(element["electron_shells"]) > MAX_SHELLS or any(
         len(s["exponents"]) > MAX_PRIMITIVES for s in element["electron_shells"]
     ):
-        raise ValueError(
-            f"the limits are {MAX_SHELLS} shells per element and {MAX_PRIMITIVES} primitives per shell"
-        )
+        raise ValueError(f"the limits are {MAX_SHELLS} shells per element and {MAX_PRIMITIVES} primitives per shell")
     data = manip.optimize_general(
         manip.uncontract_spdf({"elements": {"1": {"electron_shells": element["electron_shells"]}}}, 0)
     )
@@ -127,12 +125,8 @@ def _ecp(element: Mapping[str, Any]) -> Ecp | None:
 
 @lru_cache(maxsize=8)
 def _parse_file(name: str, text: str) -> dict[str, Any]:
-    if not re.search(r"(?im)^\s*basis\b", text) and re.search(
-        r"(?im)^\s*[a-z]{1,2}\s+(sp|[spdfghi])\s*$", text
-    ):
-        text = f'BASIS "ao basis" SPHERICAL\n{text}' + (
-            "" if re.search(r"(?im)^\s*end\s*$", text) else "\nEND"
-        )
+    if not re.search(r"(?im)^\s*basis\b", text) and re.search(r"(?im)^\s*[a-z]{1,2}\s+(sp|[spdfghi])\s*$", text):
+        text = f'BASIS "ao basis" SPHERICAL\n{text}' + ("" if re.search(r"(?im)^\s*end\s*$", text) else "\nEND")
     faults = []
     for form in FILE_FORMATS:
         try:
@@ -142,9 +136,7 @@ def _parse_file(name: str, text: str) -> dict[str, Any]:
             faults.append(str(error).strip().splitlines()[0][:120] if str(error).strip() else "")
     odd = re.search(r"(?m)^[ \t]*[-+.\d]\S*(?:[ \t]+[-+.\d]\S*)*?(?<=\d)[-+*/(]\S*.*$", text)
     cause = (
-        f"{odd[0].strip()[:80]!r} is not a row of numbers"
-        if odd
-        else f"as NWChem: {faults[0] if faults else 'empty'}"
+        f"{odd[0].strip()[:80]!r} is not a row of numbers" if odd else f"as NWChem: {faults[0] if faults else 'empty'}"
     )
     raise InputError(
         f"Cannot read the basis file {name} ({cause}). Give it in NWChem, Gaussian, CP2K or Turbomole format."
@@ -189,14 +181,10 @@ def _require(
     shells, ecp = _load(choice, element, files.get(choice))
     role, top = ("rifit", MAX_L) if option == "--ri-basis" else ("orbital", MAX_ORBITAL_L)
     if not shells:
-        names = [
-            e["display_name"] for e in _catalogue().values() if e["role"] == role and _covers(e, elements)
-        ]
+        names = [e["display_name"] for e in _catalogue().values() if e["role"] == role and _covers(e, elements)]
         names.sort(key=lambda name: (not re.match(r"def2-(SVP|TZVPP|QZVPP)(-RIFIT)?$", name), len(name)))
         offer = ", ".join(names[:3] + [GENERATED] * (role == "rifit"))
-        raise InputError(
-            f"{option} {choice} has no functions for {element}. Sets that cover this structure: {offer}."
-        )
+        raise InputError(f"{option} {choice} has no functions for {element}. Sets that cover this structure: {offer}.")
     if shells[-1].l > top:
         raise InputError(
             f"{option} {choice} has l = {shells[-1].l} on {element}; the limit is {top}. Choose a smaller set."
@@ -251,9 +239,7 @@ def _scale_diffuse(shells: tuple[Shell, ...], factor: float) -> tuple[Shell, ...
     """Raise the smallest exponent of each l, at most to 0.7 of the next, which keeps them apart."""
     result = list(shells)
     for l in {shell.l for shell in shells}:
-        own = sorted(
-            (k for k, shell in enumerate(shells) if shell.l == l), key=lambda k: shells[k].exponents[-1]
-        )
+        own = sorted((k for k, shell in enumerate(shells) if shell.l == l), key=lambda k: shells[k].exponents[-1])
         if len(own) > 1 and len(shells[own[0]].exponents) == 1:
             lowest, following = (shells[k].exponents[-1] for k in own[:2])
             raised = max(lowest, min(factor * lowest, 0.7 * following))
@@ -281,9 +267,7 @@ def ri_basis(settings: Settings, basis: Basis, elements: Mapping[str, str], file
         )
     warnings = []
     if generated:
-        warnings.append(
-            f"The basis has no RI set of its own for {', '.join(generated)}, so one was generated."
-        )
+        warnings.append(f"The basis has no RI set of its own for {', '.join(generated)}, so one was generated.")
     if small:
         warnings.append(
             f"The RI basis is too small for the basis on {', '.join(small)}; errors of 0.01 to 0.5 eV are possible. "

@@ -73,15 +73,11 @@ class Model:
             float(system.size(system.basis)),
             float(system.size(system.ri_basis)),
         )
-        self.occupied = [
-            float(n) for n in system.electrons[: 1 + (system.electrons[0] != system.electrons[1])]
-        ]
+        self.occupied = [float(n) for n in system.electrons[: 1 + (system.electrons[0] != system.electrons[1])]]
         self.ranks, self.points = job.resources.ranks, job.settings.points
         self.threads, megabytes = job.resources.on_this_machine()
         self.budget = megabytes * 2.0**20
-        primitives = {
-            kind: sum(s.size * len(s.exponents) for s in shells) for kind, shells in system.basis.items()
-        }
+        primitives = {kind: sum(s.size * len(s.exponents) for s in shells) for kind, shells in system.basis.items()}
         self._contraction = min(5.0, (sum(primitives[kind] for kind in system.kinds) / self.functions) ** 2)
 
     @cached_property
@@ -116,7 +112,8 @@ class Model:
 
     def chi0_flops(self, algorithm: str) -> float:
         if algorithm == "sparse":
-            return self.points * float(self.sparse_tile_flops.sum()) / SPARSE_EFFICIENCY
+            products = float(self.sparse_tile_flops.sum()) / SPARSE_EFFICIENCY + 1e8 * len(self.pattern.aux)
+            return self.points * products + self._integral_pass
         per_point = ALIVE * self.transitions * self.ri_functions * (1.25 * self.ri_functions + 200)
         return self.points * per_point + sum(self._transform(n, self.functions - n) for n in self.occupied)
 
@@ -131,12 +128,8 @@ class Model:
 
     def sparse_balance(self, ranks: int) -> float:
         """The mean load of a rank over the largest, in the sparse χ⁰."""
-        splits = min(
-            self.points, -(-sparse.TASKS_PER_WORKER * ranks * self.threads // len(self.sparse_tile_flops))
-        )
-        costs = np.outer(
-            self.sparse_tile_flops, [len(range(k, self.points, splits)) for k in range(splits)]
-        ).ravel()
+        splits = min(self.points, -(-sparse.TASKS_PER_WORKER * ranks * self.threads // len(self.sparse_tile_flops)))
+        costs = np.outer(self.sparse_tile_flops, [len(range(k, self.points, splits)) for k in range(splits)]).ravel()
         return float(costs.sum() / ranks / max(costs[share].sum() for share in balance(costs, ranks)))
 
     def least_memory(self, stage: str) -> float:
@@ -152,15 +145,9 @@ class Model:
     @cached_property
     def _fit_functions(self) -> float:
         method, system = exchange_method(self.job.system, self.job.settings), self.job.system
-        return (
-            0.0
-            if method == "exact"
-            else float(system.size(fitting_basis(system.basis, compact=method == "ri")))
-        )
+        return 0.0 if method == "exact" else float(system.size(fitting_basis(system.basis, compact=method == "ri")))
 
-    def _cost(
-        self, stage: str, flops: float, serial: float, doubles: float, disk: float, kept: float
-    ) -> StageCost:
+    def _cost(self, stage: str, flops: float, serial: float, doubles: float, disk: float, kept: float) -> StageCost:
         least = self.least_memory(stage)
         memory = max(least, min(0.95 * self.budget, PROCESS.get(stage, SMALL_PROCESS) + 8 * doubles))
         return StageCost(flops + serial, serial, least, memory, 8 * (disk + kept), 8 * kept)
@@ -174,9 +161,7 @@ class Model:
         )
         pairs = float(self.pattern.areas.sum())
         local, levels = min(n, 1.3 * pairs / n + 100), sum(self.job.exchange_window)
-        cycle = (
-            GRID_POINTS * atoms * local * (5 * spins * local + 1800) + 22 * self._contraction * pairs * fit
-        )
+        cycle = GRID_POINTS * atoms * local * (5 * spins * local + 1800) + 22 * self._contraction * pairs * fit
         exchange = spins * (
             pairs * fit * (0.4 * FLOPS_PER_INTEGRAL * self._contraction + 12 * levels)
             + levels * self.occupied[0] * fit**2
@@ -221,7 +206,7 @@ class Model:
                 self.threads * (1.4 * volume + 400 * per_row),
                 self.integrals + 2 * points * self.functions**2,
             )
-            flops, serial = flops + self._integral_pass, dielectric / points
+            serial = dielectric / points
         else:
             doubles, scratch = (
                 self.threads * per_row * (min(self.occupied[0], 256) + 10),
@@ -249,17 +234,12 @@ class Model:
             levels = min(window[0], occupied) + min(window[1], n - occupied)
             near = n if self.algorithm == "dense" else min(n, levels + 1.5 * occupied)
             flops += (
-                self._transform(levels + 10, near)
-                + 1.3 * (self.points + 1) * levels * near * size**2
-                + 8e9 * levels
+                self._transform(levels + 10, near) + 1.3 * (self.points + 1) * levels * near * size**2 + 8e9 * levels
             )
             if self.algorithm == "sparse":
                 flops += self.points * (
                     2.5 * size**3
-                    + 3
-                    * levels
-                    * float(self.pattern.aux.sizes @ self.pattern.near_sizes)
-                    * (size / 2 + 2 * n)
+                    + 3 * levels * float(self.pattern.aux.sizes @ self.pattern.near_sizes) * (size / 2 + 2 * n)
                 )
             scratch += (levels + 10) * near * size
         doubles = size * (
@@ -279,9 +259,7 @@ class Model:
 
     def evgw0(self) -> StageCost:
         levels = min(sum(self.job.settings.window), self.functions) * len(self.occupied)
-        return self._cost(
-            "evgw0", levels * (5e9 + 1e7 * self.functions), 0, levels * self.functions * 100, 0, 0
-        )
+        return self._cost("evgw0", levels * (5e9 + 1e7 * self.functions), 0, levels * self.functions * 100, 0, 0)
 
     def stages(self) -> dict[str, StageCost]:
         return {
@@ -306,7 +284,8 @@ def refuse_if_too_large(job: Job, folder: Path | None, skip: Sequence[str] = ())
     stage = max(needs, key=lambda stage: needs[stage])
     if needs[stage] > budget:
         raise InputError(
-            f"The {stage} stage needs {needs[stage] / 2**20:,.0f} MB of memory per rank, but has {budget / 2**20:,.0f} MB. "
+            f"The {stage} stage needs {needs[stage] / 2**20:,.0f} MB of memory per rank, but has "
+            f"{budget / 2**20:,.0f} MB. "
             "Raise --memory, use fewer --ranks or a smaller basis, or run on a cluster (lowgw plan gives the sizes)."
         )
     if folder and model.disk() > (free := shutil.disk_usage(folder).free):

@@ -37,9 +37,7 @@ def fitting_shells(shells: Sequence[Shell], compact: bool = False) -> tuple[Shel
         pairs = pairs or [(momenta[-1],) * 2]
         # Products of neighbours' functions need diffuse functions of every l.
         smallest = min(
-            (2 if occupied < 2 else 1.4)
-            * min(low.values())
-            * (1.6 if occupied < 2 else 1.2) ** max(0, l - 1),
+            (2 if occupied < 2 else 1.4) * min(low.values()) * (1.6 if occupied < 2 else 1.2) ** max(0, l - 1),
             *(low[a] + low[b] for a, b in pairs),
         )
         if l <= 2 * occupied:
@@ -47,16 +45,8 @@ def fitting_shells(shells: Sequence[Shell], compact: bool = False) -> tuple[Shel
         elif l <= 2 * momenta[-1]:
             largest = max(high[a] + high[b] for a, b in pairs if min(a, b) > 0)
         else:
-            largest = smallest * (1 if momenta[-1] > occupied else 2)
-        ratio = (
-            (2.2 if l == 0 else 3.2)
-            if compact
-            else 1.8
-            if l == 0
-            else 2.0
-            if l <= max(2, 2 * occupied)
-            else 2.5
-        )
+            largest = smallest if momenta[-1] > occupied else max(2 * smallest, min(2 * high[occupied], 2.0))
+        ratio = (2.2 if l == 0 else 3.2) if compact else 1.8 if l == 0 else 2.0 if l <= max(2, 2 * occupied) else 2.5
         count = int(np.ceil(np.log(largest / smallest) / np.log(ratio))) + 1
         exponents = (float(f"{smallest * ratio**k:.6g}") for k in range(max(count, 1)))
         result += [Shell(l=l, exponents=(exponent,), coefficients=((1.0,),)) for exponent in exponents]

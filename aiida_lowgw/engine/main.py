@@ -7,6 +7,7 @@ import json
 import os
 import sys
 import traceback
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -32,9 +33,7 @@ def _read(stage: str, path: Path) -> Job:
             )
         return Job.model_validate(document | {"stage": stage})
     except (OSError, ValueError) as error:
-        raise InputError(
-            f"Cannot read {path}: {str(error).splitlines()[0]}. It must be the JSON of a job."
-        ) from None
+        raise InputError(f"Cannot read {path}: {str(error).splitlines()[0]}. It must be the JSON of a job.") from None
 
 
 def _communicator(ranks: int) -> Any:
@@ -78,10 +77,8 @@ def main() -> int:
             )
         print(f"lowgw-engine: error {error.status}: {error}", file=sys.stderr, flush=True)
         status = 2 if isinstance(error, InputError) else 1
-        try:
+        with suppress(OSError):  # a full disk; standard error tells
             _write({"error": {"status": error.status, "message": str(error)}})
-        except OSError:
-            pass  # a full disk; standard error tells
     if comm is not None:
         comm.Abort(status)  # the other ranks may be waiting for this one
     return status

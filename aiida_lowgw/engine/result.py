@@ -103,9 +103,7 @@ def assemble(
         ("electron affinity", lowest, lumo),
     ):
         if abs(extreme.energy - frontier.energy) > REORDERED:
-            warnings.append(
-                f"GW changed the order of the levels: the {quantity} comes from {extreme.name(spins)}."
-            )
+            warnings.append(f"GW changed the order of the levels: the {quantity} comes from {extreme.name(spins)}.")
     hidden = {"levels", "spectra", "warnings", "seconds", "chi0_seconds"}
     return Result(
         formula=formula,

@@ -57,10 +57,8 @@ def run_stage(job: Job, folder: Path, comm: Any = None, stage: Stage | None = No
     peak = team.peak_memory_mb()
     for path in _progress_files(folder) if team.rank == 0 else ():
         shutil.rmtree(path, ignore_errors=True) if path.is_dir() else path.unlink()
-    versions = {
-        name: sys.modules[name].__version__
-        for name in ("numpy", "scipy", "h5py", "pyscf")
-        if name in sys.modules
+    versions: dict[str, str] = {
+        name: str(sys.modules[name].__version__) for name in ("numpy", "scipy", "h5py", "pyscf") if name in sys.modules
     }
     return file.meta | {
         "seconds": time.perf_counter() - start,

@@ -71,7 +71,7 @@ def _checksum(values: Array) -> int:
 
 
 def _mark(checksum: int) -> float:
-    return float(checksum % 2**52 + 1)
+    return float(checksum % 2**64 % (2**52 - 47) + 1)
 
 
 class Units:
@@ -100,9 +100,7 @@ class Units:
         for unit in range(team.rank, len(marks), team.size):
             if marks[unit]:
                 start, stop = self.starts[unit : unit + 2]
-                pieces = (
-                    self.data.read(at, np.empty(min(CHUNK, stop - at))) for at in range(start, stop, CHUNK)
-                )
+                pieces = (self.data.read(at, np.empty(min(CHUNK, stop - at))) for at in range(start, stop, CHUNK))
                 done[unit] = marks[unit] == _mark(sum(map(_checksum, pieces)))
         return np.flatnonzero(team.sum(done) == 0).tolist()
 
@@ -122,9 +120,7 @@ class StageFile:
         if version > FORMAT_VERSION:
             raise StageFileError(f"{path} has format {version}, from a later release. Upgrade aiida-lowgw.")
         if found != fingerprint:
-            raise StageFileError(
-                f"{path} was made for another structure or other settings. Run its stage again."
-            )
+            raise StageFileError(f"{path} was made for another structure or other settings. Run its stage again.")
 
     def __contains__(self, name: str) -> bool:
         with h5py.File(self.path, "r", locking=False) as file:

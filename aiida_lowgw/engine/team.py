@@ -153,9 +153,7 @@ class Team:
 
     def peak_memory_mb(self) -> float:
         """The largest resident size that any rank has had."""
-        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (
-            2**20 if sys.platform == "darwin" else 2**10
-        )
+        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)
         with suppress(OSError), open("/proc/self/status") as status:  # noqa: PTH123
             # Linux lets ru_maxrss inherit the size of the process that started this one.
             peak = next((int(line.split()[1]) / 1024 for line in status if "VmHWM" in line), peak)

@@ -17,9 +17,11 @@ from .errors import InputError
 MAX_FILE_BYTES = 32 * 2**20
 COMPRESSED: dict[str, Any] = {".gz": gzip.open, ".bz2": bz2.open, ".xz": lzma.open}
 _MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"), (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"), (codecs.BOM_UTF16_BE, "utf-16"),
-)  # fmt: skip
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
 _TYPOGRAPHY = {
     **dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u2060\x1a")),
     **dict.fromkeys(map(ord, "−–‐‑"), "-"),
@@ -35,9 +37,7 @@ def read_bytes(path: Path) -> bytes:
             f"Cannot read {path}: {getattr(error, 'strerror', None) or error}. Check the path and the file."
         ) from None
     if len(data) > MAX_FILE_BYTES:
-        raise InputError(
-            f"{path} is larger than the limit of {MAX_FILE_BYTES // 2**20} MB. Save one structure alone."
-        )
+        raise InputError(f"{path} is larger than the limit of {MAX_FILE_BYTES // 2**20} MB. Save one structure alone.")
     return data
 
 

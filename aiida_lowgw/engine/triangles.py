@@ -22,9 +22,7 @@ def multiply_rows(rows: Array, upper: Array) -> Array:
 def quadratic_forms(rows: Array, symmetric: Array) -> Array:
     """rᵀ A r for each row r, at half the cost of a matrix product."""
     product = multiply_rows(rows.copy(), symmetric)
-    return 2 * np.einsum("rp,rp->r", product, rows) - np.einsum(
-        "rp,rp,p->r", rows, rows, symmetric.diagonal()
-    )
+    return 2 * np.einsum("rp,rp->r", product, rows) - np.einsum("rp,rp,p->r", rows, rows, symmetric.diagonal())
 
 
 def congruence(symmetric: Array, upper: Array) -> Array:

@@ -21,9 +21,7 @@ def analyse(
     if kind == "convergence":
         analysis = convergence.Search(parameters, members, results).summary()
     elif kind == "gw100":
-        analysis = benchmark.summary(
-            parameters, members, results, [references[key] for key in sorted(references)]
-        )
+        analysis = benchmark.summary(parameters, members, results, [references[key] for key in sorted(references)])
     else:
         analysis = sheets.summary(parameters, members, results)
     failed = [

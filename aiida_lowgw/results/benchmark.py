@@ -42,9 +42,7 @@ def _row(name: str, kind: str, level: Level, reference: float) -> dict[str, Any]
     excluded = kind == "homo" and name in PAPER_EXCLUSIONS
     by_nearest = (level.ambiguous or excluded) and len(level.solutions) > 1 and level.evgw0 is None
     value = (
-        min((root.energy for root in level.solutions), key=lambda e: abs(e - reference))
-        if by_nearest
-        else level.energy
+        min((root.energy for root in level.solutions), key=lambda e: abs(e - reference)) if by_nearest else level.energy
     )
     return {
         "name": name,
@@ -90,9 +88,7 @@ def summary(
         seen.append(variant)
         runs = [(member.name, results[member.key]) for member in done if member.variant == variant]
         comparisons += [
-            {"variant": variant, **own}
-            for reference in references
-            if (own := _compare(reference, runs))["rows"]
+            {"variant": variant, **own} for reference in references if (own := _compare(reference, runs))["rows"]
         ]
         ambiguous += [
             {

@@ -35,9 +35,7 @@ def distance(a: Result, b: Result) -> float:
 
 
 class Search:
-    def __init__(
-        self, parameters: Mapping[str, Any], members: Sequence[Member], results: Mapping[str, Result]
-    ) -> None:
+    def __init__(self, parameters: Mapping[str, Any], members: Sequence[Member], results: Mapping[str, Result]) -> None:
         ladders = dict(map(tuple, parameters["ladders"]))
         self.bases: list[str] = ladders.pop("basis", [])
         self.ladders: dict[str, list[Any]] = ladders
@@ -67,11 +65,7 @@ class Search:
         for k, (axis, value) in enumerate(self.variant(rungs).items()):
             tighter = self._up(rungs, [k], steps)
             errors[axis] = (
-                0.0
-                if value == EXACT.get(axis)
-                else None
-                if tighter == rungs
-                else self._distance(rungs, tighter)
+                0.0 if value == EXACT.get(axis) else None if tighter == rungs else self._distance(rungs, tighter)
             )
         confirmation = self._up(rungs, range(len(rungs)), 2 * steps)
         errors["together"] = self._distance(rungs, confirmation)
@@ -119,11 +113,7 @@ class Search:
 
     def outcome(self) -> Outcome:
         outcome = (
-            Outcome(best=(), reached=True)
-            if not self.ladders
-            else self._climb()
-            if self.automatic
-            else self._scan()
+            Outcome(best=(), reached=True) if not self.ladders else self._climb() if self.automatic else self._scan()
         )
         if not outcome.missing:
             outcome.missing = self._missing(self._basis_variants(outcome))
@@ -151,11 +141,10 @@ class Search:
             k = next((k for k in range(len(left)) if max(left[k:]) <= self.tolerance), len(left) - 1)
             errors["basis"] = left[k]
             settings |= {key: series[k].settings[key] for key in ("basis", "ri_basis")}
-            verdict = (
-                "is within" if left[k] <= self.tolerance else "is the largest scanned, but does not reach"
-            )
+            verdict = "is within" if left[k] <= self.tolerance else "is the largest scanned, but does not reach"
             message += (
-                f" The basis {settings['basis']} {verdict} {limit}: it is {1e3 * left[k]:.0f} meV from the basis-set limit "
+                f" The basis {settings['basis']} {verdict} {limit}: "
+                f"it is {1e3 * left[k]:.0f} meV from the basis-set limit "
                 f"(HOMO {extrapolation['homo']:.2f} eV, LUMO {extrapolation['lumo']:.2f} eV)."
             )
         elif self.bases:

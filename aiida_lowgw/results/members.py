@@ -23,9 +23,7 @@ class Member:
     failure: str | None = None
 
     @classmethod
-    def of(
-        cls, name: str, variant: Mapping[str, Any], structure: str = "", failure: str | None = None
-    ) -> Member:
+    def of(cls, name: str, variant: Mapping[str, Any], structure: str = "", failure: str | None = None) -> Member:
         digest = hashlib.sha256(json.dumps([name, structure, variant], sort_keys=True).encode()).hexdigest()
         return cls(f"run_{digest[:16]}", name, dict(variant), failure)
 

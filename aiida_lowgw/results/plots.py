@@ -21,7 +21,7 @@ from .sheets import METHODS
 
 Document = Mapping[str, Any]
 NAMES = {"dft": "DFT", "g0w0": "G0W0", "evgw0": "evGW0"}
-STYLE = {
+STYLE: Any = {
     "font.size": 9,
     "text.parse_math": False,
     "svg.fonttype": "none",
@@ -63,9 +63,7 @@ def level_diagram(levels: Sequence[Level]) -> Figure:
             )
             x = np.arange(len(energies))
             axes.hlines(energies, x - 0.3, x + 0.3, colour)
-            axes.plot(
-                np.add.outer(x, [-0.3, 0.3]).ravel(), np.repeat(energies, 2), ":", color=colour, linewidth=0.7
-            )
+            axes.plot(np.add.outer(x, [-0.3, 0.3]).ravel(), np.repeat(energies, 2), ":", color=colour, linewidth=0.7)
         axes.set_xticks(x, list(NAMES.values())[: len(x)])
         axes.set(ylabel="Energy (eV)", title=f"Spin {'αβ'[spin]}" if len(spins) > 1 else "")
     return figure
@@ -95,16 +93,14 @@ def _convergence(study: Document) -> Figure:
         rows = [row for row in study["table"] if ("basis" in row["variant"]) == (axis == "basis")]
         lines: dict[str, list[Any]] = {}
         for row in rows:
-            lines.setdefault(
-                describe({key: value for key, value in row["variant"].items() if key != axis}), []
-            ).append(row)
+            lines.setdefault(describe({key: value for key, value in row["variant"].items() if key != axis}), []).append(
+                row
+            )
         if not lines:
             continue
         line = max(reversed(lines.values()), key=len)
         zero, name = (
-            (study["basis_limit"], "limit")
-            if axis == "basis" and study["basis_limit"]
-            else (rows[-1], "tightest run")
+            (study["basis_limit"], "limit") if axis == "basis" and study["basis_limit"] else (rows[-1], "tightest run")
         )
         for level in LEVELS:
             axes.plot([1e3 * (row[level] - zero[level]) for row in line], "o-", label=level.upper())
@@ -150,15 +146,11 @@ def _scan(study: Document) -> Figure:
         for one in study["comparisons"]:
             if one["reference"] == reference and one[level]:
                 rest = describe({key: value for key, value in one["variant"].items() if key != axis})
-                lines.setdefault(rest, []).append(
-                    (values.index(one["variant"][axis]), 1e3 * one[level]["mad"])
-                )
+                lines.setdefault(rest, []).append((values.index(one["variant"][axis]), 1e3 * one[level]["mad"]))
         for rest, points in lines.items():
             axes.plot(*zip(*sorted(points), strict=True), "o-", label=rest)
         axes.set_xticks(range(len(values)), list(map(str, values)), rotation=20 * axis.endswith("basis"))
-        axes.set(
-            title=f"{level.upper()} against {reference}", xlabel=axis, ylabel="MAD (meV)", ylim=(0, None)
-        )
+        axes.set(title=f"{level.upper()} against {reference}", xlabel=axis, ylabel="MAD (meV)", ylim=(0, None))
         if len(lines) > 1:
             axes.legend(frameon=False)
     return figure
@@ -211,7 +203,8 @@ def save_study_figure(study: Document, path: Path) -> None:
         raise InputError(f"Cannot tell the format of {path}. End its name in .png, .svg or .pdf.")
     if figure is None:
         raise InputError(
-            "There is nothing to plot: that takes a study with results, and for a set, reference values. Try lowgw results report."
+            "There is nothing to plot: that takes a study with results, and for a set, reference values. "
+            "Try lowgw results report."
         )
     with replacing(path) as partial:
         partial.write_bytes(render(figure, form))

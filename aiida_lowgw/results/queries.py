@@ -45,9 +45,7 @@ def load(identifier: str) -> orm.WorkChainNode:
             continue
         if isinstance(node, orm.WorkChainNode) and (node.process_type == RUN or is_study(node)):
             return node
-    raise InputError(
-        f"There is no run or study {identifier!r} in this profile. lowgw results list shows the ids."
-    )
+    raise InputError(f"There is no run or study {identifier!r} in this profile. lowgw results list shows the ids.")
 
 
 def _run_of(result: orm.Node) -> orm.WorkChainNode:
@@ -76,8 +74,7 @@ def document(node: orm.WorkChainNode) -> Document:
     result = node.outputs.output_parameters.get_dict() | {"uuid": node.uuid}
     if is_study(node):
         result["runs"] = [
-            document(run) | {"name": member["name"], "variant": member["variant"]}
-            for member, run in members(node)
+            document(run) | {"name": member["name"], "variant": member["variant"]} for member, run in members(node)
         ]
         del result["members"]
     return result
@@ -91,19 +88,13 @@ def _composition(formula: str) -> Counter[str]:
 
 
 def _matches(run: Document, formula: str | None, settings: Mapping[str, Any]) -> bool:
-    if (
-        formula
-        and formula.lower() != run["formula"].lower()
-        and _composition(formula) != _composition(run["formula"])
-    ):
+    if formula and formula.lower() != run["formula"].lower() and _composition(formula) != _composition(run["formula"]):
         return False
     return all(str(run["settings"].get(key)).lower() == str(value).lower() for key, value in settings.items())
 
 
 def _of_type(types: Sequence[str]) -> list[orm.WorkChainNode]:
-    query = orm.QueryBuilder().append(
-        orm.WorkChainNode, filters={"process_type": {"in": list(types)}}, tag="node"
-    )
+    query = orm.QueryBuilder().append(orm.WorkChainNode, filters={"process_type": {"in": list(types)}}, tag="node")
     return query.order_by({"node": ["ctime", "id"]}).all(flat=True)
 
 
@@ -125,9 +116,7 @@ def select(
         nodes += _of_type([f"aiida.workflows:lowgw.{kind}"]) if kind in STUDIES.values() else [load(study)]
     if identifiers or study:
         studies = [node for node in nodes if is_study(node)]
-        listed = [node for node in nodes if not is_study(node)] + [
-            run for node in studies for _, run in members(node)
-        ]
+        listed = [node for node in nodes if not is_study(node)] + [run for node in studies for _, run in members(node)]
         runs = list({run.uuid: run for run in listed}.values())
     else:
         runs, studies = _of_type([RUN]), _of_type(list(STUDIES))

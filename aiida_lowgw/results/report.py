@@ -19,7 +19,7 @@ PLOTS_UP_TO = 120
 
 
 def _image(figure: Figure | None) -> str | None:
-    return figure and "data:image/svg+xml;base64," + base64.b64encode(plots.render(figure)).decode()
+    return "data:image/svg+xml;base64," + base64.b64encode(plots.render(figure)).decode() if figure else None
 
 
 def methods(runs: Sequence[Mapping[str, Any]]) -> str:
@@ -37,11 +37,16 @@ def methods(runs: Sequence[Mapping[str, Any]]) -> str:
         "pade": "a 16-parameter Padé approximant",
     }
     return (
-        f"Quasiparticle energies are from {' and '.join(sorted({'evGW0' if run['settings']['evgw0'] else 'G0W0' for run in runs}))} "
-        f"on a {listed('xc')} mean field in the {listed('basis')} basis, by the low-scaling space-time method of Wilhelm, Seewald and "
-        f"Golze (J. Chem. Theory Comput. 17, 1662, 2021). The resolution of the identity used {listed('ri_basis')} and the Coulomb "
-        f"metric truncated at {listed('cutoff')} Å; the minimax grids had {listed('points')} points. The self-energy at real frequency "
-        f"came from {' or '.join(sorted({continuations[run['settings']['continuation']] for run in runs}))}, and the quasiparticle "
+        "Quasiparticle energies are from "
+        f"{' and '.join(sorted({'evGW0' if run['settings']['evgw0'] else 'G0W0' for run in runs}))} "
+        f"on a {listed('xc')} mean field in the {listed('basis')} basis, by the low-scaling space-time method of "
+        "Wilhelm, Seewald and "
+        "Golze (J. Chem. Theory Comput. 17, 1662, 2021). "
+        f"The resolution of the identity used {listed('ri_basis')} and the Coulomb "
+        f"metric truncated at {listed('cutoff')} Å; the minimax grids had {listed('points')} points. "
+        "The self-energy at real frequency "
+        f"came from {' or '.join(sorted({continuations[run['settings']['continuation']] for run in runs}))}, and "
+        "the quasiparticle "
         f"equation was solved for all roots with Z ≥ 0.1. Software: {', '.join(sorted(versions))}."
     )
 
@@ -50,17 +55,14 @@ def _run_section(node: orm.WorkChainNode, count: int) -> dict[str, Any]:
     run = queries.document(node)
     result, spectra = Result(**run), queries.spectra(node)
     spins = len({level.spin for level in result.levels})
-    plotted = (
-        result.levels if count <= ALL_LEVELS_UP_TO else result.frontier() if count <= PLOTS_UP_TO else ()
-    )
+    plotted = result.levels if count <= ALL_LEVELS_UP_TO else result.frontier() if count <= PLOTS_UP_TO else ()
     return run | {
         "summary": tables.frontier_line(run),
         "how": tables.settings_line(run["settings"]),
         "table": tables.levels_table(run),
         "diagram": _image(plots.level_diagram(result.levels)) if plotted else None,
         "spectra": [
-            (level.name(spins), _image(plots.self_energy(level, spectra[level.spin, level.index])))
-            for level in plotted
+            (level.name(spins), _image(plots.self_energy(level, spectra[level.spin, level.index]))) for level in plotted
         ],
     }
 

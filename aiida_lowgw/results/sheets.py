@@ -20,10 +20,7 @@ def gaps(result: Result) -> dict[str, float | None]:
     """Between the lowest unoccupied and the highest occupied level, in each method's own order."""
 
     def gap(field: str) -> float | None:
-        sides = [
-            [getattr(level, field) for level in result.levels if level.occupied == side]
-            for side in (False, True)
-        ]
+        sides = [[getattr(level, field) for level in result.levels if level.occupied == side] for side in (False, True)]
         return None if None in sides[0] else min(sides[0]) - max(sides[1])
 
     return dict(zip(METHODS, map(gap, ("ks", "g0w0", "evgw0")), strict=True))
@@ -41,18 +38,13 @@ def fit(sizes: Sequence[int], values: Sequence[float]) -> dict[str, float | None
     }
 
 
-def summary(
-    parameters: Mapping[str, Any], members: Sequence[Member], results: Mapping[str, Result]
-) -> dict[str, Any]:
+def summary(parameters: Mapping[str, Any], members: Sequence[Member], results: Mapping[str, Result]) -> dict[str, Any]:
     rows = []
     for size, member in zip(parameters["sizes"], members, strict=True):
         if result := results.get(member.key):
             stages = [stage for stage in PARENTS if stage in result.timings and stage != "relax"]
             hours = (
-                sum(
-                    result.timings[s] * result.details[s]["ranks"] * result.details[s]["threads"]
-                    for s in stages
-                )
+                sum(result.timings[s] * result.details[s]["ranks"] * result.details[s]["threads"] for s in stages)
                 / 3600
             )
             rows.append(

@@ -45,12 +45,15 @@ def levels_table(run: Document) -> Table:
     spins, iterated = len({level.spin for level in levels}), run["settings"]["evgw0"]
     rows = [
         [
-            level.name(spins), *map(number, (level.ks, level.sigma_x, level.vxc, level.g0w0)), number(level.z, 2),
-            number(level.error), *[number(level.evgw0)] * iterated,
+            level.name(spins),
+            *map(number, (level.ks, level.sigma_x, level.vxc, level.g0w0)),
+            number(level.z, 2),
+            number(level.error),
+            *[number(level.evgw0)] * iterated,
             ", ".join(f"{root.energy:.2f} ({root.z:.2f})" for root in level.solutions[1:]),
         ]
         for level in sorted(levels, key=lambda level: (level.spin, -level.index))
-    ]  # fmt: skip
+    ]
     return Table(
         f"Levels of {run['formula']} (eV)",
         ["Level", "KS", "Σx", "v_xc", "G0W0", "Z", "±", *["evGW0"] * iterated, "Other roots (Z)"],
@@ -69,9 +72,7 @@ def _convergence(study: Document) -> list[Table]:
     ]
     left = [
         [axis, str((study["converged"] or {}).get(axis, "")), number(error, 1, 1e3) or "unknown"]
-        for axis, error in sorted(
-            study["errors"].items(), key=lambda item: [*axes, "together"].index(item[0])
-        )
+        for axis, error in sorted(study["errors"].items(), key=lambda item: [*axes, "together"].index(item[0]))
     ]
     return [
         Table("Runs (eV)", [*axes, "HOMO", "LUMO", "Gap"], rows),
@@ -94,26 +95,37 @@ def _benchmark(study: Document) -> list[Table]:
     ]
     statistics = [
         [
-            *[describe(comparison["variant"])] * scanned, comparison["reference"], key.replace("_", ", ").replace(level, level.upper()), str(own["count"]),
-            number(own["mad"], 1, 1e3), number(own["max"], 1, 1e3), names.get(own["worst"], own["worst"]), str(own["within_10_mev"]), str(own["within_20_mev"]),
+            *[describe(comparison["variant"])] * scanned,
+            comparison["reference"],
+            key.replace("_", ", ").replace(level, level.upper()),
+            str(own["count"]),
+            number(own["mad"], 1, 1e3),
+            number(own["max"], 1, 1e3),
+            names.get(own["worst"], own["worst"]),
+            str(own["within_10_mev"]),
+            str(own["within_20_mev"]),
         ]
         for comparison in study["comparisons"]
         for level in LEVELS
         for key in (level, f"{level}_unambiguous")
         if (own := comparison[key]) and (key == level or own != comparison[level] and not scanned)
-    ]  # fmt: skip
+    ]
     ambiguous = [
         [
-            one["formula"], *[describe(one["variant"])] * scanned, one["level"].upper(),
+            one["formula"],
+            *[describe(one["variant"])] * scanned,
+            one["level"].upper(),
             ", ".join(f"{root['energy']:.3f} ({root['z']:.2f})" for root in one["solutions"]),
             "; ".join(
                 f"{comparison['reference']} {1e3 * row['error']:+.0f}"
-                for comparison in study["comparisons"] if comparison["variant"] == one["variant"]
-                for row in comparison["rows"] if (row["name"], row["level"]) == (one["name"], one["level"])
+                for comparison in study["comparisons"]
+                if comparison["variant"] == one["variant"]
+                for row in comparison["rows"]
+                if (row["name"], row["level"]) == (one["name"], one["level"])
             ),
         ]
         for one in study["ambiguous"]
-    ]  # fmt: skip
+    ]
     variant = ["Settings"] * scanned
     return [
         Table("Molecules (eV)", ["Name", "Common name", "Formula", *variant, "HOMO", "LUMO"], runs),
@@ -143,9 +155,7 @@ def _sheets(study: Document) -> list[Table]:
     ]
     if fits := study["fits"]:
         limits = [
-            " ± ".join(
-                filter(None, (number(fits.get(method, {}).get(key), 2) for key in ("limit", "limit_error")))
-            )
+            " ± ".join(filter(None, (number(fits.get(method, {}).get(key), 2) for key in ("limit", "limit_error"))))
             for method in METHODS
         ]
         rows.append(["∞", "fit in 1/L", "", *limits, ""])
@@ -155,9 +165,7 @@ def _sheets(study: Document) -> list[Table]:
 def study_tables(study: Document) -> list[Table]:
     tables = {"convergence": _convergence, "gw100": _benchmark, "phosphorene": _sheets}[study["study"]](study)
     failed = [[one["name"], describe(one["variant"]), one["message"]] for one in study["failed"]]
-    return [
-        table for table in (*tables, Table("Failed runs", ["Name", "Settings", "Why"], failed)) if table.rows
-    ]
+    return [table for table in (*tables, Table("Failed runs", ["Name", "Settings", "Why"], failed)) if table.rows]
 
 
 def study_notes(study: Document) -> list[str]:

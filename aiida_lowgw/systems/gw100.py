@@ -119,14 +119,9 @@ def _source(path: Path, folder: Path, known: dict[str, str]) -> dict[str, str]:
     return origin | {"source_md5": hashlib.md5(data, usedforsecurity=False).hexdigest()}
 
 
-def _select(
-    paths: dict[str, Path], only: Sequence[str], aliases: Sequence[dict[str, Any]]
-) -> dict[str, Path]:
+def _select(paths: dict[str, Path], only: Sequence[str], aliases: Sequence[dict[str, Any]]) -> dict[str, Path]:
     words = {
-        re.sub("<.*?>", "", str(table[name])).lower(): name
-        for table in aliases
-        for name in paths
-        if name in table
+        re.sub("<.*?>", "", str(table[name])).lower(): name for table in aliases for name in paths if name in table
     }
     words |= {name.lower(): name for name in paths}
     for word in only:
@@ -143,27 +138,19 @@ def load(folder: Path | None, only: Sequence[str] = (), reference: Path | None =
         cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "aiida-lowgw" / COMMIT
         folder = download(os.environ.get("LOWGW_GW100_URL", URL), cache, known)
     if not folder.is_dir():
-        raise InputError(
-            f"{folder} is not a folder. Give --from a copy of GW100, or a folder of structure files."
-        )
+        raise InputError(f"{folder} is not a folder. Give --from a copy of GW100, or a folder of structure files.")
     inner = folder / "structures" if (folder / "structures").is_dir() else folder
     found = [
         p
         for p in sorted(inner.iterdir())
-        if p.is_file()
-        and p.suffix.lower() not in NOT_STRUCTURES
-        and not re.match(r"\.|README|LICEN[CS]E", p.name)
+        if p.is_file() and p.suffix.lower() not in NOT_STRUCTURES and not re.match(r"\.|README|LICEN[CS]E", p.name)
     ]
     stems = [path.stem for path in found]
     paths = {
-        p.stem if stems.count(p.stem) == 1 else p.name: p
-        for p in found
-        if not re.fullmatch(r"\d+-\d\d-\dv2", p.stem)
+        p.stem if stems.count(p.stem) == 1 else p.name: p for p in found if not re.fullmatch(r"\d+-\d\d-\dv2", p.stem)
     }
     if not paths:
-        raise InputError(
-            f"{inner} has no structure files. Give --from a copy of GW100, or a folder of xyz files."
-        )
+        raise InputError(f"{inner} has no structure files. Give --from a copy of GW100, or a folder of xyz files.")
     collection, names = Collection(), _json(folder / NAMES)
     for name, path in _select(paths, only, (_json(folder / FORMULAS), names)).items():
         try:
@@ -173,10 +160,7 @@ def load(folder: Path | None, only: Sequence[str] = (), reference: Path | None =
         except InputError as error:
             collection.unreadable[name] = str(error)
     for name, ecp, sources in REFERENCES:
-        own = {
-            level: (folder / "data" / f"G0W0@PBE_{stem}.json", sign)
-            for level, (stem, sign) in sources.items()
-        }
+        own = {level: (folder / "data" / f"G0W0@PBE_{stem}.json", sign) for level, (stem, sign) in sources.items()}
         if all(path.exists() for path, _ in own.values()):
             values = {
                 level: [
@@ -208,7 +192,8 @@ def _csv_references(path: Path) -> list[dict[str, Any]]:
             if name[:4] in ("homo", "lumo") and (row[column] or "").strip():
                 if not re.fullmatch(r"\s*[-+]?(\d+\.?\d*|\.\d+)\s*", row[column]):
                     raise InputError(
-                        f"{path}, line {rows.line_num}: {row[column]!r} is not a number of eV. Correct it, or leave it empty."
+                        f"{path}, line {rows.line_num}: {row[column]!r} is not a number of eV. "
+                        "Correct it, or leave it empty."
                     )
                 own = sets.setdefault(
                     name[4:],

@@ -52,12 +52,11 @@ class Molecule:
         check_atom_count(len(self.symbols))
         for atom, symbol in enumerate(self.symbols):
             if not atomic_numbers.get(symbol):
-                raise InputError(
-                    f"Atom {atom + 1} is {symbol!r}, which is no element. Remove dummy and ghost atoms."
-                )
+                raise InputError(f"Atom {atom + 1} is {symbol!r}, which is no element. Remove dummy and ghost atoms.")
         for atom in np.flatnonzero(~(np.abs(self.positions) < MAX_COORDINATE).all(axis=1))[:1]:
             raise InputError(
-                f"Atom {self._name(atom)} is at {self.positions[atom]}. Coordinates must be numbers below {MAX_COORDINATE:g} Å."
+                f"Atom {self._name(atom)} is at {self.positions[atom]}. "
+                f"Coordinates must be numbers below {MAX_COORDINATE:g} Å."
             )
         if len(self.symbols) > 1:
             self._check_distances()
@@ -66,9 +65,7 @@ class Molecule:
         return self
 
     def _check_distances(self) -> None:
-        _, first, same = np.unique(
-            self.positions.round(4) + 0.0, axis=0, return_index=True, return_inverse=True
-        )
+        _, first, same = np.unique(self.positions.round(4) + 0.0, axis=0, return_index=True, return_inverse=True)
         for atom in np.flatnonzero(first[same] != np.arange(len(same)))[:1]:
             raise InputError(
                 f"Atoms {self._name(first[same[atom]])} and {self._name(atom)} are at the same place. Remove one."
@@ -77,7 +74,8 @@ class Molecule:
         if ratios.min() < TOO_CLOSE:
             i, j = sorted((int(ratios.argmin()), int(neighbours[ratios.argmin()])))
             raise InputError(
-                f"Atoms {self._name(i)} and {self._name(j)} are only {np.linalg.norm(self.positions[i] - self.positions[j]):.3f} Å "
+                f"Atoms {self._name(i)} and {self._name(j)} are only "
+                f"{np.linalg.norm(self.positions[i] - self.positions[j]):.3f} Å "
                 "apart. Remove a duplicate, or convert the coordinates to Å."
             )
         if ratios.min() > BONDED:
@@ -90,9 +88,7 @@ class Molecule:
         if not np.isfinite(cell).all():
             raise InputError("The cell is not made of numbers. Correct it, or remove it.")
         vectors = cell[periodic & (lengths > 0)]
-        if not len(vectors) or np.allclose(
-            cell, np.eye(3)
-        ):  # the unit cube is what programs write for no cell
+        if not len(vectors) or np.allclose(cell, np.eye(3)):  # the unit cube is what programs write for no cell
             return
         wraps = np.floor(self.positions @ np.linalg.pinv(vectors))
         inside, radii = self.positions - wraps @ vectors, self.radii
@@ -105,8 +101,10 @@ class Molecule:
             ).any(axis=1)
             if crossing.any():
                 raise InputError(
-                    f"Bonds cross the periodic cell (atoms {self._name(i[crossing][0])} and {self._name(j[crossing][0])}), and only "
-                    "finite systems are supported. Cut out a cluster; or, for a molecule, unwrap it and remove the cell."
+                    f"Bonds cross the periodic cell (atoms {self._name(i[crossing][0])} and "
+                    f"{self._name(j[crossing][0])}), and only "
+                    "finite systems are supported. Cut out a cluster; "
+                    "or, for a molecule, unwrap it and remove the cell."
                 )
         self.notes.append("The cell was ignored: the structure is treated as an isolated molecule.")
 
@@ -115,6 +113,4 @@ def check_atom_count(count: int) -> None:
     if count == 0:
         raise InputError("The structure has no atoms. Give lines such as 'O 0.0 0.0 0.0'.")
     if count > MAX_ATOMS:
-        raise InputError(
-            f"The structure has more atoms than the limit of {MAX_ATOMS:,}. Choose a smaller one."
-        )
+        raise InputError(f"The structure has more atoms than the limit of {MAX_ATOMS:,}. Choose a smaller one.")

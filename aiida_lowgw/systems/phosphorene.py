@@ -59,6 +59,4 @@ def sheet(size: int, cell: Cell | None = None) -> Molecule:
                 length = P_H + radii[atom] - covalent_radii[atomic_numbers["P"]]
                 hydrogens.append(positions[atom] + length * bond / np.linalg.norm(bond))
     coordinates = np.vstack([positions[inside], np.reshape(hydrogens, (-1, 3))])
-    return Molecule(
-        [*symbols[inside].tolist(), *["H"] * len(hydrogens)], coordinates, f"{size}x{size}"
-    ).check()
+    return Molecule([*symbols[inside].tolist(), *["H"] * len(hydrogens)], coordinates, f"{size}x{size}").check()

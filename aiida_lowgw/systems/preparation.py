@@ -44,11 +44,7 @@ def with_stated_state(molecule: Molecule, settings: Settings) -> Settings:
     for key, stated in (("charge", molecule.charge), ("spin", molecule.spin)):
         given = getattr(settings, key)
         if stated is not None and given is not None and stated != given:
-            what = (
-                f"charge {stated}"
-                if key == "charge"
-                else f"multiplicity {stated + 1}, which is spin {stated}"
-            )
+            what = f"charge {stated}" if key == "charge" else f"multiplicity {stated + 1}, which is spin {stated}"
             raise InputError(
                 f"The file gives {what}, in conflict with --{key} {given}. Leave out the option, or change the file."
             )
@@ -69,9 +65,7 @@ def prepare(molecule: Molecule, settings: Settings, files: basis_sets.Files) -> 
     electrons = sum(valence[symbol] for symbol in molecule.symbols) - charge
     spin = electrons % 2 if settings.spin is None else settings.spin
     if electrons < 1:
-        raise InputError(
-            f"With --charge {charge}, {molecule.formula} has no electrons left. Lower the charge."
-        )
+        raise InputError(f"With --charge {charge}, {molecule.formula} has no electrons left. Lower the charge.")
     if spin > electrons or (electrons - spin) % 2:
         raise InputError(
             f"--spin {spin} is impossible with {electrons} electrons. The spin counts unpaired electrons, "
@@ -80,12 +74,18 @@ def prepare(molecule: Molecule, settings: Settings, files: basis_sets.Files) -> 
     if settings.spin is None and spin:
         warnings.append(f"{molecule.formula} has {electrons} electrons, so it runs as a doublet (--spin 1).")
     system = System(
-        kinds=molecule.symbols, coordinates=(molecule.positions / BOHR).tolist(), charge=charge,
-        electrons=((electrons + spin) // 2, (electrons - spin) // 2), basis=orbital.basis, ri_basis=ri.basis, ecp=orbital.ecp,
-    )  # fmt: skip
+        kinds=molecule.symbols,
+        coordinates=(molecule.positions / BOHR).tolist(),
+        charge=charge,
+        electrons=((electrons + spin) // 2, (electrons - spin) // 2),
+        basis=orbital.basis,
+        ri_basis=ri.basis,
+        ecp=orbital.ecp,
+    )
     if system.size(system.basis) < system.electrons[0] + (spin in (0, electrons)):
         raise InputError(
-            f"The basis has only {system.size(system.basis)} functions for {electrons} electrons. Choose a larger --basis."
+            f"The basis has only {system.size(system.basis)} functions for {electrons} electrons. "
+            "Choose a larger --basis."
         )
     used = {
         "basis": orbital.names,

@@ -80,9 +80,7 @@ def _last_frame(data: bytes, text: str, form: str) -> tuple[Any, int]:
     from ase.io import iread
 
     if "\0" not in text and text.count("\n") > MAX_OTHER_LINES:
-        raise InputError(
-            f"The file has more lines than the limit of {MAX_OTHER_LINES:,}. Save one structure alone."
-        )
+        raise InputError(f"The file has more lines than the limit of {MAX_OTHER_LINES:,}. Save one structure alone.")
     if form == "proteindatabank":
         check_atom_count(len(re.findall(r"(?m)^(?:ATOM|HETATM)", text.split("\nEND")[0])))
     with _clean_copy(data, text, "structure.db" if form == "db" else "structure") as copy:
@@ -90,9 +88,7 @@ def _last_frame(data: bytes, text: str, form: str) -> tuple[Any, int]:
             return deque(zip(iread(copy, format=form, do_not_split_by_at_sign=True), count(1)), maxlen=1)[0]
         except Exception as error:  # ASE's readers raise whatever their parsing runs into
             cause = str(error).strip().splitlines()[0][:120] if str(error).strip() else type(error).__name__
-            raise InputError(
-                f"ASE cannot read this as {form} ({cause}). Correct it, or save it as xyz."
-            ) from None
+            raise InputError(f"ASE cannot read this as {form} ({cause}). Correct it, or save it as xyz.") from None
 
 
 def from_atoms(atoms: Any, check: bool = True) -> Molecule:
@@ -123,31 +119,23 @@ def _molfile(molecule: Molecule, text: str) -> None:
     lines = records[0].split("\n")
 
     def values(tag: str) -> list[int]:
-        return [
-            int(v) for line in lines if line.startswith(f"M  {tag}") for v in re.findall(r"-?\d+", line)[2::2]
-        ]
+        return [int(v) for line in lines if line.startswith(f"M  {tag}") for v in re.findall(r"-?\d+", line)[2::2]]
 
     codes = [line[36:39].strip() for line in lines[4 : 4 + len(molecule.symbols)]]
     charges = values("CHG") or [4 - int(code) for code in codes if code in ("1", "2", "3", "5", "6", "7")]
     molecule.charge = sum(charges) if charges else None
     molecule.spin = sum(value - 1 for value in values("RAD")) if values("RAD") else None
     if lines[1][20:22] == "2D":
-        molecule.notes.append(
-            "The file holds a 2D drawing, not a geometry; hydrogens may be missing. Export it in 3D."
-        )
+        molecule.notes.append("The file holds a 2D drawing, not a geometry; hydrogens may be missing. Export it in 3D.")
 
 
 def _pdb(molecule: Molecule, text: str) -> None:
-    atoms = [line for line in text.split("\n") if line.startswith(("ATOM", "HETATM"))][
-        -len(molecule.symbols) :
-    ]
+    atoms = [line for line in text.split("\n") if line.startswith(("ATOM", "HETATM"))][-len(molecule.symbols) :]
     charges = [int(line[79] + line[78]) for line in atoms if re.fullmatch(r"[0-9][+-]", line[78:80])]
     molecule.charge = sum(charges) if charges else None
     if any(not line[76:78].strip() for line in atoms):  # ASE would take the label CA for calcium
         for k, line in enumerate(atoms):
-            if not line[76:78].strip() and (
-                line[12] == " " or line[12].isdigit() or re.match(r"H\w\w\w", line[12:16])
-            ):
+            if not line[76:78].strip() and (line[12] == " " or line[12].isdigit() or re.match(r"H\w\w\w", line[12:16])):
                 molecule.symbols[k] = line[12:16].lstrip(" 0123456789")[:1].upper()
 
 

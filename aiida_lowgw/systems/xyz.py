@@ -16,9 +16,7 @@ MAX_LINE = 10_000
 _NUMBER = re.compile(r"([+-]?(?:[0-9]+\.?[0-9]*|\.[0-9]+))(?:(?:[eEdD]|\*\^)([+-]?[0-9]+))?")
 _LABEL = re.compile(r"[0-9]*([A-Za-z]+)(?:[-_:@#(\[0-9'*+].*)?")
 _COUNT = re.compile(r"[\s\"]*\+?([0-9]{1,12})(?:\.0*)?(?:\s+atoms?)?[\s,;\"]*(?:[#!].*)?", re.IGNORECASE)
-_ALIASES = {"D": "H", "T": "H", "Ow": "O", "Hw": "H"} | dict(
-    zip(atomic_names[1:], chemical_symbols[1:], strict=True)
-)
+_ALIASES = {"D": "H", "T": "H", "Ow": "O", "Hw": "H"} | dict(zip(atomic_names[1:], chemical_symbols[1:], strict=True))
 _COLUMN_NAMES = re.compile(r"\W*[a-z]*\W+x\b.*\by\b.*\bz\b.*", re.IGNORECASE)
 
 
@@ -63,61 +61,49 @@ class _Frame:
     """Indices of the atoms' lines."""
 
 
-def _frames(lines: list[str]) -> list[_Frame]:
-    filled = [
-        k
-        for k, line in enumerate(lines)
-        if line.strip(' \t\f,;"') and not line.lstrip().startswith(("#", "!"))
-    ]
-    counts = {
-        at: int(match[1])
-        for at, k in enumerate(filled)
-        if len(lines[k]) < 200 and (match := _COUNT.fullmatch(lines[k]))
-    }
-    if not filled:
+def _is_heading(line: str) -> bool:
+    """A title or the names of the columns, as opposed to an atom's line with a fault in it."""
+    tokens = _tokens(line)
+    return bool(_COLUMN_NAMES.fullmatch(line[:200])) or (len(tokens) < 3 and not (tokens and _element(tokens[0])))
+
+
+def _counted_frame(lines: list[str], header: int, count: int, rows: list[int]) -> _Frame:
+    """`rows` are the filled lines up to the next count. The title may be blank, late or missing."""
+    check_atom_count(count)
+    rows = [k for k in rows if lines[k].strip().lower() not in ("end", "*", "$end")]
+    comment = "" if rows and rows[0] == header + 1 else "".join(lines[header + 1 : header + 2])
+    if rows and rows[0] <= header + 2:
+        in_place, surplus, atom = rows[0] == header + 1, len(rows) > count, _is_atom(lines[rows[0]])
+        if (in_place and surplus) or (not atom and (in_place or surplus)):
+            comment = lines[rows.pop(0)]
+    if len(rows) > count and _COLUMN_NAMES.fullmatch(lines[rows[0]][:200]):
+        del rows[0]
+    if len(rows) != count:
+        where = f" (lines {rows[0] + 1} to {rows[-1] + 1})" if rows else ""
         raise InputError(
-            "The file is empty. Give the number of atoms, a title line, and lines such as 'O 0.0 0.0 0.0'."
+            f"Line {header + 1} announces {count} atoms, but {len(rows)} lines follow{where}. "
+            "Correct the count, or the atoms."
         )
-    first_atom = next((at for at, k in enumerate(filled[:50]) if _is_atom(lines[k])), len(filled))
-    at = next((at for at in counts if at < first_atom), None)
-    if at is None:  # no header
-        start = int(
-            len(filled) > 1
-            and (len(_tokens(lines[filled[0]])) < 3 or bool(_COLUMN_NAMES.fullmatch(lines[filled[0]][:200])))
-            and not _element(_tokens(lines[filled[0]] + " ?")[0])
-        )
+    return _Frame(comment, rows)
+
+
+def _frames(lines: list[str]) -> list[_Frame]:
+    filled = [k for k, line in enumerate(lines) if line.strip(' \t\f,;"') and not line.lstrip().startswith(("#", "!"))]
+    if not filled:
+        raise InputError("The file is empty. Give the number of atoms, a title, and lines such as 'O 0.0 0.0 0.0'.")
+    headers: list[tuple[int, int]] = []
+    for at, k in enumerate(filled):
+        is_title = bool(headers) and filled[headers[-1][0]] == k - 1
+        if not is_title and len(lines[k]) < 200 and (match := _COUNT.fullmatch(lines[k])):
+            headers.append((at, int(match[1])))
+    if not headers or any(_is_atom(lines[k]) for k in filled[: min(headers[0][0], 50)]):
+        start = int(len(filled) > 1 and _is_heading(lines[filled[0]]))
         return [_Frame(lines[filled[0]] if start else "", filled[start:])]
-    frames = []
-    while at < len(filled):
-        header, count = filled[at], counts[at]
-        check_atom_count(count)
-        start = at + 1
-        end = next((k for k in range(start + 1, len(filled)) if k in counts), len(filled))
-        comment = lines[header + 1] if header + 1 < len(lines) else ""
-        if start < len(filled) and (
-            filled[start] == header + 1
-            and end - start != count
-            or not _is_atom(lines[filled[start]])
-            and filled[start] <= header + 2
-            and (filled[start] == header + 1 or end - start > count)
-        ):
-            if _is_atom(lines[filled[start]]):
-                comment = ""  # an atom where the title should be is an atom
-            else:
-                comment, start = lines[filled[start]], start + 1
-        elif start < len(filled) and filled[start] == header + 1:
-            comment = ""
-        if end - start > count and _COLUMN_NAMES.fullmatch(lines[filled[start]][:200]):
-            start += 1
-        rows = [k for k in filled[start:end] if lines[k].strip().lower() not in ("end", "*", "$end")]
-        if len(rows) != count:
-            raise InputError(
-                f"Line {header + 1} announces {count} atoms, but {len(rows)} lines follow"
-                f"{f' (lines {rows[0] + 1} to {rows[-1] + 1})' if rows else ''}. Correct the count, or the atoms."
-            )
-        frames.append(_Frame(comment, rows))
-        at = end
-    return frames
+    ends = [at for at, _ in headers[1:]] + [len(filled)]
+    return [
+        _counted_frame(lines, filled[at], count, filled[at + 1 : end])
+        for (at, count), end in zip(headers, ends, strict=True)
+    ]
 
 
 def _key(comment: str, name: str) -> str | None:
@@ -163,7 +149,8 @@ def _columns(comment: str, rows: list[list[str]]) -> tuple[int, int]:
     )
     if flag and not nuclear_charge and not numbered:
         raise InputError(
-            "It is unclear whether the second column is x or a flag. Remove the flag or the last column, or write x as 0.0."
+            "It is unclear whether the second column is x or a flag. "
+            "Remove the flag or the last column, or write x as 0.0."
         )
     return element, element + 1 + (nuclear_charge or flag)
 
@@ -172,7 +159,8 @@ def parse_xyz(text: str) -> Molecule:
     """The last frame of an xyz or extended xyz text."""
     if text.count("\n") > MAX_LINES:
         raise InputError(
-            f"The file has more lines than the limit of {MAX_LINES:,}. Save one structure of at most {MAX_ATOMS:,} atoms."
+            f"The file has more lines than the limit of {MAX_LINES:,}. "
+            f"Save one structure of at most {MAX_ATOMS:,} atoms."
         )
     lines = text.split("\n")
     frames = _frames(lines)
@@ -213,19 +201,20 @@ def parse_xyz(text: str) -> Molecule:
             f"From line {numbers[0] + 1} on, commas may be separators or decimal marks. Use decimal points."
         )
     multiplicity = _integer(comment, "multiplicity|mult|spin_multiplicity")
-    molecule = Molecule(
-        symbols, np.array(positions), comment.strip(), _integer(comment, "charge|chrg|total_charge")
-    )
+    molecule = Molecule(symbols, np.array(positions), comment.strip(), _integer(comment, "charge|chrg|total_charge"))
     molecule.spin = _integer(comment, "unpaired|uhf") if multiplicity is None else multiplicity - 1
-    if len(frames) > 1:
+    if _is_atom(comment):
         molecule.notes.append(
-            f"The file has {len(frames)} frames; the last one (frame {len(frames)}) was taken."
+            "The title line looks like an atom, and was not read as one. If it is, correct the count."
         )
+    if len(frames) > 1:
+        molecule.notes.append(f"The file has {len(frames)} frames; the last one (frame {len(frames)}) was taken.")
     if molecule.spin is None and (
         _integer(comment, "spin") or re.fullmatch(r"\s*(?!0\s+1\s*$)[+-]?\d\s+[1-9]\s*", comment)
     ):
         molecule.notes.append(
-            "The title may state a charge or spin, and was not used. Write charge=Q multiplicity=M, or give --charge and --spin."
+            "The title may state a charge or spin, and was not used. "
+            "Write charge=Q multiplicity=M, or give --charge and --spin."
         )
     molecule.check(*_cell(comment))
     _refuse_doubtful_labels(molecule, [row[element] for row in rows], numbers)
@@ -238,10 +227,7 @@ def _cell(comment: str) -> tuple[np.ndarray | None, list[bool]]:
     values = [_number(token) for token in lattice.replace(",", " ").split()]
     if len(values) != 9 or None in values:
         raise InputError("The Lattice in the title line is not nine numbers. Correct it, or remove it.")
-    flags = [
-        token.lower().startswith(("t", "1"))
-        for token in (_key(comment, "pbc") or "T").replace(",", " ").split()
-    ]
+    flags = [token.lower().startswith(("t", "1")) for token in (_key(comment, "pbc") or "T").replace(",", " ").split()]
     return np.reshape(np.array(values, dtype=float), (3, 3)), (flags * 3)[:3] or [True] * 3
 
 
@@ -251,12 +237,7 @@ def _refuse_doubtful_labels(molecule: Molecule, labels: list[str], lines: list[i
         return
     for atom in np.flatnonzero(molecule.nearest()[1] < 0.68):
         symbol = molecule.symbols[atom]
-        if (
-            len(symbol) == 2
-            and symbol[0] in "HCNOSP"
-            and labels[atom][:2].isalpha()
-            and labels[atom] != symbol
-        ):
+        if len(symbol) == 2 and symbol[0] in "HCNOSP" and labels[atom][:2].isalpha() and labels[atom] != symbol:
             raise InputError(
                 f"Line {lines[atom] + 1}: {labels[atom]!r} reads as {symbol}, but its neighbour is too close for that. "
                 f"Write {symbol[0]} or {symbol}."

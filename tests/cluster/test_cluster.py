@@ -67,7 +67,8 @@ def cluster(tmp_path_factory):
         port = 20000 + probe.getsockname()[1] % 10000
     try:
         cluster.control("start", str(port))
-        config = f"label: loopback\nhost: loopback\nworkdir: {cluster.folder}/work\nengine: {BIN}/lowgw-engine\npoll_interval: 0.5\n"
+        config = f"label: loopback\nhost: loopback\nworkdir: {cluster.folder}/work\n"
+        config += f"engine: {BIN}/lowgw-engine\npoll_interval: 0.5\n"
         (cluster.path / "cluster.yaml").write_text(config)
         assert "ran on 2 ranks" in cluster.setup().stderr
         yield cluster
@@ -155,9 +156,7 @@ def test_three_gw100_molecules(cluster, engine):
 
 
 def test_the_smallest_sheet(cluster, engine):
-    (run,) = cluster.result(cluster.submit("phosphorene", "--sizes", 1, "--no-relax", "--levels", "4,4"))[
-        "runs"
-    ]
+    (run,) = cluster.result(cluster.submit("phosphorene", "--sizes", 1, "--no-relax", "--levels", "4,4"))["runs"]
     local = engine(prepare(sheet(1), Settings(basis="aug-cc-pVDZ", points=14, levels=(4, 4), evgw0=True), {}))
     assert (run["homo"], run["lumo"]) == pytest.approx((local.homo, local.lumo), abs=1e-4)
 

@@ -91,9 +91,16 @@ class Kernel:
         shape = len(self.left.functions(rows)), len(self.right.functions(columns))
         out = np.zeros((int(self.aux.sizes[shells].sum()), *shape))
         if not self._library.lowgw_integrals(
-            self._left, self._right, _ranges(rows, columns), self._aux, _pointer(shells),
-            len(shells), self._metric, *shape, _pointer(out),
-        ):  # fmt: skip
+            self._left,
+            self._right,
+            _ranges(rows, columns),
+            self._aux,
+            _pointer(shells),
+            len(shells),
+            self._metric,
+            *shape,
+            _pointer(out),
+        ):
             raise MemoryError
         return out
 
@@ -111,9 +118,17 @@ class Kernel:
 
     def _contract(self, rows: range, columns: range, matrix: Array, vector: Array, to_matrix: bool) -> None:
         if not self._library.lowgw_contract(
-            self._left, _ranges(rows, columns), self._aux, _pointer(self._all), len(self._all),
-            self._metric, matrix.shape[1], _pointer(matrix), _pointer(vector), int(to_matrix),
-        ):  # fmt: skip
+            self._left,
+            _ranges(rows, columns),
+            self._aux,
+            _pointer(self._all),
+            len(self._all),
+            self._metric,
+            matrix.shape[1],
+            _pointer(matrix),
+            _pointer(vector),
+            int(to_matrix),
+        ):
             raise MemoryError
 
 

@@ -25,9 +25,7 @@ class OrbitalPairs:
         self, team: Team, tensor: Tensor, left: Array, right: Array, path: Path, fingerprint: str | None
     ) -> None:
         self._aux, self.shape = tensor.aux, (left.shape[1], right.shape[1], tensor.aux.shells.size)
-        self._file = WorkFile(
-            team, path, fingerprint, {"pairs": self._aux.sizes * self.shape[0] * self.shape[1]}
-        )
+        self._file = WorkFile(team, path, fingerprint, {"pairs": self._aux.sizes * self.shape[0] * self.shape[1]})
         self._units = self._file.units("pairs")
         pattern, order = tensor.pattern, tensor.ao.shells.order
         per_row = float((self._aux.sizes * (pattern.near_sizes + 2 * tensor.ao.sizes.max())).max())
@@ -39,9 +37,7 @@ class OrbitalPairs:
         def transform(tile: int) -> None:
             second = right[order[tensor.near_functions(tile)]].T
             for group in groups:
-                for n, half in zip(
-                    group, tensor.half_transform(tile, left[np.ix_(order, group)].T), strict=True
-                ):
+                for n, half in zip(group, tensor.half_transform(tile, left[np.ix_(order, group)].T), strict=True):
                     self._units.write(tile, second @ half.T, at=n * self.shape[1] * len(half))
 
         pending = self._units.pending(team) if all(self.shape) else []
@@ -51,9 +47,7 @@ class OrbitalPairs:
         """Fill out[m, P] with (nm|P) scale[m], for len(out) orbitals m from `first` on."""
         for tile, columns in enumerate(self._aux.slices):
             width = self._aux.sizes[tile]
-            values = self._units.read(
-                tile, np.empty((len(out), width)), at=(n * self.shape[1] + first) * width
-            )
+            values = self._units.read(tile, np.empty((len(out), width)), at=(n * self.shape[1] + first) * width)
             np.multiply(values, 1.0 if scale is None else scale[:, None], out=out[:, columns])
         return out
 

@@ -74,9 +74,13 @@ class Shells:
     def take(self, shells: Array) -> Shells:
         functions = concatenated_ranges(self.offsets[shells], self.sizes[shells])
         return Shells(
-            _numbered(self.table[shells]), self.centers[shells], self.data,
-            self.atoms[shells], self.decay[shells], self.order[functions],
-        )  # fmt: skip
+            _numbered(self.table[shells]),
+            self.centers[shells],
+            self.data,
+            self.atoms[shells],
+            self.decay[shells],
+            self.order[functions],
+        )
 
     def __len__(self) -> int:
         return len(self.table)

@@ -62,9 +62,7 @@ def run(job: Job, team: Team, folder: Path) -> StageFile:
     aux, size = pattern.aux, pattern.aux.shells.size
     team.room(3 * size**2, "Factorising the RI metric")
     units = {"two_centre": MatrixStack.layout(aux, 2), "factor": np.array([size**2])}
-    if team.broadcast(
-        is_stored(pattern, team.size, min(team.budget, shutil.disk_usage(folder).free / 4 / team.size))
-    ):
+    if team.broadcast(is_stored(pattern, team.size, min(team.budget, shutil.disk_usage(folder).free / 4 / team.size))):
         units["blocks"] = pattern.block_sizes
     file = WorkFile(team, job.path(folder), job.fingerprint(), units)
     matrices, metrics = MatrixStack(file.units("two_centre"), aux), (metric, Metric())
@@ -82,9 +80,7 @@ def run(job: Job, team: Team, folder: Path) -> StageFile:
         file.units("factor").write(0, factor)
         del factor
     if blocks:
-        share = team.share(
-            pending, 3 * FLOPS_PER_INTEGRAL * pattern.block_sizes[pending], head_start=7.0 * size**3
-        )
+        share = team.share(pending, 3 * FLOPS_PER_INTEGRAL * pattern.block_sizes[pending], head_start=7.0 * size**3)
         Tensor(pattern, metric).store(team, blocks, share)
 
     meta = {
@@ -93,7 +89,6 @@ def run(job: Job, team: Team, folder: Path) -> StageFile:
         "integrals": int(pattern.block_sizes.sum()),
         "occupancy": pattern.occupancy,
         "stored": blocks is not None,
-        "warnings": [f"{dropped} of {size} RI functions are linearly dependent and were dropped."]
-        * bool(dropped),
+        "warnings": [f"{dropped} of {size} RI functions are linearly dependent and were dropped."] * bool(dropped),
     }
     return file.complete({"pairs": pattern.pairs, "active": np.packbits(pattern.active, axis=1)}, meta)

@@ -27,15 +27,11 @@ class Tensor:
         aux, (i, j) = self.aux, self.pattern.pairs[pair]
         start, stop = aux.tile_starts[first], aux.tile_starts[last]
         sites = start + np.flatnonzero(self.pattern.active[pair, start:stop])
-        functions = concatenated_ranges(
-            aux.site_offsets[sites], aux.site_offsets[sites + 1] - aux.site_offsets[sites]
-        )
+        functions = concatenated_ranges(aux.site_offsets[sites], aux.site_offsets[sites + 1] - aux.site_offsets[sites])
         if self.stored:
             at = self.pattern.counts[pair, :first].sum() * self.pattern.areas[pair]
             return functions, self.stored.read(pair, np.empty((len(functions), *self.ao.sizes[[i, j]])), at)
-        shells = concatenated_ranges(
-            aux.site_starts[sites], aux.site_starts[sites + 1] - aux.site_starts[sites]
-        )
+        shells = concatenated_ranges(aux.site_starts[sites], aux.site_starts[sites + 1] - aux.site_starts[sites])
         return functions, self.kernel.block(self.ao.shell_range(i), self.ao.shell_range(j), shells)
 
     def spans(self, pair: int, first: int = 0, limit: int = 2**21) -> Iterator[tuple[int, int]]:
@@ -69,7 +65,7 @@ class Tensor:
         """
         ao, pattern, width = self.ao, self.pattern, self.aux.sizes[tile]
         sums = {i: np.zeros((width, len(orbitals), ao.sizes[i])) for i in pattern.near(tile)}
-        for pair in np.flatnonzero(pattern.counts[:, tile]):
+        for pair in np.flatnonzero(pattern.counts[:, tile]).tolist():
             (i, j), (functions, block) = pattern.pairs[pair], self.block(pair, tile, tile + 1)
             rows = slice(None) if len(functions) == width else functions - self.aux.offsets[tile]
             sums[j][rows] += np.ascontiguousarray(orbitals[:, ao.slices[i]]) @ block

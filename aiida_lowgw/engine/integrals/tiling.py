@@ -107,11 +107,7 @@ def ao_tiling(system: System) -> Tiling:
 
 def aux_tiling(system: System, basis: Basis) -> Tiling:
     single = {
-        kind: [
-            shell.model_copy(update={"coefficients": (row,)})
-            for shell in shells
-            for row in shell.coefficients
-        ]
+        kind: [shell.model_copy(update={"coefficients": (row,)}) for shell in shells for row in shell.coefficients]
         for kind, shells in basis.items()
     }
     size = COMPACT_AUX_TILE if len(system.kinds) <= COMPACT_ATOMS else AUX_TILE
@@ -142,9 +138,7 @@ class Pattern:
         i, j = np.concatenate([j, np.arange(len(centers))]), np.concatenate([i, np.arange(len(centers))])
         a, b = exponents[i], exponents[j]
         left = (
-            budget
-            + 0.75 * np.log(4 * a * b / (a + b) ** 2)
-            - a * b / (a + b) * ((centers[i] - centers[j]) ** 2).sum(1)
+            budget + 0.75 * np.log(4 * a * b / (a + b) ** 2) - a * b / (a + b) * ((centers[i] - centers[j]) ** 2).sum(1)
         )
         i, j, a, b, left = (values[left > 0] for values in (i, j, a, b, left))
         products = (a[:, None] * centers[i] + b[:, None] * centers[j]) / (a + b)[:, None]

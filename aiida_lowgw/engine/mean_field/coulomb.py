@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -42,9 +43,7 @@ class Exact:
 class Fitted:
     """A Coulomb-metric fit with a generated basis. Three-centre integrals are never stored."""
 
-    def __init__(
-        self, team: Team, system: System, folder: Path, omega: float = 0.0, compact: bool = False
-    ) -> None:
+    def __init__(self, team: Team, system: System, folder: Path, omega: float = 0.0, compact: bool = False) -> None:
         self._team, self._folder = team, folder
         aux = aux_tiling(system, fitting_basis(system.basis, compact))
         pattern = Pattern.build(ao_tiling(system), aux, np.inf, PAIR_THRESHOLD)
@@ -77,7 +76,8 @@ class Fitted:
         density = density[np.ix_(ao.shells.order, ao.shells.order)]
 
         def project(pair: list[int]) -> Array:
-            return kernel.project(*map(ao.shell_range, pair), density[ao.slices[pair[0]], ao.slices[pair[1]]])
+            i, j = pair
+            return kernel.project(ao.shell_range(i), ao.shell_range(j), density[ao.slices[i], ao.slices[j]])
 
         vector = self._team.sum(sum(self._team.map(project, self._pairs), np.zeros(kernel.aux.size)))
         result = np.zeros(len(vector))
@@ -88,7 +88,9 @@ class Fitted:
     def coulomb(self, density: Array) -> Array:
         ao, kernel, fit = self._tensor.ao, self._tensor.kernel, self.coefficients(density)
         matrix, order = np.zeros(density.shape), ao.shells.order
-        blocks = self._team.map(lambda pair: kernel.potential(*map(ao.shell_range, pair), fit), self._pairs)
+        blocks = self._team.map(
+            lambda pair: kernel.potential(ao.shell_range(pair[0]), ao.shell_range(pair[1]), fit), self._pairs
+        )
         for (i, j), block in zip(self._pairs, blocks, strict=True):
             matrix[np.ix_(order[ao.slices[i]], order[ao.slices[j]])] = block
         return self._team.sum(matrix + matrix.T) / 2
@@ -108,7 +110,7 @@ class Fitted:
         diagonal[rows] = [np.vdot(fitted, fitted) for fitted in self._fitted_pairs(orbitals, occupied)]
         return self._team.sum(diagonal)
 
-    def _fitted_pairs(self, left: Array, right: Array) -> Any:
+    def _fitted_pairs(self, left: Array, right: Array) -> Iterator[Array]:
         """L⁻¹ (P|nm) as [m, P], for each of this rank's n."""
         pairs = OrbitalPairs(self._team, self._tensor, left, right, self._folder / "exchange.h5", None)
         rows, group = self._team.share(range(left.shape[1])), max(1, 512 // max(1, right.shape[1]))

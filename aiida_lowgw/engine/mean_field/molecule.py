@@ -64,11 +64,7 @@ def functional_name(xc: str) -> str:
             raise KeyError(xc)
     except (KeyError, ValueError, NotImplementedError, RuntimeError, AssertionError, IndexError):
         names = [name.lower() for name in ("hf", *libxc.XC_ALIAS, *libxc.XC_CODES)]
-        raise InputError(
-            f"PySCF has no functional {xc!r}.{suggestion(xc, names) or ' Try pbe, pbe0 or hf.'}"
-        ) from None
+        raise InputError(f"PySCF has no functional {xc!r}.{suggestion(xc, names) or ' Try pbe, pbe0 or hf.'}") from None
     if libxc.needs_laplacian(name):
-        raise InputError(
-            f"The functional {xc!r} needs the density's Laplacian, which PySCF lacks. Choose another."
-        )
+        raise InputError(f"The functional {xc!r} needs the density's Laplacian, which PySCF lacks. Choose another.")
     return name

@@ -17,6 +17,11 @@ NO_GAP = 0.02 / HARTREE
 SMALL_GAP = 1.0 / HARTREE
 
 
+def frontier_energies(energies: Array, occupied: int) -> Array:
+    """Of the HOMO and the LUMO; twice the same if one of them does not exist."""
+    return energies[np.clip([occupied - 1, occupied], 0, len(energies) - 1)]
+
+
 @dataclass(frozen=True)
 class Channel:
     """One spin channel. A closed shell has one, of `occupation` 2."""
@@ -38,13 +43,8 @@ class Channel:
         return float(self.energies[self.occupied] - self.energies[self.occupied - 1])
 
     @property
-    def frontier(self) -> Array:
-        """The HOMO and LUMO energies; twice the same if one of them does not exist."""
-        return self.energies[np.clip([self.occupied - 1, self.occupied], 0, len(self.energies) - 1)]
-
-    @property
     def midgap(self) -> float:
-        return float(self.frontier.mean())
+        return float(frontier_energies(self.energies, self.occupied).mean())
 
     def window(self, counts: tuple[int, int]) -> range:
         return range(max(0, self.occupied - counts[0]), min(len(self.energies), self.occupied + counts[1]))
@@ -57,9 +57,7 @@ class Channel:
 
 
 def read_channels(file: StageFile) -> list[Channel]:
-    arrays = zip(
-        *(file[name] for name in ("energies", "coefficients", "occupied", "vxc", "sigma_x")), strict=True
-    )
+    arrays = zip(*(file[name] for name in ("energies", "coefficients", "occupied", "vxc", "sigma_x")), strict=True)
     occupation = 2 // len(file["occupied"])
     return [Channel(e, c, int(count), occupation, vxc, sigma_x) for e, c, count, vxc, sigma_x in arrays]
 
@@ -73,13 +71,9 @@ def transition_range(channels: Sequence[Channel]) -> tuple[float, float]:
 def check_gap(channels: Sequence[Channel]) -> list[str]:
     """Refuse a mean field without a gap, and warn of a small one."""
     if not any(channel.has_transitions for channel in channels):
-        raise InputError(
-            "The basis leaves no unoccupied orbital, so nothing screens. Choose a larger --basis."
-        )
+        raise InputError("The basis leaves no unoccupied orbital, so nothing screens. Choose a larger --basis.")
     gap = transition_range(channels)[0]
-    hint = (
-        "the closed shell may not be the ground state: try --spin 2" if len(channels) == 1 else "check --spin"
-    )
+    hint = "the closed shell may not be the ground state: try --spin 2" if len(channels) == 1 else "check --spin"
     if gap < NO_GAP:
         raise InputError(
             f"The mean field has no gap ({gap * HARTREE:.3f} eV), and GW needs one; {hint}, or a hybrid --xc."

@@ -32,9 +32,7 @@ def density_factor(density: Array) -> Array:
 class Potential:
     """J + v_xc, with exact exchange if the functional has any. A `rough` one serves the first cycles."""
 
-    def __init__(
-        self, team: Team, system: System, settings: Settings, mol: Any, folder: Path, rough: bool
-    ) -> None:
+    def __init__(self, team: Team, system: System, settings: Settings, mol: Any, folder: Path, rough: bool) -> None:
         self._mol, self._xc, self._numint = mol, functional_name(settings.xc), numint.NumInt()
         omega, long_range, self._share = self._numint.rsh_and_hybrid_coeff(self._xc)
         self._extra = long_range - self._share if omega else 0.0
@@ -77,9 +75,5 @@ class Potential:
         return lib.tag_array(veff, ecoul=np.vdot(total, hartree) / 2, exc=energy, vj=hartree, vk=None)
 
     def _exchange(self, occupied: Array) -> Array:
-        matrix = (
-            self._share * self.two_electron.exchange(occupied)
-            if self._share
-            else np.zeros((len(occupied),) * 2)
-        )
+        matrix = self._share * self.two_electron.exchange(occupied) if self._share else np.zeros((len(occupied),) * 2)
         return matrix + self._extra * self._attenuated.exchange(occupied) if self._extra else matrix

@@ -25,6 +25,7 @@ DEPENDENT = 1e-7  # directions of the AO space with a smaller overlap eigenvalue
 GRADIENT = 2e-5  # largest norm of the orbital gradient, per 10 occupied orbitals in quadrature
 ROUGH_FROM = 150  # AOs; for fewer, the rough cycles save less than setting them up costs
 LEVEL_SHIFT = 0.25
+LEAST_CYCLES = 3  # in one job, since DIIS starts afresh in each
 SAVE_INTERVAL = 5.0  # seconds
 
 
@@ -63,9 +64,7 @@ class _Driver:
         self.scf = (uks.UKS if mol.spin else rks.RKS)(mol).set(chkfile=None, conv_check=False, verbose=0)
         self.overlap, self.core = self.scf.get_ovlp(), self._core_hamiltonian()
         values, vectors = np.linalg.eigh(self.overlap)
-        self.orthonormal = team.broadcast(
-            vectors[:, values > DEPENDENT] / np.sqrt(values[values > DEPENDENT])
-        )
+        self.orthonormal = team.broadcast(vectors[:, values > DEPENDENT] / np.sqrt(values[values > DEPENDENT]))
         self.scf.get_hcore = lambda *args: self.core
         self.scf.get_ovlp = lambda *args: self.overlap
         self.scf.check_linear_dependency = lambda *args: self.orthonormal
@@ -79,9 +78,7 @@ class _Driver:
 
         def rows(atom: int) -> None:
             first, last = mol.aoslice_by_atom()[atom, :2]
-            block = sum(
-                mol.intor(name, shls_slice=(first, last, 0, last)) for name in ("int1e_kin", "int1e_nuc")
-            )
+            block = sum(mol.intor(name, shls_slice=(first, last, 0, last)) for name in ("int1e_kin", "int1e_nuc"))
             core[offsets[first] : offsets[last], : offsets[last]] = block
 
         list(team.map(rows, range(team.rank, mol.natm, team.size)))
@@ -91,9 +88,7 @@ class _Driver:
     def diagonalise(self, fock: Array, *args: Any, **kwargs: Any) -> tuple[Array, Array]:
         """Rank 0's solution, so that ranks cannot drift apart in a degenerate space."""
         energies, vectors = np.linalg.eigh(self.orthonormal.T @ fock @ self.orthonormal)
-        return self._team.broadcast(energies), self._team.sum(
-            self.orthonormal @ vectors * (self._team.rank == 0)
-        )
+        return self._team.broadcast(energies), self._team.sum(self.orthonormal @ vectors * (self._team.rank == 0))
 
     def first_density(self) -> Array:
         """The density at which an earlier attempt stopped, or else that of free atoms."""
@@ -105,9 +100,7 @@ class _Driver:
 
     def gradient(self, veff: Array) -> float:
         scf = self.scf
-        return self._team.broadcast(
-            float(np.linalg.norm(scf.get_grad(scf.mo_coeff, scf.mo_occ, self.core + veff)))
-        )
+        return self._team.broadcast(float(np.linalg.norm(scf.get_grad(scf.mo_coeff, scf.mo_occ, self.core + veff))))
 
     def iterate(
         self, potential: Callable[[Array], Any], density: Array, cycles: int, limit: float, shift: float = 0.0
@@ -122,7 +115,7 @@ class _Driver:
 
         def after_cycle(state: dict[str, Any]) -> None:
             self.cycles += 1
-            late = any(team.gather(team.is_late() and not state["scf_conv"]))
+            late = any(team.gather(team.is_late() and not state["scf_conv"] and state["cycle"] >= LEAST_CYCLES))
             if team.broadcast(
                 late or state["cycle"] == cycles - 1 or time.monotonic() - self._last_save > SAVE_INTERVAL
             ):
@@ -156,11 +149,7 @@ class _Corrected:
         accurate, start = self._accurate, self._start
         now = self.latest = start if np.array_equal(density, self._density) else self._rough(density)
         offset = (
-            accurate.ecoul
-            + accurate.exc
-            - start.ecoul
-            - start.exc
-            + np.vdot(accurate - start, density - self._density)
+            accurate.ecoul + accurate.exc - start.ecoul - start.exc + np.vdot(accurate - start, density - self._density)
         )
         return lib.tag_array(
             now + accurate - start, ecoul=now.ecoul, exc=now.exc + offset, vj=now.vj + accurate.vj - start.vj
@@ -179,9 +168,9 @@ def _converge_roughly(
         gradient = driver.gradient(corrected(density))
         if last and gradient > 0.5 * last:
             break
-        final = gradient**2 < 2 * limit * max(last, gradient)
+        final = gradient**2 < limit * max(last, gradient)
         density = driver.iterate(
-            corrected, density, min(cycles, 12), limit if final else max(limit, 0.03 * gradient)
+            corrected, density, min(cycles, 12), limit / 2 if final else max(limit, 0.03 * gradient)
         )
         if final:
             return density
@@ -193,9 +182,7 @@ def _converge_roughly(
 def converge(job: Job, team: Team, folder: Path, guess: Array | None = None) -> Converged:
     """Converge with a rough potential's help, else plainly, else damped and level-shifted."""
     system, settings = job.system, job.settings
-    team.room(
-        30 * (1 + (system.electrons[0] != system.electrons[1])) * system.size(system.basis) ** 2, "The SCF"
-    )
+    team.room(30 * (1 + (system.electrons[0] != system.electrons[1])) * system.size(system.basis) ** 2, "The SCF")
     driver = _Driver(job, team, folder)
     limit = GRADIENT * max(1.0, sum(system.electrons) / 20) ** 0.5
     result = driver.first_density() if guess is None else guess
@@ -204,7 +191,7 @@ def converge(job: Job, team: Team, folder: Path, guess: Array | None = None) -> 
         rough = Potential(team, system, settings, driver.mol, folder, rough=True)
         result = _converge_roughly(driver, rough, potential, result, limit, settings.scf_cycles)
     if not driver.scf.converged:
-        result = driver.iterate(potential, result, (settings.scf_cycles + 1) // 2, limit)
+        result = driver.iterate(potential, result, (settings.scf_cycles + 1) // 2, limit / 2)
     if remedied := not driver.scf.converged:
         result = driver.iterate(potential, result, settings.scf_cycles, limit, shift=LEVEL_SHIFT)
     if not driver.scf.converged:
@@ -214,10 +201,15 @@ def converge(job: Job, team: Team, folder: Path, guess: Array | None = None) -> 
         )
     shape = (-1, *driver.core.shape)
     veff = np.asarray(driver.veff).reshape(shape)
-    energies, coefficients = map(
-        np.array, zip(*(driver.diagonalise(driver.core + v) for v in veff), strict=True)
-    )
+    energies, coefficients = map(np.array, zip(*(driver.diagonalise(driver.core + v) for v in veff), strict=True))
     return Converged(
-        driver.mol, potential, energies, coefficients, result.reshape(shape),
-        veff - driver.veff.vj, float(driver.scf.energy_tot(result, driver.core, driver.veff)), driver.cycles, remedied,
-    )  # fmt: skip
+        driver.mol,
+        potential,
+        energies,
+        coefficients,
+        result.reshape(shape),
+        veff - driver.veff.vj,
+        float(driver.scf.energy_tot(result, driver.core, driver.veff)),
+        driver.cycles,
+        remedied,
+    )

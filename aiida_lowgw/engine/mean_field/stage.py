@@ -23,9 +23,7 @@ def run(job: Job, team: Team, folder: Path) -> StageFile:
     scf = converge(job, team, folder)
     scf.potential.grid = None  # its cache is needed for Σx
     overlap = scf.mol.intor_symmetric("int1e_ovlp")
-    for density, coefficients, count in zip(
-        scf.densities, scf.coefficients, job.system.electrons, strict=False
-    ):
+    for density, coefficients, count in zip(scf.densities, scf.coefficients, job.system.electrons, strict=False):
         lowest = overlap @ coefficients[:, :count]
         if count - np.vdot(lowest, density @ lowest) * len(scf.densities) / 2 > 0.1:
             raise InputError(
@@ -41,9 +39,15 @@ def run(job: Job, team: Team, folder: Path) -> StageFile:
 
 
 def write(
-    job: Job, team: Team, folder: Path, energies: Array, coefficients: Array, vxc: Array,
-    two_electron: Exact | Fitted | None, meta: dict[str, Any],
-) -> StageFile:  # fmt: skip
+    job: Job,
+    team: Team,
+    folder: Path,
+    energies: Array,
+    coefficients: Array,
+    vxc: Array,
+    two_electron: Exact | Fitted | None,
+    meta: dict[str, Any],
+) -> StageFile:
     """Add Σx to a converged mean field, and store it."""
     spins, functions, orbitals = coefficients.shape
     if job.system.electrons[0] > orbitals:
@@ -52,8 +56,7 @@ def write(
     diagonal = np.einsum("sun,sun->sn", coefficients, vxc @ coefficients)
     sigma_x, counts = np.full(energies.shape, np.nan), job.system.electrons[:spins]
     channels = [
-        Channel(energies[s], coefficients[s], counts[s], 2 // spins, diagonal[s], sigma_x[s])
-        for s in range(spins)
+        Channel(energies[s], coefficients[s], counts[s], 2 // spins, diagonal[s], sigma_x[s]) for s in range(spins)
     ]
     warnings = check_gap(channels)
     for channel in channels:
@@ -82,7 +85,5 @@ def write(
         "exchange": method,
         "warnings": warnings,
     }
-    arrays["system"] = np.frombuffer(
-        job.system.model_dump_json(exclude={"ri_basis"}).encode(), dtype=np.uint8
-    )
+    arrays["system"] = np.frombuffer(job.system.model_dump_json(exclude={"ri_basis"}).encode(), dtype=np.uint8)
     return WorkFile(team, folder / "dft.h5", job.fingerprint("dft"), {}).complete(arrays, meta)

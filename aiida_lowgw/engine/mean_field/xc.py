@@ -85,9 +85,9 @@ class XcGrid:
         variables = np.array(rho)
         argument = variables[:, 0] if self.kind == "LDA" else variables
         argument = argument if len(rho) == 2 else argument[0]
-        energy, potential = self._numint.eval_xc_eff(
-            self._xc, argument, deriv=1, xctype=self.kind, spin=len(rho) - 1
-        )[:2]
+        energy, potential = self._numint.eval_xc_eff(self._xc, argument, deriv=1, xctype=self.kind, spin=len(rho) - 1)[
+            :2
+        ]
         return energy @ (variables[:, 0].sum(axis=0) * block.weights), potential.reshape(
             variables.shape
         ) * block.weights
@@ -125,8 +125,10 @@ def _becke_weights(points: Array, owners: Array, near: Array, atoms: Array, radi
     """The share of each point's own atom, by Becke's cells with Treutler's size adjustment."""
     ratio = radii[near, None] / radii[near]
     arrays = cells, *_ = (
-        np.empty((len(near), len(points))), np.asfortranarray(points),
-        np.ascontiguousarray(atoms[near]), np.clip((ratio.T - ratio) / 4, -0.5, 0.5),
-    )  # fmt: skip
+        np.empty((len(near), len(points))),
+        np.asfortranarray(points),
+        np.ascontiguousarray(atoms[near]),
+        np.clip((ratio.T - ratio) / 4, -0.5, 0.5),
+    )
     gen_grid.libdft.VXCgen_grid(*(ctypes.c_void_p(a.ctypes.data) for a in arrays), len(near), len(points))
     return (cells * (near[:, None] == owners)).sum(axis=0) / cells.sum(axis=0)

@@ -34,9 +34,7 @@ class Propagator:
     def both(cls, channel: Channel) -> tuple[Propagator, Propagator]:
         """The occupied and the unoccupied part, from mid-gap, so that no exponential grows."""
         split = channel.occupied
-        return cls.of(channel, slice(split), channel.midgap), cls.of(
-            channel, slice(split, None), channel.midgap
-        )
+        return cls.of(channel, slice(split), channel.midgap), cls.of(channel, slice(split, None), channel.midgap)
 
     def factor(self, time: float) -> Array:
         """F with G(iτ) = F Fᵀ."""

@@ -25,20 +25,22 @@ class Dense(Contraction):
             return
         pairs = [
             OrbitalPairs(
-                team, self.tensor, *np.hsplit(channel.coefficients, [channel.occupied]),
-                self.folder / f"transitions_{spin}.h5", self.fingerprint,
+                team,
+                self.tensor,
+                channel.coefficients[:, : channel.occupied],
+                channel.coefficients[:, channel.occupied :],
+                self.folder / f"transitions_{spin}.h5",
+                self.fingerprint,
             )
             for spin, channel in enumerate(self.channels)
-        ]  # fmt: skip
+        ]
         energies = [_transitions(channel) for channel in self.channels]
         length = max(ROWS, *(e.shape[1] for e in energies))
         team.room(size * (size + length), "χ⁰ with the dense algorithm")
 
         def point(j: int) -> None:
             chi, rows, filled = np.zeros((size, size)), np.empty((length, size)), 0
-            for channel, source, exponents in zip(
-                self.channels, pairs, (e * times[j] for e in energies), strict=True
-            ):
+            for channel, source, exponents in zip(self.channels, pairs, (e * times[j] for e in energies), strict=True):
                 for i, count in enumerate((exponents < NEGLIGIBLE).sum(axis=1)):
                     if filled + count > length:
                         add_gram(chi, rows[:filled], -1.0)

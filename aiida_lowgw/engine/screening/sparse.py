@@ -18,7 +18,7 @@ from .contraction import Propagator, SpaceTimeContraction
 
 ROWS = 192  # AOs μ per product with the integrals
 TASKS_PER_WORKER = 6
-GREEN_FILTER = 10  # times the filter threshold: smaller products of the two G are dropped
+GREEN_FILTER = 0.01  # times `filter`: products of the two G so far below their largest are dropped
 
 
 def _flops(pattern: Pattern, tile: int, pairs: Array) -> float:
@@ -37,23 +37,16 @@ def _flops(pattern: Pattern, tile: int, pairs: Array) -> float:
 def tile_flops(pattern: Pattern) -> Array:
     """For each RI tile, at one time, if G does not decay."""
     return np.array(
-        [
-            _flops(pattern, tile, np.flatnonzero(pattern.counts_from[:, tile]))
-            for tile in range(len(pattern.aux))
-        ]
+        [_flops(pattern, tile, np.flatnonzero(pattern.counts_from[:, tile])) for tile in range(len(pattern.aux))]
     )
 
 
 def _reached_pairs(pattern: Pattern, tile: int, occupied: Array, empty: Array, threshold: float) -> Array:
     """The AO pairs that have integrals with some Q ≥ P, and that both G reach from P."""
-    first, second = (
-        np.maximum.reduceat(np.abs(g).max(axis=0), pattern.ao.offsets[:-1]) for g in (occupied, empty)
-    )
+    first, second = (np.maximum.reduceat(np.abs(g).max(axis=0), pattern.ao.offsets[:-1]) for g in (occupied, empty))
     i, j = pattern.pairs.T
-    return np.flatnonzero(
-        (pattern.counts_from[:, tile] > 0)
-        & (np.maximum(first[i] * second[j], first[j] * second[i]) > threshold)
-    )
+    reach = np.maximum(first[i] * second[j], first[j] * second[i])
+    return np.flatnonzero((pattern.counts_from[:, tile] > 0) & (reach > threshold * reach.max()))
 
 
 class Sparse(SpaceTimeContraction):
@@ -73,9 +66,7 @@ class Sparse(SpaceTimeContraction):
         for j, tile in pending:
             by_tile[tile].append(j)
         splits = -(-TASKS_PER_WORKER * team.size * workers // len(by_tile))
-        tasks = [
-            (tile, own[k::splits]) for tile, own in by_tile.items() for k in range(min(splits, len(own)))
-        ]
+        tasks = [(tile, own[k::splits]) for tile, own in by_tile.items() for k in range(min(splits, len(own)))]
 
         def run(task: tuple[int, list[int]]) -> None:
             tile, near = task[0], tensor.near_functions(task[0])
@@ -130,19 +121,21 @@ class Sparse(SpaceTimeContraction):
         team, tensor, aux, order = self.team, self.tensor, self.tensor.aux, self.tensor.ao.shells.order
         near = [tensor.near_functions(tile) for tile in range(len(aux))]
         size, count = len(order), levels.shape[1]
-        file = WorkFile(team, self.folder / "levels.h5", self.fingerprint, {
-            "half": aux.sizes * tensor.pattern.near_sizes * count, "sigma": np.full(len(times), len(greens) * count),
-        })  # fmt: skip
-        half, sigma = file.units("half"), file.units("sigma")
-        workers, _ = team.workers(
-            (min(count, 32) + 3) * aux.sizes.max() * size, "Σ with the sparse algorithm"
+        file = WorkFile(
+            team,
+            self.folder / "levels.h5",
+            self.fingerprint,
+            {
+                "half": aux.sizes * tensor.pattern.near_sizes * count,
+                "sigma": np.full(len(times), len(greens) * count),
+            },
         )
+        half, sigma = file.units("half"), file.units("sigma")
+        workers, _ = team.workers((min(count, 32) + 3) * aux.sizes.max() * size, "Σ with the sparse algorithm")
 
         def transform(tile: int) -> None:
             for start in range(0, count, 32):
-                for n, values in enumerate(
-                    tensor.half_transform(tile, levels[order, start : start + 32].T), start
-                ):
+                for n, values in enumerate(tensor.half_transform(tile, levels[order, start : start + 32].T), start):
                     half.write(tile, values.T, at=n * values.size)
 
         def point(j: int) -> None:
@@ -168,8 +161,15 @@ class Sparse(SpaceTimeContraction):
 
 
 def _add_rows(
-    out: Array, tensor: Tensor, tile: int, pairs: Array, parts: Callable[[], Iterable[Panel]], occupied: Array, empty: Array, room: float
-) -> None:  # fmt: skip
+    out: Array,
+    tensor: Tensor,
+    tile: int,
+    pairs: Array,
+    parts: Callable[[], Iterable[Panel]],
+    occupied: Array,
+    empty: Array,
+    room: float,
+) -> None:
     """out[Q, P] += Σ_μν (μν|Q) Z_μνP, with Z = G (σλ|P) G, for P in `tile` and Q from it on.
 
     `occupied` and `empty` are the rows of the two G for the AOs near the tile. Z_μν is needed only
@@ -201,6 +201,4 @@ def _add_rows(
                     continue
                 for span in tensor.spans(pair, tile):
                     functions, integrals = tensor.block(pair, *span)
-                    out[functions - first] += integrals.reshape(len(functions), -1) @ block.reshape(
-                        -1, out.shape[1]
-                    )
+                    out[functions - first] += integrals.reshape(len(functions), -1) @ block.reshape(-1, out.shape[1])

@@ -94,10 +94,14 @@ def run(job: Job, team: Team, folder: Path) -> StageFile:
             f"the transforms are off by {grid.error:.1%}. Raise --points."
         )
     meta = {
-        "algorithm": algorithm, "transition_range": [grid.low, grid.high], "grid_error": grid.error,
-        "chi0_seconds": chi0_seconds, "chi0_flops": sum(team.gather(sum(contraction.flops))),
-        "chi0_resumed": resumed / grid.points / len(aux), "warnings": warnings,
-    }  # fmt: skip
+        "algorithm": algorithm,
+        "transition_range": [grid.low, grid.high],
+        "grid_error": grid.error,
+        "chi0_seconds": chi0_seconds,
+        "chi0_flops": sum(team.gather(sum(contraction.flops))),
+        "chi0_resumed": resumed / grid.points / len(aux),
+        "warnings": warnings,
+    }
     result = file.complete({"times": grid.times, "frequencies": grid.frequencies}, meta)
     scratch.discard()
     return result

@@ -49,9 +49,12 @@ class Builder:
         )
         self.levels = levels = np.array(channel.whole_window(settings.window))
         self.sigma_x = self.exchange()
-        self.low = np.argwhere(
+        self.low: Array = np.argwhere(
             energies[channel.occupied :] - energies[: channel.occupied, None] < self.limit
-        ) + [0, channel.occupied]
+        ) + [
+            0,
+            channel.occupied,
+        ]
         self.near = np.arange(len(energies))
         if isinstance(self.contraction, SpaceTimeContraction):
             low, high = search_range(
@@ -69,9 +72,7 @@ class Builder:
     def _pairs(self, left: Array, right: Array, name: str) -> OrbitalPairs:
         c = self.channel.coefficients
         path = self.folder / f"{name}.h5"
-        return OrbitalPairs(
-            self.team, self.integrals.tensor, c[:, left], c[:, right], path, self.job.fingerprint()
-        )
+        return OrbitalPairs(self.team, self.integrals.tensor, c[:, left], c[:, right], path, self.job.fingerprint())
 
     def exchange(self) -> Array:
         """The DFT stage's Σx, or the paper's Σx_n = −Σ_i (ni|P) Ṽ_PQ (Q|in)."""

@@ -12,6 +12,7 @@ from scipy.interpolate import CubicSpline
 
 from ..arrays import Array
 from ..grids.minimax import Grid, lorentzian
+from ..system import HARTREE
 from .elements import Elements
 from .thiele import Thiele
 
@@ -46,6 +47,10 @@ class Continuation(ABC):
         """Σᶜ of a level, with `energies` of all orbitals in G. Variants 1 and 2 are a little
         poorer than 0, so that their spread tells the error."""
 
+    def bias(self, energy: float) -> float:
+        """An error at this energy that all variants share."""
+        return 1e-4 / HARTREE
+
     def edges(self, energies: Array) -> Array:
         """The edges of the far orbitals, which move rigidly."""
         return self.elements.edges + (energies - self.elements.energies)[[0, -1]]
@@ -77,9 +82,7 @@ class ContourDeformation(Continuation):
             w, points = self.elements.w[level], self.grid.points
             kept = np.delete(np.arange(points), [[], [0, points - 1], [points // 3, points // 2]][variant])
             noise = np.maximum(np.abs(w[:, 0]) * 1e-13, 1e-14)
-            rest = (
-                w + self.elements.residues[level] @ lorentzian(self.grid.frequencies, self.elements.poles).T
-            )
+            rest = w + self.elements.residues[level] @ lorentzian(self.grid.frequencies, self.elements.poles).T
             self._fits[level, variant] = Thiele.fit(
                 -(self.grid.frequencies[kept] ** 2), rest[:, kept], len(kept), noise
             )
@@ -122,9 +125,7 @@ class ContourDeformation(Continuation):
             for side, direction in enumerate((1, -1)):
                 if np.isfinite(edges[side]):
                     distance = np.maximum(direction * (omega - edges[side]), 0)
-                    total += (
-                        direction * np.exp(-np.outer(distance, times)) @ (weights * elements.far[side, level])
-                    )
+                    total += direction * np.exp(-np.outer(distance, times)) @ (weights * elements.far[side, level])
             return total
 
         poles = near[:, None] + sign[:, None] * elements.poles
@@ -146,6 +147,11 @@ class Pade(Continuation):
     def far_times(grid: Grid) -> Array:
         return grid.times
 
+    def bias(self, energy: float) -> float:
+        """From the regularisation, and from the poles of Σ, which start one gap beyond the gap."""
+        depth = max(0.0, float(np.abs(energy - self.elements.frontier).min()) - self.grid.low) * HARTREE
+        return (0.004 + 0.004 * depth**2) / HARTREE
+
     @cached_property
     def _transforms(self) -> tuple[Array, Array, Array]:
         grid = self.grid
@@ -160,20 +166,17 @@ class Pade(Continuation):
         occupied = elements.occupied
         lowest_empty = energies[~occupied].min(initial=energies.max() + grid.low)
         origin = (energies[occupied].max(initial=lowest_empty - grid.low) + lowest_empty) / 2
-        terms = (
-            -elements.w[level]
-            @ inverse.T
-            * np.exp(-np.outer(np.abs(energies[elements.near] - origin), grid.times))
-        )
+        terms = -elements.w[level] @ inverse.T * np.exp(-np.outer(np.abs(energies[elements.near] - origin), grid.times))
         far = elements.far[:, level] * np.exp(-np.outer(np.abs(self.edges(energies) - origin), grid.times))
         lesser, greater = (
             terms[occupied[elements.near]].sum(axis=0) + far[0],
             terms[~occupied[elements.near]].sum(axis=0) + far[1],
         )
         values = (cosine @ (lesser - greater) - 1j * sine @ (lesser + greater)) / 2
-        count = min(PADE_PARAMETERS, grid.points) - 2 * variant
+        count = min(PADE_PARAMETERS, grid.points)
         # The lowest frequencies: against points spread over the grid, they cut the error tenfold.
-        fit = Thiele.fit(1j * grid.frequencies[:count], values[None, :count], count, 1e-14)
+        used = (slice(count), slice(count - 2), slice(2, count + 2))[variant]
+        fit = Thiele.fit(1j * grid.frequencies[used], values[None, used], len(values[used]), 1e-14)
 
         def evaluate(omega: Array, eta: float) -> Array:
             return fit((omega - origin + 1j * eta)[:, None])[:, 0]

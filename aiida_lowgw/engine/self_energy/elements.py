@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass, fields
 
 from ..arrays import Array
+from ..mean_field.orbitals import frontier_energies
 from ..storage import StageFile
 
 
@@ -37,6 +38,10 @@ class Elements:
     def static(self) -> Array:
         """ε_n + Σx_n − v_xc,n."""
         return self.energies[self.levels] + self.sigma_x - self.vxc
+
+    @property
+    def frontier(self) -> Array:
+        return frontier_energies(self.energies, int(self.occupied.sum()))
 
     def arrays(self, spin: int) -> dict[str, Array]:
         return {f"spin{spin}/{field.name}": getattr(self, field.name) for field in fields(self)}

@@ -10,13 +10,13 @@ from ..arrays import Array
 from ..errors import ConvergenceError
 from ..grids.minimax import Grid
 from ..job import Job
+from ..mean_field.orbitals import frontier_energies
 from ..storage import StageFile, WorkFile
 from ..system import HARTREE
 from ..team import Team
 from . import quasiparticle as qp
 from .continuation import CONTINUATIONS, Continuation, Sigma
 from .elements import Elements
-from .g0w0 import frontier
 
 TOLERANCE = 5e-5 / HARTREE
 DAMPINGS = (0.6, 0.25)  # the second is the remedy if the first does not converge
@@ -26,7 +26,7 @@ SEARCHING_CYCLES = 4  # for so long a level may jump to its heaviest root; then 
 def broadening(elements: Elements) -> Array:
     """η: 0 within 2 eV of HOMO or LUMO, rising to 0.5 eV at 7 eV. Deep levels are fragmented into
     many roots, between which an unbroadened loop jumps for ever."""
-    distance = np.abs(elements.energies[elements.levels, None] - frontier(elements)).min(axis=1)
+    distance = np.abs(elements.energies[elements.levels, None] - elements.frontier).min(axis=1)
     return np.interp(distance * HARTREE, [2.0, 7.0], [0.0, 0.5]) / HARTREE
 
 
@@ -70,8 +70,8 @@ def iterate(
         change = np.abs(team.sum(new) - current).max()
         if not np.isfinite(change):
             break
-        gap = np.clip(elements.occupied[elements.levels].sum() + np.array([-1, 0]), 0, len(new) - 1)
-        history.append([change * HARTREE, *(new[gap] * HARTREE)])
+        frontier = frontier_energies(new, int(elements.occupied[elements.levels].sum()))
+        history.append([change * HARTREE, *(frontier * HARTREE)])
         if change < TOLERANCE:
             return new, history
         current = current + damping * (new - current)
@@ -81,7 +81,8 @@ def iterate(
 def run(job: Job, team: Team, folder: Path) -> StageFile:
     file, settings = job.parent("self_energy"), job.settings
     grid, remaining = Grid(settings.points, *file.meta["transition_range"]), file["g0w0"] / HARTREE
-    converged, histories = {}, []
+    converged: dict[tuple[int, int], float] = {}
+    histories = []
     for spin in range(file.meta["spins"]):
         elements = Elements.read(file, spin)
         start, remaining = np.split(remaining, [len(elements.levels)])

@@ -23,15 +23,8 @@ def label(index: int, occupied: int) -> str:
     return f"{name}{offset:+d}" if offset else name
 
 
-def frontier(elements: Elements) -> Array:
-    count = elements.occupied.sum()
-    return elements.energies[np.clip([count - 1, count], 0, len(elements.energies) - 1)]
-
-
 def search_mesh(elements: Elements, level: int) -> Array:
-    ends = qp.search_range(
-        elements.energies[elements.levels[level]], elements.static[level], frontier(elements).mean()
-    )
+    ends = qp.search_range(elements.energies[elements.levels[level]], elements.static[level], elements.frontier.mean())
     return qp.mesh(float(ends[0]), float(ends[1]))
 
 
@@ -46,7 +39,7 @@ def _error(continuation: Continuation, level: int, sigma: Sigma, root: qp.Root) 
     return float(
         2 * spread * max(root.z, 0.5)
         + 0.05 * continuation.grid.error * np.abs(elements.sigma_x[level])
-        + 1e-4 / HARTREE
+        + continuation.bias(root.energy)
     )
 
 
@@ -63,18 +56,21 @@ def solve_level(continuation: Continuation, level: int, spin: int) -> tuple[Leve
             "Ask for fewer --levels, or raise --points with --continuation w."
         )
     result = Level(
-        label=name, index=index, spin=spin, occupied=bool(elements.occupied[index]),
-        ks=elements.energies[index] * HARTREE, sigma_x=elements.sigma_x[level] * HARTREE + 0.0,
-        vxc=elements.vxc[level] * HARTREE, g0w0=best.energy * HARTREE,
+        label=name,
+        index=index,
+        spin=spin,
+        occupied=bool(elements.occupied[index]),
+        ks=elements.energies[index] * HARTREE,
+        sigma_x=elements.sigma_x[level] * HARTREE + 0.0,
+        vxc=elements.vxc[level] * HARTREE,
+        g0w0=best.energy * HARTREE,
         z=best.z if solutions else min(best.z, qp.MIN_WEIGHT - 1e-3),
         solutions=[Solution(energy=root.energy * HARTREE, z=root.z) for root in solutions],
         error=_error(continuation, level, sigma, best) * HARTREE,
-    )  # fmt: skip
+    )
     omega = np.linspace(omega[0], omega[-1], SPECTRUM_POINTS)
     values = sigma(omega, qp.BROADENING)
-    curves = np.array(
-        [omega * HARTREE, values.real * HARTREE, qp.spectral_function(values, static, omega) / HARTREE]
-    )
+    curves = np.array([omega * HARTREE, values.real * HARTREE, qp.spectral_function(values, static, omega) / HARTREE])
     return result, {"index": index, "spin": spin, "curves": curves.round(4).tolist()}
 
 
@@ -82,22 +78,20 @@ def level_warnings(levels: list[Level]) -> list[str]:
     spins = len({level.spin for level in levels})
 
     def names(chosen: list[Level]) -> str:
-        shown = [
-            level.name(spins) for level in sorted(chosen, key=lambda level: (len(level.label), level.label))
-        ]
+        shown = [level.name(spins) for level in sorted(chosen, key=lambda level: (len(level.label), level.label))]
         return ", ".join(shown[:6]) + (f" and {len(shown) - 6} more" if len(shown) > 6 else "")
 
     warnings = []
     if chosen := [level for level in levels if level.ambiguous]:
         warnings.append(
-            f"{names(chosen)}: ambiguous, with several solutions of similar weight. All are listed; the heaviest is reported."
+            f"{names(chosen)}: ambiguous, with several solutions of similar weight. All are listed; "
+            "the heaviest is reported."
         )
     if chosen := [level for level in levels if not level.solutions]:
-        warnings.append(
-            f"{names(chosen)}: no root has Z ≥ 0.1, so the peak of the spectral function is reported."
-        )
+        warnings.append(f"{names(chosen)}: no root has Z ≥ 0.1, so the peak of the spectral function is reported.")
     if chosen := [level for level in levels if level.solutions and level.error > UNRELIABLE]:
         warnings.append(
-            f"{names(chosen)}: the continuation is unreliable (error above {UNRELIABLE} eV). Raise --points, with --continuation w."
+            f"{names(chosen)}: the continuation is unreliable (error above {UNRELIABLE} eV). "
+            "Raise --points, with --continuation w."
         )
     return warnings

@@ -38,9 +38,7 @@ class Poles:
 def transition_limit(channels: Sequence[Channel]) -> float:
     """An energy with about TRANSITIONS transitions below it, in a gap between them."""
     parts = [
-        (
-            c.energies[c.occupied :][: TRANSITIONS + 1] - c.energies[: c.occupied, None][-TRANSITIONS - 1 :]
-        ).ravel()
+        (c.energies[c.occupied :][: TRANSITIONS + 1] - c.energies[: c.occupied, None][-TRANSITIONS - 1 :]).ravel()
         for c in channels
     ]
     energies = np.sort(np.concatenate(parts))
@@ -62,9 +60,7 @@ def low_poles(team: Team, screening: Screening, energies: Array, pairs: Array, l
         own[k] = np.linalg.solve(np.eye(count) - (x @ c.T) * p[k], x) - c
         dynamic[k] = own[k] @ c.T
     team.sum(dynamic)
-    found = team.broadcast(
-        _solve(grid, np.diag(energies**2) + c @ c.T, dynamic, limit) if team.rank == 0 else None
-    )
+    found = team.broadcast(_solve(grid, np.diag(energies**2) + c @ c.T, dynamic, limit) if team.rank == 0 else None)
     assert found is not None
     omega, weights, mixing = found
     vectors = mixing @ c * (team.rank == 0)

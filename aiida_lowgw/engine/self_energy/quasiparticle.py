@@ -37,9 +37,7 @@ def mesh(low: float, high: float) -> Array:
 
 def weights(sigma: Sigma, energies: Array, eta: float = 0.0) -> Array:
     """Z = 1 / (1 − ∂ Re Σ / ∂ω)."""
-    below, above = sigma(np.concatenate([energies - SLOPE_STEP, energies + SLOPE_STEP]), eta).real.reshape(
-        2, -1
-    )
+    below, above = sigma(np.concatenate([energies - SLOPE_STEP, energies + SLOPE_STEP]), eta).real.reshape(2, -1)
     return 1 / (1 - (above - below) / (2 * SLOPE_STEP))
 
 

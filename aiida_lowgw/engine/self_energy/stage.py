@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
+from ..arrays import Array
 from ..integrals.stage import Integrals
 from ..job import Job
 from ..mean_field.orbitals import read_channels
@@ -22,15 +23,14 @@ from .low_poles import Poles, low_poles, transition_limit
 
 def run(job: Job, team: Team, folder: Path) -> StageFile:
     channels, integrals = read_channels(job.parent("dft")), Integrals.open(job)
-    screening, arrays, solved = Screening.open(job, integrals), {}, []
+    screening, solved = Screening.open(job, integrals), []
+    arrays: dict[str, Array] = {}
     limit = transition_limit(channels) if job.settings.continuation == "w" else 0.0
     builders = [
         Builder(team, job, integrals, screening, channel, folder / f"spin{spin}", limit)
         for spin, channel in enumerate(channels)
     ]
-    energies, rows = map(
-        np.concatenate, zip(*(builder.low_transitions() for builder in builders), strict=True)
-    )
+    energies, rows = map(np.concatenate, zip(*(builder.low_transitions() for builder in builders), strict=True))
     poles = Poles(energies, rows)  # none
     if len(energies):
         team.room(
@@ -48,9 +48,11 @@ def run(job: Job, team: Team, folder: Path) -> StageFile:
     asked = [item for item in solved if item[0].index in channels[item[0].spin].window(job.settings.window)]
     levels: list[Level] = [level for level, _ in asked]
     meta = {
-        "spins": len(channels), "transition_range": [screening.grid.low, screening.grid.high],
-        "levels": [level.model_dump() for level in levels], "spectra": [spectrum for _, spectrum in asked],
+        "spins": len(channels),
+        "transition_range": [screening.grid.low, screening.grid.high],
+        "levels": [level.model_dump() for level in levels],
+        "spectra": [spectrum for _, spectrum in asked],
         "warnings": level_warnings(levels),
-    }  # fmt: skip
+    }
     arrays["g0w0"] = np.array([level.g0w0 for level, _ in solved])
     return WorkFile(team, job.path(folder), job.fingerprint(), {}).complete(arrays, meta)

@@ -17,9 +17,7 @@ class Thiele:
     coefficients: Array
 
     @classmethod
-    def fit(
-        cls, points: Array, values: Array, terms: int, noise: float | Array = 0.0, first: int = 0
-    ) -> Thiele:
+    def fit(cls, points: Array, values: Array, terms: int, noise: float | Array = 0.0, first: int = 0) -> Thiele:
         """Interpolate values[function, point], from the point `first` on, always at the worst next.
 
         A fraction ends early once it meets all points to `noise`. That covers functions that vanish
