@@ -50,6 +50,7 @@ def test_another_basis_takes_its_own_ri_set_or_a_generated_one(engine):
 
 def test_warnings():
     assert "too small" in prepared(basis="def2-QZVP", ri_basis="def2-SVP-RIFIT").warnings[0]
+    assert "set for N" in prepared(basis={"N": "def2-TZVP", "default": "def2-SVP"}).warnings[0]
     assert "doublet" in prepared("hydroxyl").warnings[0]
     assert not prepare(read_structure(WATER), settings_from_protocol("paper"), {}).warnings
 
@@ -70,11 +71,12 @@ def test_scaling_raises_only_the_most_diffuse_exponents():
         ("water", {"xc": "__import__('os')"}, "no functional"),
         ("water", {"cutof": 3}, "Did you mean cutoff"),
         ("water", {"protocol": "strigent"}, "Did you mean stringent"),
-        ("water", {"points": 15}, "multiple of 2"),
+        ("water", {"points": 15}, "even number from 6 to 34"),
         ("water", {"cutoff": "nan"}, "cutoff"),
         ("water", {"charge": 10}, "no electrons"),
         ("water", {"basis": {"O": "def2-SVP"}}, "no set for H"),
         ("water", {"basis": {"Oh": "def2-SVP"}}, "not an element"),
+        ("water", {"basis": "def2-SVP-RIFIT"}, "fitting set"),
         ("water", {"basis": "cc-pV6Z"}, "limit is 5"),
         ("water", {"basis": "file"}, r"'1\+1 1.0' is not a row of numbers"),
         ("water", {"basis": "valence"}, "pseudopotential"),
@@ -92,3 +94,10 @@ def test_a_job_too_large_is_refused_with_what_it_needs(tmp_path):
     job = prepare(sheet(6), settings_from_protocol("phosphorene"), {}).job(resources=Resources(memory=1000))
     with pytest.raises(InputError, match=r"needs [\d,]+ MB of memory"):
         refuse_if_too_large(job, tmp_path)
+
+
+def test_a_radical_runs_as_a_doublet_and_an_unbound_anion_is_flagged(engine):
+    radical, anion = (engine(prepared("hydroxyl", charge=charge, levels=[1, 1])) for charge in (0, -1))
+    assert {level.spin for level in radical.levels} == {0, 1}
+    assert 11 < radical.ionization_potential < 13.02  # the measured value is above G0W0@PBE in a small basis
+    assert "unbound" in anion.warnings[0]

@@ -101,6 +101,12 @@ def test_formats_of_ase(tmp_path, name, form):
     assert_water(read(tmp_path, (tmp_path / "written").read_bytes(), name), 5e-4 if name == "w.pdb" else 1e-6)
 
 
+@pytest.mark.parametrize("heading", ["", "Variables:"])
+def test_a_gaussian_z_matrix(tmp_path, heading):
+    structure = read(tmp_path, f"# pbe\n\nrun 1\n\n0 1\nO\nH 1 r\nH 1 r 2 a\n{heading}\nr=0.96\na=90.0\n\n", "z.com")
+    assert np.linalg.norm(structure.positions[1] - structure.positions[2]) == pytest.approx(0.96 * 2**0.5)
+
+
 def test_compressed(tmp_path):
     assert_water(read(tmp_path, gzip.compress(TEXT.encode()), "water.xyz.gz"))
 

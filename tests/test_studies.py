@@ -83,27 +83,26 @@ def test_an_automatic_search_and_one_that_cannot_succeed(home, folder_study):
     assert "Not converged" in output.stderr
 
 
-def test_a_relaxed_sheet(home):
+def test_a_relaxed_sheet_from_a_users_cell(home):
+    """One carbon in a square cell gives planar methane, whose bonds start too long."""
+    write_xyz(home.path / "cell.xyz", "C 0 0 0", 'Lattice="1.5 0 0 0 1.5 0 0 0 20"')
     study = home.json(
         "phosphorene",
         "--sizes",
         1,
+        "--cell",
+        "cell.xyz",
         "--basis",
-        "3-21G",
+        "def2-SVP",
         "--relax-basis",
-        "3-21G",
-        "--ri-basis",
-        "def2-SVP-RIFIT",
+        "6-31G",
         "--levels",
         "2,2",
-        "--points",
-        8,
-        "--grid-level",
-        1,
         "--plot",
         "gaps.svg",
     )
     (row,), history = study["sheets"], study["runs"][0]["details"]["relax"]["history"]
+    assert row["formula"] == "CH4"
     assert row["dft"] < row["g0w0"] < row["evgw0"]
     assert history[-1][0] < history[0][0]
     assert history[-1][1] < 0.031

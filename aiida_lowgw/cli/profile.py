@@ -66,8 +66,7 @@ def _create(config: Any) -> None:
 def load_profile() -> None:
     name = click.get_current_context().meta.get("lowgw.profile")
     warnings.filterwarnings("ignore", "Object of type <Db.* not in session")  # AiiDA's, with SQLAlchemy 2.1
-    with warnings.catch_warnings(), exclusive():
-        warnings.simplefilter("ignore")
+    with warnings.catch_warnings(record=True), exclusive():  # AiiDA warns that it makes its folder
         import aiida
         from aiida.common.exceptions import AiidaException
         from aiida.manage.configuration import get_config

@@ -225,14 +225,18 @@ def orbital_basis(choice: BasisChoice, elements: list[str], files: Files) -> Res
             raise InputError(f"--basis names no set for {element}. Add {element}=NAME or default=NAME.")
         basis[element], ecp = _require("--basis", name, element, elements, files)
         names[element] = _display(name, files)
+        if name not in files and _catalogue()[_key(name)]["role"] != "orbital":
+            raise InputError(f"--basis {name} is a fitting set, not an orbital basis. Did you mean --ri-basis?")
         if ecp:
             ecps[element] = ecp
-        elif (z := lut.element_Z_from_sym(element)) > 2 and basis[element][0].exponents[0] < 0.7 * z**2:
+        elif (z := lut.element_Z_from_sym(element)) > 2 and basis[element][0].exponents[0] < 0.5 * z**2:
             raise InputError(
                 f"--basis {name} has no core functions for {element}: it was made for a pseudopotential "
                 "that it does not include. Choose an all-electron set, or add the ECP to the file."
             )
-    return Resolved(basis, _collapse(names), ecps, [])
+    unused = sorted({key.capitalize() for key in choice} - {*elements, "Default"}) if isinstance(choice, dict) else []
+    warnings = [f"--basis names a set for {', '.join(unused)}, which the structure does not have."] * bool(unused)
+    return Resolved(basis, _collapse(names), ecps, warnings)
 
 
 def _scale_diffuse(shells: tuple[Shell, ...], factor: float) -> tuple[Shell, ...]:

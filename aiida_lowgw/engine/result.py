@@ -104,6 +104,11 @@ def assemble(
     ):
         if abs(extreme.energy - frontier.energy) > REORDERED:
             warnings.append(f"GW changed the order of the levels: the {quantity} comes from {extreme.name(spins)}.")
+    if highest.energy > 0:
+        warnings.append(
+            "The highest occupied level is unbound. An anion needs diffuse functions (def2-SVPD, aug-cc-pVDZ), "
+            "and often a hybrid --xc."
+        )
     hidden = {"levels", "spectra", "warnings", "seconds", "chi0_seconds"}
     return Result(
         formula=formula,

@@ -35,8 +35,10 @@ class Validated(Frozen):
             if fault["type"] == "extra_forbidden":
                 hint = suggestion(key, cls.model_fields) or f" Known: {', '.join(cls.model_fields)}."
                 raise InputError(f"There is no setting {key!r}.{hint}") from None
-            reason = fault["msg"].removeprefix("Value error, ")
-            raise InputError(f"{key} = {values.get(key)!r} is not valid: {reason}.") from None
+            reason = fault["msg"].removeprefix("Value error, ").replace("Input should", "it should")
+            field, given = cls.model_fields.get(key), values.get(key)
+            shown = ",".join(map(str, given)) if isinstance(given, list | tuple) else given
+            raise InputError(f"{key} = {shown} is not valid: {(field and field.description) or reason}.") from None
 
     def replace(self, **changes: Any) -> Self:
         return self.parse(self.model_dump(exclude_unset=True) | changes)
@@ -55,8 +57,8 @@ class Settings(Validated):
     xc: str = "pbe"
     charge: int | None = None
     spin: Count | None = None
-    cutoff: float = Field(3.0, ge=0)
-    points: int = Field(20, ge=6, le=34, multiple_of=2)
+    cutoff: float = Field(3.0, ge=0, description="give a radius in Å, 0 or inf")
+    points: int = Field(20, ge=6, le=34, multiple_of=2, description="give an even number from 6 to 34")
     continuation: Literal["w", "pade"] = "w"
     levels: tuple[Count, Count] | None = None
     evgw0: bool = False
@@ -98,7 +100,7 @@ class Resources(Validated):
 
     ranks: int = Field(1, ge=1)
     threads: int | None = Field(None, ge=1)
-    memory: int | None = Field(None, ge=100)
+    memory: int | None = Field(None, ge=100, description="give at least 100 MB, with a unit, as in 600M or 4G")
     """MB per rank; or text such as 600M or 4G."""
     walltime: float | None = Field(None, gt=0)
     """Seconds."""

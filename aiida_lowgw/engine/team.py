@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import ctypes
+import gc
 import heapq
 import math
 import resource
@@ -39,6 +40,12 @@ def balance(costs: Sequence[float] | Array, workers: int, head_start: float = 0.
     return shares
 
 
+def _resident() -> int:
+    with suppress(AttributeError, OSError):  # only glibc keeps freed memory, and has this call
+        ctypes.CDLL(None).malloc_trim(0)
+    return psutil.Process().memory_info().rss
+
+
 class Team:
     """`comm` is an mpi4py communicator, or None for one rank, which needs no MPI library."""
 
@@ -50,7 +57,8 @@ class Team:
         self.budget = megabytes * 2**20
         self._start = time.monotonic()
         self._walltime = resources.walltime or math.inf
-        self._foreign = max(0, psutil.Process().memory_info().rss - BASELINE)  # a caller's own data
+        gc.collect()
+        self._foreign = max(0, _resident() - BASELINE)  # the data of a caller of run_gw
         self._longest_step = 0.0
 
     @contextmanager
@@ -135,9 +143,7 @@ class Team:
 
     def room(self, needed: float = 0, purpose: str = "") -> float:
         """The doubles that this rank can still allocate, of which it must have `needed`."""
-        with suppress(AttributeError, OSError):  # only glibc keeps freed memory, and has this call
-            ctypes.CDLL(None).malloc_trim(0)
-        used = psutil.Process().memory_info().rss - self._foreign
+        used = _resident() - self._foreign
         if used + 8 * needed > self.budget:
             raise OverBudgetError(
                 f"{purpose or 'The engine'} needs {(used + 8 * needed) / 2**20:.0f} MB per rank, but the "

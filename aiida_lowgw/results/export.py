@@ -102,7 +102,7 @@ def to_csv(runs: Sequence[Mapping[str, Any]], per_level: bool) -> str:
 
 def export(path: Path, runs: Sequence[Mapping[str, Any]], per_level: bool = False) -> None:
     if path.suffix.lower() not in (".csv", ".json"):
-        raise InputError(f"Cannot tell the format of {path}. End its name in .csv or .json.")
+        raise InputError(f"Cannot tell the format of {path}. End its name in .csv or .json, and give ids after it.")
     as_csv = path.suffix.lower() == ".csv"
     text = (
         to_csv(runs, per_level)

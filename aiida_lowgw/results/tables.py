@@ -28,7 +28,8 @@ def number(value: float | None, digits: int = 3, scale: float = 1.0) -> str:
 def settings_line(settings: Document) -> str:
     method = "evGW0" if settings["evgw0"] else "G0W0"
     return (
-        f"{method}@{settings['xc']}, {settings['basis']} with {settings['ri_basis']}, r_c = {settings['cutoff']} Å, "
+        f"{method}@{settings['xc']}, charge {settings['charge']}, spin {settings['spin']}, "
+        f"{settings['basis']} with {settings['ri_basis']}, r_c = {settings['cutoff']} Å, "
         f"{settings['points']} points, continuation {settings['continuation']}, {settings['algorithm']}"
     )
 

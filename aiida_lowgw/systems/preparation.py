@@ -60,7 +60,7 @@ def prepare(molecule: Molecule, settings: Settings, files: basis_sets.Files) -> 
     orbital = basis_sets.orbital_basis(settings.basis, elements, files)
     ri = basis_sets.ri_basis(settings, orbital.basis, dict(zip(elements, elements, strict=True)), files)
     functional_name(settings.xc)
-    charge, warnings = settings.charge or 0, [*molecule.notes, *ri.warnings]
+    charge, warnings = settings.charge or 0, [*molecule.notes, *orbital.warnings, *ri.warnings]
     valence = {e: atomic_numbers[e] - (orbital.ecp[e].electrons if e in orbital.ecp else 0) for e in elements}
     electrons = sum(valence[symbol] for symbol in molecule.symbols) - charge
     spin = electrons % 2 if settings.spin is None else settings.spin

@@ -20,6 +20,7 @@ from .xyz import parse_xyz
 
 XYZ_SUFFIXES = (".xyz", ".extxyz", ".exyz", ".txt", ".csv", ".tsv")
 FORMATS = {".com": "gaussian-in", ".gjf": "gaussian-in", ".coord": "turbomole", ".tmol": "turbomole"}
+_CHARGE_LINE = r"\n[ \t]*\n[ \t]*([+-]?\d+)[ \t,]+(\d+)[-\d \t,]*(?:!.*)?\n[ \t]*\w"  # of a Gaussian input
 MAX_OTHER_LINES = 5 * MAX_ATOMS
 
 
@@ -32,7 +33,7 @@ def read_structure(path: str | Path) -> Molecule:
         text = decode(data)
         form = "" if inner.suffix.lower() in XYZ_SUFFIXES or not text.strip() else _format(data, text, inner)
         if form in ("", "xyz", "extxyz"):
-            return parse_xyz(text)
+            return _read_xyz(text, named_so=bool(form) or inner.suffix.lower() in XYZ_SUFFIXES)
         atoms, frames = _last_frame(data, text, form)
         molecule = from_atoms(atoms, check=False)
         if form in _ANNOTATIONS:
@@ -42,6 +43,15 @@ def read_structure(path: str | Path) -> Molecule:
         return molecule.check(atoms.cell[:], atoms.pbc)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
+
+
+def _read_xyz(text: str, named_so: bool) -> Molecule:
+    try:
+        return parse_xyz(text)
+    except InputError as error:
+        raise (
+            error if named_so else InputError(f"ASE does not know this format, and as xyz it fails: {error}")
+        ) from None
 
 
 def read_atoms(path: str | Path) -> Any:
@@ -76,18 +86,25 @@ def _format(data: bytes, text: str, name: Path) -> str:
     return ""
 
 
+def _variables_heading(match: re.Match[str]) -> str:
+    after_atoms = re.search(_CHARGE_LINE, match.string[: match.start()])
+    return "\nVariables:\n" if after_atoms else match[0]
+
+
 def _last_frame(data: bytes, text: str, form: str) -> tuple[Any, int]:
     from ase.io import iread
 
     if "\0" not in text and text.count("\n") > MAX_OTHER_LINES:
         raise InputError(f"The file has more lines than the limit of {MAX_OTHER_LINES:,}. Save one structure alone.")
+    if form == "gaussian-in":  # ASE knows a Z-matrix's variables only under a heading
+        text = re.sub(r"\n[ \t]*\n(?=[ \t]*[A-Za-z]\w*[ \t=]+-?[\d.]+[ \t]*(\n|$))", _variables_heading, text)
     if form == "proteindatabank":
         check_atom_count(len(re.findall(r"(?m)^(?:ATOM|HETATM)", text.split("\nEND")[0])))
     with _clean_copy(data, text, "structure.db" if form == "db" else "structure") as copy:
         try:
             return deque(zip(iread(copy, format=form, do_not_split_by_at_sign=True), count(1)), maxlen=1)[0]
         except Exception as error:  # ASE's readers raise whatever their parsing runs into
-            cause = str(error).strip().splitlines()[0][:120] if str(error).strip() else type(error).__name__
+            cause = " ".join(" ".join(map(str, error.args)).split())[:160] or type(error).__name__
             raise InputError(f"ASE cannot read this as {form} ({cause}). Correct it, or save it as xyz.") from None
 
 
@@ -98,7 +115,7 @@ def from_atoms(atoms: Any, check: bool = True) -> Molecule:
 
 
 def _gaussian(molecule: Molecule, text: str) -> None:
-    if match := re.search(r"\n[ \t]*\n[ \t]*([+-]?\d+)[ \t,]+(\d+)[-\d \t,]*(?:!.*)?\n[ \t]*\w", text):
+    if match := re.search(_CHARGE_LINE, text):
         molecule.charge, molecule.spin = int(match[1]), int(match[2]) - 1
     route = re.search(r"(?ms)^\s*#.*?\n[ \t]*\n", text)
     if route and re.search(r"(?i)units?\s*[=(]+[^)\s]*\b(au|bohrs?)\b", route[0]):

@@ -80,6 +80,8 @@ def _counted_frame(lines: list[str], header: int, count: int, rows: list[int]) -
         del rows[0]
     if len(rows) != count:
         where = f" (lines {rows[0] + 1} to {rows[-1] + 1})" if rows else ""
+        if odd := [k for k in rows[: count + 1] if not _is_atom(lines[k])]:
+            where += f", of which line {odd[0] + 1} ({lines[odd[0]].strip()[:40]!r}) is no atom"
         raise InputError(
             f"Line {header + 1} announces {count} atoms, but {len(rows)} lines follow{where}. "
             "Correct the count, or the atoms."
