@@ -112,6 +112,8 @@ def job_options(computer: orm.Computer, resources: Resources) -> dict[str, Any]:
     if threads := resources.threads or (None if direct else max(1, (cores or 1) // per_machine)):
         request["num_cores_per_mpiproc"] = threads
     options = {"resources": request, "withmpi": resources.ranks > 1} | computer.get_property("lowgw_options", {})
+    if computer.scheduler_type == "core.slurm":  # or the other ranks wait for a killed one until the wall time
+        options["environment_variables"] = {"SLURM_KILL_BAD_EXIT": "1"}
     if resources.walltime:
         options["max_wallclock_seconds"] = round(resources.walltime)
     kilobytes = None if direct else computer.get_default_memory_per_machine()

@@ -17,8 +17,6 @@ from .options import Request
 from .output import print_document, print_json, say
 from .profile import exclusive, load_code
 
-POLL = 0.05  # seconds between looks at a child process
-
 
 def code_for(request: Request) -> Any:
     if request.resources.get("ranks", 1) > 1 and request.code is None:
@@ -84,11 +82,7 @@ def run_process(builder: Any, classes: tuple[str, ...] = ()) -> Any:
     from aiida.engine.utils import loop_scope
     from aiida.manage import get_manager
 
-    manager = get_manager()
-    # With a communicator, children would go to the daemon, which may be off.
-    runner = manager.create_runner(with_persistence=False, communicator=None, poll_interval=POLL)
-    manager.set_runner(runner)
-    interrupted = []
+    runner, interrupted = get_manager().get_runner(), []
 
     def interrupt(*_: Any) -> None:
         interrupted.append(True)
@@ -133,6 +127,7 @@ def _submit(builder: Any) -> Any:
             except DaemonException as error:
                 raise LowgwError(f"The AiiDA daemon did not start ({error}). Try verdi daemon start.") from None
             say("Started the AiiDA daemon; verdi daemon stop ends it.")
+    manager.reset_runner()
     return submit(builder)
 
 

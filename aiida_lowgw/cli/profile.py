@@ -21,6 +21,7 @@ from ..engine.errors import InputError, suggestion
 from ..engine.settings import available_cores
 from .output import say
 
+POLL = 0.05  # seconds between looks at a child process
 EMBEDDED = "lowgw"
 LOCALHOST = "lowgw-localhost"
 OPTIONS = {
@@ -64,8 +65,19 @@ def _create(config: Any) -> None:
 
 
 def load_profile() -> None:
+    """Load it, with a runner that works whether or not the daemon is running."""
+    _open_profile()
+    from aiida.manage import get_manager
+
+    # With a communicator, children would go to the daemon, and even SSH would wait for its broker.
+    manager = get_manager()
+    manager.set_runner(manager.create_runner(with_persistence=False, communicator=None, poll_interval=POLL))
+
+
+def _open_profile() -> None:
     name = click.get_current_context().meta.get("lowgw.profile")
     warnings.filterwarnings("ignore", "Object of type <Db.* not in session")  # AiiDA's, with SQLAlchemy 2.1
+    warnings.filterwarnings("ignore", module="asyncssh")
     with warnings.catch_warnings(record=True), exclusive():  # AiiDA warns that it makes its folder
         import aiida
         from aiida.common.exceptions import AiidaException

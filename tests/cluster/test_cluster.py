@@ -126,8 +126,8 @@ def test_screening_resumes_without_repeating_work(cluster, engine, fault, points
         command = ["scontrol", "update", f"JobId={first.environ()['SLURM_JOB_ID']}", "EndTime=now+1"]
         subprocess.run(command, env=cluster.env, check=True)
     else:
-        first.kill()
         second.resume()
+        first.kill()
     result = cluster.result(identifier)
     assert [job[:2] for job in cluster.jobs()[-3:]] == [
         ["screening", status],

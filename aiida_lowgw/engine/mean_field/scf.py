@@ -196,7 +196,7 @@ def converge(job: Job, team: Team, folder: Path, guess: Array | None = None) -> 
         result = driver.iterate(potential, result, settings.scf_cycles, limit, shift=LEVEL_SHIFT)
     if not driver.scf.converged:
         raise ScfError(
-            f"The SCF did not converge, even when repeated with damping and a level shift. Check "
+            "The SCF did not converge, even when repeated with damping and a level shift. Check "
             "the geometry, charge and spin (a system with no gap needs another --spin), or raise --scf-cycles."
         )
     shape = (-1, *driver.core.shape)

@@ -149,8 +149,8 @@ class Pade(Continuation):
 
     def bias(self, energy: float) -> float:
         """From the regularisation, and from the poles of Σ, which start one gap beyond the gap."""
-        depth = max(0.0, float(np.abs(energy - self.elements.frontier).min()) - self.grid.low) * HARTREE
-        return (0.004 + 0.004 * depth**2) / HARTREE
+        depth = float(np.abs(energy - self.elements.frontier).min())
+        return (0.004 + min(0.04 * (depth / self.grid.low) ** 4, 0.004 * (depth * HARTREE) ** 2)) / HARTREE
 
     @cached_property
     def _transforms(self) -> tuple[Array, Array, Array]:
