@@ -6,8 +6,10 @@ import argparse
 import json
 import os
 import sys
+import tempfile
 import traceback
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -21,6 +23,15 @@ def _write(document: dict[str, Any]) -> None:
     partial = Path(f".{OUTPUT}.{os.getpid()}")
     partial.write_text(json.dumps(document, allow_nan=False))
     partial.replace(OUTPUT)
+
+
+@contextmanager
+def _room_to_report() -> Iterator[None]:
+    """Hold back some disk space, so that a disk that something else fills can still be reported."""
+    with tempfile.TemporaryFile(dir=".", buffering=0) as reserve:
+        with suppress(OSError):
+            reserve.write(bytes(2**15))
+        yield
 
 
 def _read(stage: str, path: Path) -> Job:
@@ -63,7 +74,8 @@ def main() -> int:
     try:
         job = _read(arguments.stage, arguments.input)
         comm = _communicator(job.resources.ranks)
-        report = run_stage(job, Path.cwd(), comm)
+        with _room_to_report():
+            report = run_stage(job, Path.cwd(), comm)
         if comm is None or comm.rank == 0:
             _write({"report": report})
         return 0

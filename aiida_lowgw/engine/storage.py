@@ -185,9 +185,11 @@ def _create(path: Path, fingerprint: str, sizes: Mapping[str, Array]) -> None:
         8 * sum(int(values.sum()) for values in sizes.values()),
         shutil.disk_usage(path.parent).free,
     )
+    # Files take up their space only as they are filled.
+    free -= sum(max(0, s.st_size - 512 * s.st_blocks) for s in map(Path.stat, path.parent.glob(f"*{PARTIAL}")))
     if needed + 2**17 > free:
         raise DiskFullError(
-            f"{path.name} needs {needed / 2**20:.0f} MB, but {path.parent} has {free / 2**20:.0f} MB free. "
+            f"{path.name} needs {needed / 2**20:.1f} MB, but {path.parent} has {free / 2**20:.1f} MB free. "
             "Free some space, or choose another work directory."
         )
     with h5py.File(path, "w", locking=False, alignment_interval=64) as file:
