@@ -83,7 +83,7 @@ def pyscf_gw(prepared: Prepared, threads: int) -> dict[str, Any]:
 def main(paths: list[str]) -> None:
     results: dict[str, Any] = {}
     for structure in map(read_structure, paths) if paths else [molecule("benzene")]:
-        prepared = setup(structure, "stringent")
+        prepared = setup(structure, "stringent", cutoff=3.0)
         entry = results[prepared.formula] = {"kernel": kernel_against_libcint(prepared)}
         ours = entry["ours"] = {stage: figures(run(prepared, stage)) for stage in ("dft", *GW_STAGES)}
         discard(prepared)
