@@ -8,11 +8,15 @@ scratch=$(mktemp -d)
 trap 'rm -rf "$scratch"' EXIT
 cd "$scratch"
 cp "$root/examples/water.xyz" .
-git clone --quiet "$root" source
+# The working tree as a repository of its own, so that uncommitted changes count too.
+git init --quiet source
+git --git-dir source/.git --work-tree "$root" add --all
+git -C source -c user.name=test -c user.email=test@localhost commit --quiet --message snapshot
+git -C source reset --quiet --hard
 "$uv" build --quiet --python "$root/.venv/bin/python" --out-dir dist source  # the wheel is built from the sdist
 "$uv" venv --quiet --python "$root/.venv/bin/python" env
 
-for package in dist/*.whl "git+file://$root"; do
+for package in dist/*.whl "git+file://$scratch/source"; do
     "$uv" pip install --quiet --python env/bin/python --reinstall-package aiida-lowgw "$package"
     AIIDA_PATH=$(mktemp -d -p "$scratch") env/bin/lowgw run water.xyz --protocol fast --json |
         env/bin/python -c 'import json, sys; assert abs(json.load(sys.stdin)["homo"] + 11.2424) < 2e-3'
