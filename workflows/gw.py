@@ -37,6 +37,11 @@ def as_structure(structure: Structure) -> orm.StructureData:
     return structure_node(structure) if isinstance(structure, Molecule) else structure
 
 
+def failure_message(node: Any) -> str:
+    """Why a child did not succeed; one that was killed or excepted has no message of its own."""
+    return node.exit_message or f"It was {node.process_state.value}; see verdi process report {node.pk}."
+
+
 @calcfunction
 def assemble_result(structure: orm.StructureData, settings: orm.Dict, **nodes: orm.Data) -> orm.Dict:
     """The result document, from the stages' reports."""
@@ -175,7 +180,7 @@ class GwWorkChain(WorkChain):
                 node.exit_status == StageFileError.status and self._forget_lost_stage(stage, node.exit_message)
             ):
                 continue
-            message = node.exit_message or f"It was {node.process_state.value}; see verdi process report {node.pk}."
+            message = failure_message(node)
             if node.exit_status == 200:
                 return self.exit_codes.ERROR_BAD_INPUT.format(message=message)
             return self.exit_codes.ERROR_STAGE_FAILED.format(stage=stage, message=message)

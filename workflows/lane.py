@@ -14,7 +14,7 @@ from aiida_lowgw.calculations.nodes import prepare_nodes
 from aiida_lowgw.engine.errors import InputError
 
 from . import reuse
-from .gw import GwWorkChain
+from .gw import GwWorkChain, failure_message
 from .placement import define_placement, placement_of
 
 FAILURES = "lowgw_failures"  # the extra with the message of each member that failed
@@ -70,10 +70,7 @@ class LaneWorkChain(WorkChain):
             earlier = "" if any(run.pk == node.pk for node in self.ctx.uncleaned) else ", from an earlier run"
             self.report(f"{member['title']}: HOMO {run.outputs.output_parameters['homo']:.3f} eV{earlier}")
         elif run is not None:
-            self._fail(
-                member,
-                run.exit_message or f"It was {run.process_state.value}; see verdi process report {run.pk}.",
-            )
+            self._fail(member, failure_message(run))
         self.ctx.position += 1
         if not self.has_members_left() or self.inputs.members[self.ctx.position]["group"] != member["group"]:
             if self.inputs.clean_workdir:  # a failed run keeps its files, to resume from

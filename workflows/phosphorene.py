@@ -18,6 +18,7 @@ from aiida_lowgw.systems.phosphorene import Cell, sheet
 from aiida_lowgw.systems.preparation import prepare
 from aiida_lowgw.systems.reading import read_atoms
 
+from .placement import is_this_machine
 from .protocols import settings_from_protocol
 from .study import Planned, StudyWorkChain
 
@@ -88,8 +89,9 @@ class PhosphoreneWorkChain(StudyWorkChain):
             )
             if computer.scheduler_type != "core.direct" and "ranks" not in own.model_fields_set and cores and kilobytes:
                 own = suggest_resources(job, cores, kilobytes // 1024).replace(**own.model_dump(exclude_unset=True))
-            local = computer.transport_type == "core.local" and computer.scheduler_type == "core.direct"
-            refuse_if_too_large(job.model_copy(update={"resources": own}), Path.home() if local else None)
+            refuse_if_too_large(
+                job.model_copy(update={"resources": own}), Path.home() if is_this_machine(computer) else None
+            )
             chosen.append(None if own.model_dump(exclude_unset=True) == common else own.model_dump(exclude_unset=True))
         parameters = {
             "kind": cls.KIND,

@@ -99,6 +99,11 @@ def stage_inputs(inputs: Mapping[str, Any], stage: str) -> tuple[Any, dict[str, 
     )
 
 
+def is_this_machine(computer: orm.Computer) -> bool:
+    """Whether jobs start here and at once, with no scheduler to share out cores and memory."""
+    return computer.transport_type == "core.local" and computer.scheduler_type == "core.direct"
+
+
 def job_options(computer: orm.Computer, resources: Resources) -> dict[str, Any]:
     cores, direct = computer.get_default_mpiprocs_per_machine(), computer.scheduler_type == "core.direct"
     machines = resources.machines

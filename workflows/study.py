@@ -20,7 +20,7 @@ from aiida_lowgw.results.members import Member
 
 from . import reuse
 from .lane import FAILURES, LaneWorkChain
-from .placement import define_placement, fill_placement, placement_of
+from .placement import define_placement, fill_placement, is_this_machine, placement_of
 
 
 @dataclass(frozen=True)
@@ -135,7 +135,7 @@ class StudyWorkChain(WorkChain):
     def _lane_placement(self, lanes: int) -> dict[str, Any]:
         """Lanes on this machine share its cores and memory, since no scheduler does it for them."""
         inputs, computer = placement_of(self.inputs), self.inputs.code.computer
-        if lanes > 1 and computer.scheduler_type == "core.direct" and computer.transport_type == "core.local":
+        if lanes > 1 and is_this_machine(computer):
             resources = Resources.parse(inputs["resources"].get_dict() if "resources" in inputs else {})
             threads, memory = resources.on_this_machine(sharing=lanes * resources.ranks)
             inputs["resources"] = orm.Dict(resources.replace(threads=threads, memory=memory).as_json())

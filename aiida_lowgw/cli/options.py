@@ -13,6 +13,7 @@ import click
 
 from ..engine.errors import InputError
 from ..engine.settings import Resources, Settings
+from ..results.export import plot_format
 from ..workflows.protocols import settings_from_protocol
 
 Command = Callable[..., Any]
@@ -102,8 +103,8 @@ class Request:
     concurrent: int = 1
     plot: Path | None = None
 
-    def settings(self, protocol: str | None = None) -> Settings:
-        return settings_from_protocol(self.protocol or protocol, self.overrides)
+    def settings(self) -> Settings:
+        return settings_from_protocol(self.protocol, self.overrides)
 
 
 def split_list(text: str) -> list[str]:
@@ -166,8 +167,8 @@ def calculation_options(*groups: Sequence[Command]) -> Callable[[Command], Comma
                 **{key: values.pop(key) for key in Request.__annotations__ if key in values},
             )
             request.settings()
-            if request.plot and request.plot.suffix.lower() not in (".png", ".svg", ".pdf"):
-                raise InputError(f"Cannot tell the format of {request.plot}. End its name in .png, .svg or .pdf.")
+            if request.plot:
+                plot_format(request.plot)
             return command(request, **values)
 
         for option in reversed([*PHYSICS, *RESOURCES, *(option for group in groups for option in group), JSON]):

@@ -26,11 +26,10 @@ def print_json(document: Any) -> None:
 
 def print_table(table: tables.Table) -> None:
     shown = RichTable(box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False)
-    for k, name in enumerate(table.header):
-        if any(row[k] for row in table.rows):
-            numeric = all(not row[k] or row[k].lstrip("-")[:1].isdigit() for row in table.rows)
-            shown.add_column(Text(name), justify="right" if numeric else "left", overflow="fold")
     filled = [k for k in range(len(table.header)) if any(row[k] for row in table.rows)]
+    for k in filled:
+        numeric = all(not row[k] or row[k].lstrip("-")[:1].isdigit() for row in table.rows)
+        shown.add_column(Text(table.header[k]), justify="right" if numeric else "left", overflow="fold")
     for row in table.rows:
         shown.add_row(*(Text(row[k]) for k in filled))
     click.echo(f"\n{table.title}")

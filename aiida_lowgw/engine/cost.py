@@ -24,7 +24,6 @@ from .job import Job, stages_of
 from .mean_field.methods import exchange_method
 from .screening import sparse
 from .settings import Resources, machine_memory
-from .team import balance
 
 PROCESS = {"dft": 170e6}  # bytes of a rank before it starts; the other stages do not load PySCF
 SMALL_PROCESS = 110e6
@@ -125,12 +124,6 @@ class Model:
 
     def chi0_choices(self) -> dict[str, float]:
         return {name: self.chi0_flops(name) for name in ("dense", "sparse")}
-
-    def sparse_balance(self, ranks: int) -> float:
-        """The mean load of a rank over the largest, in the sparse χ⁰."""
-        splits = min(self.points, -(-sparse.TASKS_PER_WORKER * ranks * self.threads // len(self.sparse_tile_flops)))
-        costs = np.outer(self.sparse_tile_flops, [len(range(k, self.points, splits)) for k in range(splits)]).ravel()
-        return float(costs.sum() / ranks / max(costs[share].sum() for share in balance(costs, ranks)))
 
     def least_memory(self, stage: str) -> float:
         """It needs no tiles, and so answers at once for any size."""

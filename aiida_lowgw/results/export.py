@@ -45,6 +45,13 @@ def replacing(path: Path) -> Iterator[Path]:
             partial.unlink()
 
 
+def plot_format(path: Path) -> str:
+    form = path.suffix.lower()[1:]
+    if form not in ("png", "svg", "pdf"):
+        raise InputError(f"Cannot tell the format of {path}. End its name in .png, .svg or .pdf.")
+    return form
+
+
 def _cell(value: Any) -> Any:
     """Spreadsheets run text that starts like a formula; a leading apostrophe keeps it text."""
     if isinstance(value, float):

@@ -15,7 +15,7 @@ from ..engine.errors import InputError
 from ..engine.result import Level
 from ..systems.phosphorene import CP2K_COST, PAPER_GAPS, PAPER_LIMIT
 from .benchmark import LEVELS
-from .export import replacing
+from .export import plot_format, replacing
 from .members import describe
 from .sheets import METHODS
 
@@ -198,9 +198,7 @@ def study_figure(study: Document) -> Figure | None:
 
 
 def save_study_figure(study: Document, path: Path) -> None:
-    figure, form = study_figure(study) if "study" in study else None, path.suffix.lower()[1:]
-    if form not in ("png", "svg", "pdf"):
-        raise InputError(f"Cannot tell the format of {path}. End its name in .png, .svg or .pdf.")
+    form, figure = plot_format(path), study_figure(study) if "study" in study else None
     if figure is None:
         raise InputError(
             "There is nothing to plot: that takes a study with results, and for a set, reference values. "

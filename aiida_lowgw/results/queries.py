@@ -23,15 +23,9 @@ def is_study(node: orm.Node) -> bool:
 
 
 def state(node: orm.ProcessNode) -> str:
-    return (
-        "done"
-        if node.is_finished_ok
-        else "failed"
-        if node.is_finished
-        else node.process_state.value
-        if node.process_state
-        else "created"
-    )
+    if node.is_finished:
+        return "done" if node.is_finished_ok else "failed"
+    return node.process_state.value if node.process_state else "created"
 
 
 def load(identifier: str) -> orm.WorkChainNode:
@@ -65,12 +59,7 @@ def members(study: orm.WorkChainNode) -> list[tuple[Document, orm.WorkChainNode]
 
 
 def document(node: orm.WorkChainNode) -> Document:
-    """What `--json` prints."""
-    if "output_parameters" not in node.outputs:
-        hint = node.exit_message or (
-            f"See verdi process report {node.pk}." if node.is_terminated else "Ask again later."
-        )
-        raise InputError(f"{node.pk} has no result: it is {state(node)}. {hint}")
+    """What `--json` prints, for a process that has a result."""
     result = node.outputs.output_parameters.get_dict() | {"uuid": node.uuid}
     if is_study(node):
         result["runs"] = [
