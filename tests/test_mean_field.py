@@ -6,7 +6,7 @@ from pyscf import dft
 from support import CASES, case, molecule
 
 from aiida_lowgw.engine.errors import ConvergenceError, InputError, ScfError
-from aiida_lowgw.engine.mean_field import relax, scf
+from aiida_lowgw.engine.mean_field import forces, scf
 from aiida_lowgw.engine.mean_field.molecule import build_mole
 from aiida_lowgw.engine.settings import Resources, Settings
 from aiida_lowgw.engine.system import HARTREE, System
@@ -103,7 +103,7 @@ def test_the_gradient_is_the_slope_of_the_energy(tmp_path):
         system = System(**job.system.model_dump() | {"coordinates": (job.system.positions + step * direction).tolist()})
         moved = job.model_copy(update={"system": system})
         with team.working():
-            return relax.energy_and_gradient(moved, team, scf.converge(moved, team, tmp_path), [1, 2, 3])
+            return forces.energy_and_gradient(moved, team, scf.converge(moved, team, tmp_path), [1, 2, 3])
 
     assert np.vdot(at(0)[1], direction) == pytest.approx((at(2e-3)[0] - at(-2e-3)[0]) / 4e-3, abs=5e-5)
 

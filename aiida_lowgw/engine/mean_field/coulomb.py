@@ -11,8 +11,9 @@ from scipy.linalg import blas
 
 from ..arrays import Array
 from ..fitting_basis import fitting_basis
-from ..integrals.kernel import Metric
+from ..integrals.kernel import Kernel, Metric
 from ..integrals.orbital_pairs import OrbitalPairs
+from ..integrals.shells import Shells
 from ..integrals.tensor import Tensor
 from ..integrals.tiling import Pattern, ao_tiling, aux_tiling
 from ..integrals.two_centre import DEPENDENT, two_centre_rows
@@ -22,6 +23,7 @@ from ..team import Team
 from ..triangles import pivoted_cholesky
 
 PAIR_THRESHOLD = 1e-10
+STEP = 2e-3  # bohr, of finite differences
 
 
 class Exact:
@@ -48,7 +50,6 @@ class Fitted:
         aux = aux_tiling(system, fitting_basis(system.basis, compact))
         pattern = Pattern.build(ao_tiling(system), aux, np.inf, PAIR_THRESHOLD)
         self._tensor = Tensor(pattern, Metric(omega=omega, tolerance=1e-7 if compact else 1e-10))
-        self.pyscf_order = np.argsort(aux.shells.order)
         self._pairs = team.share(pattern.pairs.tolist(), pattern.areas)
         size = aux.shells.size
         team.room(size**2, "The density fit of the DFT stage")
@@ -70,16 +71,20 @@ class Fitted:
         self._team.gather(None)
         return file.units("factor").data.view(0, (size, size)).T
 
-    def coefficients(self, density: Array) -> Array:
-        """The fit of a density."""
-        ao, kernel = self._tensor.ao, self._tensor.kernel
+    def _project(self, kernel: Kernel, density: Array) -> Array:
+        """(P|ρ) for the kernel's functions P."""
+        ao = self._tensor.ao
         density = density[np.ix_(ao.shells.order, ao.shells.order)]
 
         def project(pair: list[int]) -> Array:
             i, j = pair
             return kernel.project(ao.shell_range(i), ao.shell_range(j), density[ao.slices[i], ao.slices[j]])
 
-        vector = self._team.sum(sum(self._team.map(project, self._pairs), np.zeros(kernel.aux.size)))
+        return self._team.sum(sum(self._team.map(project, self._pairs), np.zeros(kernel.aux.size)))
+
+    def coefficients(self, density: Array) -> Array:
+        """The fit of a density."""
+        vector = self._project(self._tensor.kernel, density)
         result = np.zeros(len(vector))
         half = blas.dtrsv(self._factor, vector[self._kept], lower=1)
         result[self._kept] = blas.dtrsv(self._factor, half, lower=1, trans=1)
@@ -94,6 +99,34 @@ class Fitted:
         for (i, j), block in zip(self._pairs, blocks, strict=True):
             matrix[np.ix_(order[ao.slices[i]], order[ao.slices[j]])] = block
         return self._team.sum(matrix + matrix.T) / 2
+
+    def gradient(self, density: Array, atoms: list[int]) -> Array:
+        """Of the Hartree energy cᵀ(P|ρ) − ½ cᵀVc, which is stationary in c, as [atom, direction].
+        The kernel has no derivatives, so each atom's shells are displaced to both sides."""
+        ao, aux, fit = self._tensor.ao.shells, self._tensor.aux.shells, self.coefficients(density)
+        metric, steps = Metric(tolerance=1e-7 * STEP), STEP * np.vstack([np.eye(3), -np.eye(3)])
+        energies = np.zeros((ao.atoms.max() + 1, len(steps)))
+
+        def copies(shells: Shells, own: Array, first: int = 0) -> Shells:
+            """So many `first` shells, and then the `own` at each step."""
+            taken = shells.take(np.concatenate([np.arange(first), np.tile(own, len(steps))]))
+            taken.centers[first:] += np.repeat(steps, len(own), axis=0)
+            return taken
+
+        def orbital_part(atom: int) -> None:
+            both = copies(ao, np.flatnonzero(ao.atoms == atom), len(ao))
+            block = Kernel(both, both, aux, metric).potential(range(len(ao), len(both)), range(len(ao)), fit)
+            energies[atom] = (block * density[np.ix_(both.order[ao.size :], ao.order)]).reshape(len(steps), -1).sum(1)
+
+        list(self._team.map(orbital_part, self._team.share(atoms)))
+        self._team.sum(energies)
+        moved = copies(aux, np.flatnonzero(np.isin(aux.atoms, atoms)))
+        fitted = Kernel(aux, Shells.unit(), moved, metric).block(range(len(aux)), range(1), np.arange(len(moved)))
+        parts = (self._project(Kernel(ao, ao, moved, metric), density) - fitted[:, :, 0] @ fit).reshape(len(steps), -1)
+        functions = slice(parts.shape[1])
+        weights = fit[np.argsort(aux.order)][moved.order[functions]]
+        np.add.at(energies, np.repeat(moved.atoms, moved.sizes)[functions], (parts * weights).T)
+        return (energies[atoms, :3] - energies[atoms, 3:]) / (2 * STEP)
 
     def exchange(self, occupied: Array) -> Array:
         """K_μν = Σ_i (μi|iν)."""

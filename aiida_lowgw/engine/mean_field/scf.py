@@ -24,6 +24,7 @@ from .potential import Potential
 DEPENDENT = 1e-7  # directions of the AO space with a smaller overlap eigenvalue are dropped
 GRADIENT = 2e-5  # largest norm of the orbital gradient, per 10 occupied orbitals in quadrature
 ROUGH_FROM = 150  # AOs; for fewer, the rough cycles save less than setting them up costs
+ROUGH_GRADIENT = 0.2
 LEVEL_SHIFT = 0.25
 LEAST_CYCLES = 3  # in one job, since DIIS starts afresh in each
 SAVE_INTERVAL = 5.0  # seconds
@@ -161,7 +162,7 @@ def _converge_roughly(
 ) -> Array:
     """Iterate the corrected rough potential. Each new correction cuts the true gradient by about the
     same factor, 10 to 20, so a few are enough. It gives up, unconverged, if that stops paying."""
-    density = driver.iterate(rough, density, min(cycles, 20), 1000 * limit)
+    density = driver.iterate(rough, density, min(cycles, 20), min(1000 * limit, ROUGH_GRADIENT))
     approximate, last = driver.veff, 0.0
     for _ in range(min(cycles, 8)):
         corrected = _Corrected(rough, density, potential(density), approximate)
@@ -179,12 +180,12 @@ def _converge_roughly(
     return density
 
 
-def converge(job: Job, team: Team, folder: Path, guess: Array | None = None) -> Converged:
+def converge(job: Job, team: Team, folder: Path, guess: Array | None = None, slack: float = 1.0) -> Converged:
     """Converge with a rough potential's help, else plainly, else damped and level-shifted."""
     system, settings = job.system, job.settings
     team.room(30 * (1 + (system.electrons[0] != system.electrons[1])) * system.size(system.basis) ** 2, "The SCF")
     driver = _Driver(job, team, folder)
-    limit = GRADIENT * max(1.0, sum(system.electrons) / 20) ** 0.5
+    limit = slack * GRADIENT * max(1.0, sum(system.electrons) / 20) ** 0.5
     result = driver.first_density() if guess is None else guess
     potential = Potential(team, system, settings, driver.mol, folder, rough=False)
     if driver.mol.nao >= ROUGH_FROM and not potential.has_exchange:

@@ -1,0 +1,71 @@
+"""The gradient of a local functional with D3, for some atoms only, which is what makes it cheap."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+from dftd3.interface import DispersionModel, ZeroDampingParam
+from pyscf import gto
+from pyscf.grad import rhf
+
+from ..arrays import Array
+from ..job import Job
+from ..team import Team
+from .coulomb import Fitted
+from .potential import density_factor
+from .scf import Converged
+from .xc import Block
+
+SECOND_DERIVATIVES = np.array([[4, 5, 6], [5, 7, 8], [6, 8, 9]])  # where PySCF puts xx, xy, …
+
+
+def _xc_gradient(team: Team, scf: Converged, atoms: list[int]) -> Array:
+    """The derivative of E_xc by the centres of the AOs of `atoms`, on a fixed grid; this rank's share."""
+    grid, factors = scf.potential.grid, [density_factor(density) for density in scf.densities]
+    assert grid is not None
+    shell_atoms = scf.mol._bas[:, gto.ATOM_OF]
+    function_atoms = np.repeat(shell_atoms, np.diff(scf.mol.ao_loc_nr()))
+
+    def block_gradient(block: Block) -> Array:
+        result, own = np.zeros((scf.mol.natm, 3)), block.functions[np.isin(function_atoms[block.functions], atoms)]
+        if not len(own):
+            return result
+        ao = grid.ao_values(block, int(grid.kind != "LDA")) if block.values is None else block.values
+        moved = grid.ao_values(replace(block, shells=block.shells[np.isin(shell_atoms[block.shells], atoms)]), 2)
+        for factor, potential in zip(factors, grid.weighted_potential(block, ao, factors)[1], strict=True):
+            contracted = factor[own] @ factor[block.functions].T @ ao
+            parts = np.einsum("xup,up->ux", moved[1:4], np.einsum("xup,xp->up", contracted, potential))
+            for row, slope in zip(SECOND_DERIVATIVES, potential[1:], strict=False):
+                parts += np.einsum("xup,up->ux", moved[row], contracted[0] * slope)
+            np.add.at(result, function_atoms[own], -2 * parts)
+        return result
+
+    return sum(team.map(block_gradient, grid.blocks), np.zeros((scf.mol.natm, 3)))
+
+
+def _core_gradient(mol: gto.Mole, atom: int, density: Array, weighted: Array) -> Array:
+    """Of the one-electron energy and the overlap. The atom has no ECP of its own."""
+    first, last, start, stop = mol.aoslice_by_atom()[atom]
+
+    def by_centre(name: str, matrix: Array) -> Array:
+        return 2 * np.einsum("xuv,uv->x", mol.intor(name, shls_slice=(first, last, 0, mol.nbas)), matrix[start:stop])
+
+    with (own := mol.copy()).with_rinv_at_nucleus(atom):
+        nucleus = 2 * mol.atom_charge(atom) * np.einsum("xuv,uv->x", own.intor("int1e_iprinv"), density)
+    names = ["int1e_ipkin", "int1e_ipnuc"] + ["ECPscalar_ipnuc"] * bool(mol.has_ecp())
+    return by_centre("int1e_ipovlp", weighted) - sum(by_centre(name, density) for name in names) - nucleus
+
+
+def energy_and_gradient(job: Job, team: Team, scf: Converged, atoms: list[int]) -> tuple[float, Array]:
+    mol, fitted, density = scf.mol, scf.potential.two_electron, scf.densities.sum(axis=0)
+    assert isinstance(fitted, Fitted)
+    channels = list(zip(scf.coefficients, scf.energies, job.system.electrons, strict=False))
+    weighted = 2 / len(channels) * np.sum([c[:, :n] * e[:n] @ c[:, :n].T for c, e, n in channels], axis=0)
+    gradient, own = _xc_gradient(team, scf, atoms), team.share(atoms)
+    for atom, part in zip(own, team.map(lambda atom: _core_gradient(mol, atom, density, weighted), own), strict=True):
+        gradient[atom] += part
+    numbers = np.array([gto.charge(element) for element in mol.elements])
+    d3 = DispersionModel(numbers, mol.atom_coords()).get_dispersion(ZeroDampingParam(method=job.settings.xc), grad=True)
+    team.sum(gradient)[atoms] += (rhf.grad_nuc(mol) + d3["gradient"])[atoms] + fitted.gradient(density, atoms)
+    return scf.total_energy + float(d3["energy"]), gradient
