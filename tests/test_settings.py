@@ -1,8 +1,10 @@
 """Basis sets, functionals, charge and spin: all is settled before any work."""
 
+import shutil
+
 import basis_set_exchange as bse
 import pytest
-from support import INPUTS, WATER, WATER_HOMO
+from support import INPUTS, WATER, WATER_HOMO, case
 
 from aiida_lowgw.engine.cost import refuse_if_too_large
 from aiida_lowgw.engine.errors import InputError
@@ -101,3 +103,11 @@ def test_a_radical_runs_as_a_doublet_and_an_unbound_anion_is_flagged(engine):
     assert {level.spin for level in radical.levels} == {0, 1}
     assert 11 < radical.ionization_potential < 13.02  # the measured value is above G0W0@PBE in a small basis
     assert "unbound" in anion.warnings[0]
+
+
+def test_a_run_that_would_fill_the_disk_is_refused_at_once(tmp_path, monkeypatch):
+    job, usage = case("water-stringent").job(), shutil.disk_usage(tmp_path)
+    refuse_if_too_large(job, tmp_path)
+    monkeypatch.setattr(shutil, "disk_usage", lambda _: usage._replace(free=2**20))
+    with pytest.raises(InputError, match="has 1 MB free"):
+        refuse_if_too_large(job, tmp_path)

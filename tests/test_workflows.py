@@ -31,6 +31,7 @@ def first(home):
     outputs = [process.communicate(timeout=400) for process in processes]
     assert [process.returncode for process in processes] == [0, 0], outputs
     assert sum("Created the AiiDA profile" in err for _, err in outputs) == 1
+    assert not any("Warning" in err for _, err in outputs)
     return json.loads(outputs[0][0])
 
 

@@ -18,7 +18,7 @@ from aiida_lowgw.systems.phosphorene import Cell, sheet
 from aiida_lowgw.systems.preparation import prepare
 from aiida_lowgw.systems.reading import read_atoms
 
-from .placement import is_this_machine
+from .placement import local_work_folder
 from .protocols import settings_from_protocol
 from .study import Planned, StudyWorkChain
 
@@ -69,9 +69,8 @@ class PhosphoreneWorkChain(StudyWorkChain):
         if not sizes:
             raise InputError("There is no size to run. Give some, as in --sizes 1,2,3.")
         cell = orm.StructureData(ase=read_atoms(cell)) if isinstance(cell, str | Path) else cell
-        relaxation = settings_from_protocol(
-            "fast", {"basis": relax_basis, "exchange": "ri", "charge": settings.charge, "spin": settings.spin}
-        )
+        state = {"charge": settings.charge, "spin": settings.spin}
+        relaxation = settings_from_protocol("fast", {"basis": relax_basis, "exchange": "ri", "grid_level": 2, **state})
         builder: Any = cls._builder(code, settings, {}, options, [relaxation])
         computer, files, chosen = builder.code.computer, basis_texts(builder.basis_files), []
         common = builder.resources.get_dict() if "resources" in builder else {}
@@ -89,9 +88,7 @@ class PhosphoreneWorkChain(StudyWorkChain):
             )
             if computer.scheduler_type != "core.direct" and "ranks" not in own.model_fields_set and cores and kilobytes:
                 own = suggest_resources(job, cores, kilobytes // 1024).replace(**own.model_dump(exclude_unset=True))
-            refuse_if_too_large(
-                job.model_copy(update={"resources": own}), Path.home() if is_this_machine(computer) else None
-            )
+            refuse_if_too_large(job.model_copy(update={"resources": own}), local_work_folder(computer))
             chosen.append(None if own.model_dump(exclude_unset=True) == common else own.model_dump(exclude_unset=True))
         parameters = {
             "kind": cls.KIND,

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import getpass
 from collections.abc import Mapping
+from pathlib import Path
 from typing import Any
 
 from aiida import orm
@@ -102,6 +104,14 @@ def stage_inputs(inputs: Mapping[str, Any], stage: str) -> tuple[Any, dict[str, 
 def is_this_machine(computer: orm.Computer) -> bool:
     """Whether jobs start here and at once, with no scheduler to share out cores and memory."""
     return computer.transport_type == "core.local" and computer.scheduler_type == "core.direct"
+
+
+def local_work_folder(computer: orm.Computer) -> Path | None:
+    """The nearest folder that exists on the way to this machine's work directory; None for another machine."""
+    if not is_this_machine(computer):
+        return None
+    folder = Path(computer.get_workdir().format(username=getpass.getuser()))
+    return next(path for path in (folder, *folder.parents) if path.exists())
 
 
 def job_options(computer: orm.Computer, resources: Resources) -> dict[str, Any]:

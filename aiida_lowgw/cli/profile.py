@@ -21,7 +21,6 @@ from ..engine.errors import InputError, suggestion
 from ..engine.settings import available_cores
 from .output import say
 
-POLL = 0.05  # seconds between looks at a child process
 EMBEDDED = "lowgw"
 LOCALHOST = "lowgw-localhost"
 OPTIONS = {
@@ -69,9 +68,9 @@ def load_profile() -> None:
     _open_profile()
     from aiida.manage import get_manager
 
-    # With a communicator, children would go to the daemon, and even SSH would wait for its broker.
-    manager = get_manager()
-    manager.set_runner(manager.create_runner(with_persistence=False, communicator=None, poll_interval=POLL))
+    from .runner import ForegroundRunner
+
+    get_manager().set_runner(ForegroundRunner())
 
 
 def _open_profile() -> None:
@@ -148,10 +147,10 @@ def local_code() -> Any:
 
 
 def load_code(label: str | None) -> Any:
+    load_profile()
     from aiida import orm
     from aiida.common import MultipleObjectsError, NotExistent
 
-    load_profile()
     if label is None:
         return local_code()
     for candidate in (label, f"lowgw@{label}"):

@@ -95,7 +95,7 @@ def list_results(runs: Nodes, studies: Nodes, as_json: bool) -> None:
         return print_json({"schema": 1, **listed})
     if not runs and not studies:
         return say("Nothing stored matches. lowgw run STRUCTURE makes a result.")
-    keys = ("xc", "basis", "ri_basis", "cutoff", "points", "continuation")
+    keys = ("charge", "spin", "xc", "basis", "ri_basis", "cutoff", "points", "continuation")
     rows = [
         [
             str(run["id"]),
@@ -103,10 +103,7 @@ def list_results(runs: Nodes, studies: Nodes, as_json: bool) -> None:
             run["formula"],
             run["state"],
             "evGW0" if run["settings"].get("evgw0") else "G0W0",
-            *(
-                str(run["settings"].get(key) or "") if key != "cutoff" else str(run["settings"].get(key, ""))
-                for key in keys
-            ),
+            *("" if (value := run["settings"].get(key)) is None else str(value) for key in keys),
             *(number(run[key]) for key in ("homo", "lumo", "gap")),
         ]
         for run in listed["runs"]
@@ -123,6 +120,8 @@ def list_results(runs: Nodes, studies: Nodes, as_json: bool) -> None:
                 "Formula",
                 "State",
                 "Method",
+                "Charge",
+                "Spin",
                 "xc",
                 "Basis",
                 "RI basis",

@@ -13,7 +13,6 @@ from ..engine.settings import Resources
 from .launch import code_for, launch
 from .options import LAUNCH, Request, calculation_options
 from .output import print_document, say
-from .profile import work_directory
 
 if TYPE_CHECKING:
     from ..systems.molecule import Molecule
@@ -53,12 +52,13 @@ def run(request: Request, structure: Path, direct: bool, fresh: bool) -> None:
         return print_document(result.as_json(), request.as_json)
 
     code = code_for(request)
-    refuse_if_too_large(job, None if request.code else work_directory())
     from aiida import orm
 
     from ..calculations.nodes import structure_node
     from ..workflows.gw import GwWorkChain
+    from ..workflows.placement import local_work_folder
 
+    refuse_if_too_large(job, local_work_folder(code.computer))
     node = structure_node(molecule, structure.stem)
     builder = GwWorkChain.get_builder_from_protocol(code, node, request.protocol, request.overrides, request.resources)
     builder._update(reuse=orm.Str("never" if fresh else "same_resources"), metadata={"label": node.label})
