@@ -23,7 +23,9 @@ def energies(levels):
     return [level[key] or 0 for level in levels for key in ("g0w0", "evgw0")]
 
 
-@pytest.mark.parametrize(("ranks", "algorithm", "memory"), [(2, "dense", None), (3, "sparse", 330), (5, "dense", 330)])
+@pytest.mark.parametrize(
+    ("ranks", "algorithm", "memory"), [(2, "dense", None), (3, "sparse", 330), (3, "separable", 400), (5, "dense", 330)]
+)
 def test_ranks_and_budgets_agree(engine, tmp_path, ranks, algorithm, memory):
     prepared = case("two-waters-8A-apart", algorithm=algorithm, points=10, evgw0=ranks == 2, exchange="fitted")
     reports = run_stages(prepared.job(resources=Resources(ranks=ranks, threads=1, memory=memory)), tmp_path)
@@ -43,7 +45,7 @@ def test_integrals_that_are_not_stored_are_recomputed(engine, tmp_path, monkeypa
     assert result.homo == pytest.approx(expected.homo, abs=1e-5)
 
 
-@pytest.mark.parametrize("algorithm", ["dense", "sparse"])
+@pytest.mark.parametrize("algorithm", ["dense", "sparse", "separable"])
 def test_stages_resume_step_by_step(engine, tmp_path, algorithm):
     """With no time at all, each attempt does one step, so it ends only if none is repeated."""
     prepared, stops = case("water-cutoff-3.0", algorithm=algorithm, points=6, levels=[2, 1]), {}

@@ -83,6 +83,16 @@ def test_an_automatic_search_and_one_that_cannot_succeed(home, folder_study):
     assert "Not converged" in output.stderr
 
 
+def test_a_scan_of_the_separable_points(home, folder_study):
+    study = home.json("converge", WATER, *FAST, "--values", "separable-ratio=1,2", "--tolerance", 0.05)
+    assert {run["settings"]["algorithm"] for run in study["runs"]} == {"separable"}
+    assert study["runs"][-1]["homo"] == pytest.approx(WATER_HOMO, abs=2e-3)
+    assert (
+        "no separable-ratio"
+        in home.lowgw("converge", WATER, "--over", "separable-ratio", "--algorithm", "dense", status=2).stderr
+    )
+
+
 def test_a_relaxed_sheet_from_a_users_cell(home):
     """One carbon in a square cell gives planar methane, whose bonds start too long."""
     write_xyz(home.path / "cell.xyz", "C 0 0 0", 'Lattice="1.5 0 0 0 1.5 0 0 0 20"')

@@ -51,26 +51,26 @@ class ConvergenceWorkChain(StudyWorkChain):
         given = {key.replace("-", "_"): scanned_values(settings, key, own) for key, own in (values or {}).items()}
         axes = list(dict.fromkeys([*(key.strip().replace("-", "_") for key in over), *given])) or list(DEFAULT_AXES)
         for axis in set(axes) - set(AXES):
-            raise InputError(
-                f"Cannot converge over {axis!r}.{suggestion(axis, AXES)} Choose from {', '.join(AXES)}.".replace(
-                    "_", "-"
+            message = f"Cannot converge over {axis!r}.{suggestion(axis, AXES)} Choose from {', '.join(AXES)}."
+            raise InputError(message.replace("_", "-"))
+        if "separable_ratio" in axes:
+            if settings.algorithm not in ("auto", "separable"):
+                raise InputError(
+                    f"The {settings.algorithm} algorithm has no separable-ratio. Add --algorithm separable."
                 )
-            )
+            settings = settings.replace(algorithm="separable")
         varied = [vary(settings, {axis: value}) for axis, own in given.items() for value in own]
         files = basis_file_nodes(settings, *varied)
 
         def prepared(one: Settings) -> Prepared:
             return prepare_nodes(node, one.as_json(), files)
 
-        ladders = [
-            [
-                axis,
-                sorted(given[axis], key=lambda value: tightness(axis, prepared(vary(settings, {axis: value})))),
-            ]  # noqa: B023
-            if axis in given
-            else [axis, ladder(axis, settings, prepared)]
-            for axis in axes
-        ]
+        def rungs(axis: str) -> list[Any]:
+            if axis not in given:
+                return ladder(axis, settings, prepared)
+            return sorted(given[axis], key=lambda value: tightness(axis, prepared(vary(settings, {axis: value}))))
+
+        ladders = [[axis, rungs(axis)] for axis in axes]
         parameters = {"ladders": ladders, "automatic": not given.keys() - {"basis"}, "tolerance": tolerance}
         builder: Any = cls._builder(code, settings, parameters, options, varied)
         builder.structure = node

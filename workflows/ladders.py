@@ -13,10 +13,11 @@ from aiida_lowgw.systems.preparation import Prepared
 from .protocols import vary
 
 DEFAULT_AXES = ("points", "ri_basis", "cutoff")
-AXES = (*DEFAULT_AXES, "basis")
+AXES = (*DEFAULT_AXES, "basis", "separable_ratio")
 RUNGS: dict[str, list[Any]] = {
     "points": [10, 14, 20, 26, 30, 34],
     "cutoff": [1.0, 2.0, 3.0, 4.5, 7.0, "inf"],
+    "separable_ratio": [1.5, 2.0, 2.5, 3.0, 4.0],
 }
 DEF2 = ["def2-SVP", "def2-TZVPP", "def2-QZVPP"]
 DEF2_DIFFUSE = ["def2-SVPD", "def2-TZVPPD", "def2-QZVPPD"]

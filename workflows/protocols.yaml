@@ -17,6 +17,7 @@ paper:
   ri_basis: def2-TZVPPD-RIFIT
   points: 30
   continuation: pade
+  algorithm: tensor
 phosphorene:
   basis: aug-cc-pVDZ
   ri_basis: aug-cc-pVDZ-RIFIT

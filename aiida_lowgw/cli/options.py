@@ -42,7 +42,13 @@ PHYSICS = (
         help="Occupied and unoccupied levels per spin. Default: 5,5, or 80,80 with --evgw0.",
     ),
     click.option("--evgw0/--no-evgw0", default=None, help="Iterate the levels' energies in G."),
-    click.option("--algorithm", metavar="auto|dense|sparse", help="How χ⁰ and Σ are contracted."),
+    click.option(
+        "--algorithm",
+        metavar="NAME",
+        help="How χ⁰ and Σ are contracted: dense, sparse or separable; auto (the default) takes the cheapest, "
+        "and tensor the cheaper of the first two.",
+    ),
+    click.option("--separable-ratio", type=float, help="The separable algorithm's points per RI function. Default: 2."),
     click.option(
         "--filter", type=float, help="Blocks of integrals estimated to be smaller are dropped. Default: 1e-6."
     ),

@@ -18,11 +18,12 @@ from threadpoolctl import threadpool_limits
 
 from .errors import InputError
 from .fitting_basis import fitting_basis
+from .integrals.factorised import BLOCK, fitted_orbitals, point_count
 from .integrals.stage import FLOPS_PER_INTEGRAL, is_stored, pattern_of
 from .integrals.tiling import Pattern
 from .job import Job, stages_of
 from .mean_field.methods import exchange_method
-from .screening import sparse
+from .screening import separable, sparse
 from .settings import Resources, machine_memory
 
 PROCESS = {"dft": 170e6}  # bytes of a rank before it starts; the other stages do not load PySCF
@@ -30,6 +31,9 @@ SMALL_PROCESS = 110e6
 FLOPS_PER_TRANSFER = 600  # one number written to a file and read back
 ALIVE = 0.8  # share of the transitions that have not decayed, averaged over the times
 SPARSE_EFFICIENCY = 0.65
+SEPARABLE_EFFICIENCY = 0.85
+SEPARABLE_MARGIN = 1.3  # it is an approximation, and so must save that much to be chosen
+FLOPS_PER_POINT = 1.5e8  # of choosing the separable points
 GRID_POINTS = 11000  # per atom
 CORE_RATE = 30e9  # flops per second assumed for a core of another machine
 
@@ -109,10 +113,24 @@ class Model:
     def sparse_tile_flops(self) -> np.ndarray:
         return sparse.tile_flops(self.pattern) * len(self.occupied)
 
+    @property
+    def _separable_points(self) -> float:
+        return float(point_count(self.ri_functions, self.job.settings.separable_ratio))
+
+    def _separable_fit(self) -> float:
+        size, count = self.ri_functions, self._separable_points
+        left, right = fitted_orbitals(int(2 * sum(self.occupied)), int(self.functions), int(count))
+        solution = count * (2.5 * size * (left * right + count) + count**2 / 3)
+        return FLOPS_PER_POINT * count + self._transform(left, right) + solution + 1e11
+
     def chi0_flops(self, algorithm: str) -> float:
         if algorithm == "sparse":
             products = float(self.sparse_tile_flops.sum()) / SPARSE_EFFICIENCY + 1e8 * len(self.pattern.aux)
             return self.points * products + self._integral_pass
+        if algorithm == "separable":
+            size, count = self.ri_functions, self._separable_points
+            per_point = count * (count * (size + ALIVE * self.functions * len(self.occupied) + 200) + 2 * size**2)
+            return self.points * per_point / SEPARABLE_EFFICIENCY + self._separable_fit()
         per_point = ALIVE * self.transitions * self.ri_functions * (1.25 * self.ri_functions + 200)
         return self.points * per_point + sum(self._transform(n, self.functions - n) for n in self.occupied)
 
@@ -120,10 +138,14 @@ class Model:
     def algorithm(self) -> str:
         """It depends on the system and the settings alone, so every machine makes the same choice."""
         chosen = self.job.settings.algorithm
-        return chosen if chosen != "auto" else min(("dense", "sparse"), key=self.chi0_flops)
+        if chosen not in ("auto", "tensor"):
+            return chosen
+        costs = self.chi0_choices()
+        costs["separable"] *= SEPARABLE_MARGIN if chosen == "auto" else np.inf
+        return min(costs, key=costs.__getitem__)
 
     def chi0_choices(self) -> dict[str, float]:
-        return {name: self.chi0_flops(name) for name in ("dense", "sparse")}
+        return {name: self.chi0_flops(name) for name in ("dense", "sparse", "separable")}
 
     def least_memory(self, stage: str) -> float:
         """It needs no tiles, and so answers at once for any size."""
@@ -192,7 +214,7 @@ class Model:
         size, points, pattern = self.ri_functions, self.points, self.pattern
         stack, per_row = points * size**2 / 2, float((pattern.aux.sizes * pattern.near_sizes).max())
         dielectric = points * (3.5 * size**3 + (FLOPS_PER_TRANSFER + 8 * points) * size**2)
-        flops = self.chi0_flops(self.algorithm)
+        flops, kept = self.chi0_flops(self.algorithm), stack
         if self.algorithm == "sparse":
             volume = pattern.panel_volume(int(pattern.tile_sizes.argmax()))
             doubles, scratch = (
@@ -200,6 +222,10 @@ class Model:
                 self.integrals + 2 * points * self.functions**2,
             )
             serial = dielectric / points
+        elif self.algorithm == "separable":
+            count = self._separable_points
+            doubles = max(count**2 / 2, size * (2 * size + count + 4 * BLOCK) + 2 * count * self.functions)
+            scratch, kept, serial = count**2 / 2, stack + count * size, (dielectric + flops) / points
         else:
             doubles, scratch = (
                 self.threads * per_row * (min(self.occupied[0], 256) + 10),
@@ -212,7 +238,7 @@ class Model:
             serial,
             max(doubles, 5 * size**2) + 2**23,
             stack + scratch,
-            stack,
+            kept,
         )
 
     def self_energy(self) -> StageCost:
@@ -226,6 +252,9 @@ class Model:
         for occupied in self.occupied:
             levels = min(window[0], occupied) + min(window[1], n - occupied)
             near = n if self.algorithm == "dense" else min(n, levels + 1.5 * occupied)
+            if self.algorithm == "separable":
+                far = min(levels * (n - near), separable.BREAK_EVEN * size)
+                flops += 1.3 * self.points * far * size**2
             flops += (
                 self._transform(levels + 10, near) + 1.3 * (self.points + 1) * levels * near * size**2 + 8e9 * levels
             )

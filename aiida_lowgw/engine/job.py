@@ -39,6 +39,7 @@ _SETTINGS_KEYS = {
     "screening": {"points", "algorithm"},
     "self_energy": {"continuation"},
 }
+_LATER_KEYS = {"screening": {"separable_ratio"}}
 
 
 def stages_of(settings: Settings) -> tuple[str, ...]:
@@ -78,6 +79,8 @@ class Job(Frozen):
             {"dft": self.exchange_window, "self_energy": self.settings.window}.get(stage),
             [self.fingerprint(parent) for parent in PARENTS[stage]],
         ]
+        # Settings that came later count only if they are changed, so that earlier files keep their fingerprints.
+        inputs += self.settings.model_dump(include=_LATER_KEYS.get(stage, set()), exclude_defaults=True).items()
         return hashlib.sha256(json.dumps(inputs, sort_keys=True).encode()).hexdigest()
 
     def path(self, folder: Path) -> Path:

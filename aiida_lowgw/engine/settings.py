@@ -14,7 +14,7 @@ from .errors import InputError, suggestion
 from .system import BOHR, Frozen
 
 Count = Annotated[int, Field(ge=0)]
-Algorithm = Literal["auto", "dense", "sparse"]
+Algorithm = Literal["auto", "tensor", "dense", "sparse", "separable"]
 BasisChoice = str | dict[str, str]
 """A name or a file; or one per element, with the key "default" for the rest."""
 
@@ -63,6 +63,7 @@ class Settings(Validated):
     levels: tuple[Count, Count] | None = None
     evgw0: bool = False
     algorithm: Algorithm = "auto"
+    separable_ratio: float = Field(2.0, ge=1, le=8, description="give 1 to 8 points per RI function")
     filter: float = Field(1e-6, gt=0, le=1e-3)
     exchange: Literal["auto", "exact", "fitted", "ri"] = "auto"
     grid_level: int = Field(3, ge=1, le=9)

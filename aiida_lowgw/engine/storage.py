@@ -84,7 +84,7 @@ class Units:
 
     def write(self, unit: int, values: Array, at: int = 0) -> None:
         """Write a unit, or its pieces in order; it counts as done with its last."""
-        values = np.ascontiguousarray(values)
+        values = np.ascontiguousarray(values, dtype=float)
         self.data.write(self.starts[unit] + at, values)
         self._sums[unit] = (self._sums[unit] if at else 0) + _checksum(values)
         if self.starts[unit] + at + values.size == self.starts[unit + 1]:
@@ -109,7 +109,7 @@ class StageFile:
     """A file to read from. `meta` holds its small values, as JSON."""
 
     def __init__(self, path: Path, fingerprint: str) -> None:
-        self.path = path
+        self.path, self.fingerprint = path, fingerprint
         try:
             with h5py.File(path, "r", locking=False) as file:
                 version, found = int(file.attrs["format_version"]), file.attrs["fingerprint"]
@@ -144,7 +144,7 @@ class WorkFile(StageFile):
         self, team: Team, path: Path, fingerprint: str | None, units: Mapping[str, Sequence[int] | Array]
     ) -> None:
         resume, fingerprint = fingerprint is not None, fingerprint or ""
-        self._team, self._final, self._fingerprint = team, path, fingerprint
+        self._team, self._final = team, path
         partial = path.with_name(path.name + PARTIAL)
         sizes = {name: np.asarray(values, dtype=np.int64) for name, values in units.items()}
         if team.rank == 0 and not (resume and _can_resume(partial, fingerprint, sizes)):
@@ -163,7 +163,7 @@ class WorkFile(StageFile):
                     file[name] = values
             self.path.replace(self._final)
         self._team.gather(None)
-        return StageFile(self._final, self._fingerprint)
+        return StageFile(self._final, self.fingerprint)
 
     def discard(self) -> None:
         self._team.gather(None)

@@ -151,9 +151,9 @@ class Team:
             )
         return (self.budget - used) / 8
 
-    def workers(self, needed: float, purpose: str) -> tuple[int, float]:
-        """How many threads fit if each needs so many doubles, and the doubles that each may use."""
-        room = self.room(needed, purpose)
+    def workers(self, needed: float, purpose: str, shared: float = 0) -> tuple[int, float]:
+        """How many threads fit if each needs so many doubles beside the `shared` ones, and what each may use."""
+        room = self.room(needed + shared, purpose) - shared
         count = int(max(1, min(self.threads, 0.85 * room // needed)))
         return count, max(needed, 0.85 * room / count)
 

@@ -3,10 +3,16 @@
 Fortran sees such a matrix transposed, so every call passes `.T` and asks for the lower triangle.
 """
 
+from typing import Any
+
 import numpy as np
 from scipy.linalg import blas, lapack
 
 from .arrays import Array
+
+
+def _blas(name: str, like: Array) -> Any:
+    return blas.get_blas_funcs(name, dtype=like.dtype)
 
 
 def add_gram(total: Array, rows: Array, factor: float) -> None:
@@ -14,15 +20,31 @@ def add_gram(total: Array, rows: Array, factor: float) -> None:
     blas.dsyrk(factor, rows.T, beta=1.0, c=total.T, lower=1, overwrite_c=1)
 
 
+def add_symmetrised(total: Array, left: Array, right: Array, factor: float) -> None:
+    """total += factor · (leftᵀ right + rightᵀ left)."""
+    _blas("syr2k", total)(factor, left.T, right.T, beta=1.0, c=total.T, lower=1, overwrite_c=1)
+
+
+def product(left: Array, right: Array, add_to: Array | None = None) -> Array:
+    """A full matrix product, for loops that also use the calls here: NumPy has a BLAS of its own,
+    and the idle threads of each would slow the other."""
+    (a, trans_a), (b, trans_b) = ((m.T, 0) if m.flags.c_contiguous else (m, 1) for m in (right, left))
+    target = {} if add_to is None else {"beta": 1.0, "c": add_to.T, "overwrite_c": 1}
+    return _blas("gemm", left)(1.0, a, b, trans_a=trans_a, trans_b=trans_b, **target).T
+
+
 def multiply_rows(rows: Array, upper: Array) -> Array:
     """Replace each row r by U r."""
-    return blas.dtrmm(1.0, upper.T, rows.T, lower=1, trans_a=1, overwrite_b=1).T
+    return _blas("trmm", rows)(1.0, upper.T, rows.T, lower=1, trans_a=1, overwrite_b=1).T
 
 
 def quadratic_forms(rows: Array, symmetric: Array) -> Array:
-    """rᵀ A r for each row r, at half the cost of a matrix product."""
-    product = multiply_rows(rows.copy(), symmetric)
-    return 2 * np.einsum("rp,rp->r", product, rows) - np.einsum("rp,rp,p->r", rows, rows, symmetric.diagonal())
+    """rᵀ A r for each row r, at half the cost of a matrix product, in the precision of A."""
+    diagonal = np.einsum("pp->p", symmetric)
+    diagonal /= 2
+    half = multiply_rows(rows.astype(symmetric.dtype), symmetric)
+    diagonal *= 2
+    return 2 * np.einsum("rp,rp->r", half, rows)
 
 
 def congruence(symmetric: Array, upper: Array) -> Array:
@@ -30,13 +52,18 @@ def congruence(symmetric: Array, upper: Array) -> Array:
     return lapack.dsygst(symmetric.T, upper.T, itype=2, lower=1, overwrite_a=1)[0].T
 
 
-def transposed_congruence(symmetric: Array, upper: Array) -> Array:
-    """A ← Uᵀ A U, in both triangles."""
+def mirror(symmetric: Array) -> Array:
+    """Fill the lower triangle too."""
     for row in range(0, len(symmetric), 256):
         rows = slice(row, row + 256)
         symmetric[rows, :row] = symmetric[:row, rows].T
         symmetric[rows, rows] = np.triu(symmetric[rows, rows]) + np.triu(symmetric[rows, rows], 1).T
-    half = blas.dtrmm(1.0, upper.T, symmetric.T, lower=1, overwrite_b=1)
+    return symmetric
+
+
+def transposed_congruence(symmetric: Array, upper: Array) -> Array:
+    """A ← Uᵀ A U, in both triangles."""
+    half = blas.dtrmm(1.0, upper.T, mirror(symmetric).T, lower=1, overwrite_b=1)
     return blas.dtrmm(1.0, upper.T, half, side=1, lower=1, trans_a=1, overwrite_b=1).T
 
 

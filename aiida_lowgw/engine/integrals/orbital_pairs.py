@@ -9,9 +9,7 @@ import numpy as np
 from ..arrays import Array
 from ..storage import WorkFile
 from ..team import Team
-from .tensor import Tensor
-
-ROWS = 256  # orbitals per pass over the integrals; with more, their cost no longer shows
+from .tensor import FEWEST_PER_PASS, Tensor
 
 
 class OrbitalPairs:
@@ -28,10 +26,10 @@ class OrbitalPairs:
         self._file = WorkFile(team, path, fingerprint, {"pairs": self._aux.sizes * self.shape[0] * self.shape[1]})
         self._units = self._file.units("pairs")
         pattern, order = tensor.pattern, tensor.ao.shells.order
-        per_row = float((self._aux.sizes * (pattern.near_sizes + 2 * tensor.ao.sizes.max())).max())
-        fixed = 3 * per_row + 2**21 + float(pattern.near_sizes.max()) * self.shape[1]
-        workers, room = team.workers(fixed + per_row * min(self.shape[0], 16), "Transforming the integrals")
-        rows = int(np.clip((room - fixed) // per_row, 16, ROWS))
+        fixed = 2**21 + float(pattern.near_sizes.max()) * self.shape[1]
+        least = fixed + tensor.half_transform_size(min(self.shape[0], FEWEST_PER_PASS))
+        workers, room = team.workers(least, "Transforming the integrals")
+        rows = tensor.orbitals_per_pass(room - fixed)
         groups = np.array_split(np.arange(self.shape[0]), max(1, -(-self.shape[0] // rows)))
 
         def transform(tile: int) -> None:

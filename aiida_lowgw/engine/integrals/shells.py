@@ -8,9 +8,12 @@ from functools import cached_property
 from math import gamma, sqrt
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from ..arrays import Array
 from ..system import Shell
+
+OUT_OF_REACH = 25.0  # a shell counts as zero where its effective Gaussian is below exp(−25)
 
 
 def normalised_coefficients(shell: Shell) -> Array:
@@ -99,6 +102,20 @@ class Shells:
 
     def functions(self, shells: range) -> range:
         return range(self.offsets[shells.start], self.offsets[shells.stop])
+
+    def orbitals_at(self, points: Array, *coefficients: Array) -> list[Array]:
+        """For each [function, orbital] matrix, the orbitals' values as [point, orbital]."""
+        from pyscf import gto  # it takes a second to load, which most stages can do without
+
+        near = np.flatnonzero(self.decay * KDTree(points).query(self.centers)[0] ** 2 < OUT_OF_REACH)
+        mol, index, start = gto.Mole(), np.arange(len(near)), gto.PTR_ENV_START
+        mol._env = np.concatenate([np.zeros(start), self.data, self.centers[near].ravel()])
+        mol._atm, mol._bas = (np.zeros((len(near), slots), np.int32) for slots in (gto.ATM_SLOTS, gto.BAS_SLOTS))
+        mol._atm[:, gto.PTR_COORD], mol._bas[:, gto.ATOM_OF] = start + len(self.data) + 3 * index, index
+        columns = [gto.ANG_OF, gto.NPRIM_OF, gto.NCTR_OF, gto.PTR_EXP, gto.PTR_COEFF]
+        mol._bas[:, columns] = self.table[near, :5] + [0, 0, 0, start, start]
+        values = mol.eval_gto("GTOval_sph", points)
+        return [values @ c[concatenated_ranges(self.offsets[near], self.sizes[near])] for c in coefficients]
 
 
 def _sizes(table: Array) -> Array:

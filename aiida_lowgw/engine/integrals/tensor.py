@@ -13,6 +13,8 @@ from .kernel import Kernel, Metric
 from .shells import concatenated_ranges
 from .tiling import Pattern
 
+FEWEST_PER_PASS, MOST_PER_PASS = 16, 256  # orbitals per pass over the integrals; with more, their cost no longer shows
+
 
 class Tensor:
     """AO and RI indices are in tile order; `pattern.ao.shells.order` maps to PySCF's."""
@@ -64,12 +66,49 @@ class Tensor:
         `orbitals` are coefficients as [n, AO].
         """
         ao, pattern, width = self.ao, self.pattern, self.aux.sizes[tile]
-        sums = {i: np.zeros((width, len(orbitals), ao.sizes[i])) for i in pattern.near(tile)}
-        for pair in np.flatnonzero(pattern.counts[:, tile]).tolist():
-            (i, j), (functions, block) = pattern.pairs[pair], self.block(pair, tile, tile + 1)
-            rows = slice(None) if len(functions) == width else functions - self.aux.offsets[tile]
-            sums[j][rows] += np.ascontiguousarray(orbitals[:, ao.slices[i]]) @ block
-            if i != j:
-                sums[i][rows] += np.ascontiguousarray(orbitals[:, ao.slices[j]]) @ block.transpose(0, 2, 1)
+        sums = {i: np.zeros((len(orbitals), width * ao.sizes[i])) for i in pattern.near(tile)}
+        pairs = np.flatnonzero(pattern.counts[:, tile])
+        squares = pattern.pairs[pairs] // _tiles_per_product(len(orbitals)) @ [len(ao), 1]
+        for group in (pairs[squares == square] for square in np.unique(squares)):
+            blocks = {(i, j): self._whole_block(pair, tile) for pair in group for i, j in [pattern.pairs[pair]]}
+            for i in {i for i, _ in blocks}:
+                partners = np.array([j for row, j in blocks if row == i])
+                values = _joined([blocks[i, j] for j in partners], axis=2).reshape(width * ao.sizes[i], -1)
+                sums[i] += orbitals[:, ao.functions(partners)] @ values.T
+            for j in {j for i, j in blocks if i != j}:
+                partners = np.array([i for i, column in blocks if column == j != i])
+                values = _joined([blocks[i, j].transpose(1, 0, 2) for i in partners], axis=0)
+                sums[j] += orbitals[:, ao.functions(partners)] @ values.reshape(len(values), -1)
         for n in range(len(orbitals)):
-            yield np.concatenate([part[:, n] for part in sums.values()], axis=1)
+            yield np.concatenate([part[n].reshape(width, -1) for part in sums.values()], axis=1)
+
+    def half_transform_size(self, orbitals: int) -> float:
+        """The doubles that it needs."""
+        side, depth = self.ao.sizes.max(), _tiles_per_product(orbitals)
+        per_function = (orbitals + 3) * (self.pattern.near_sizes + side) + (depth + 1) ** 2 * side**2
+        return float((self.aux.sizes * per_function).max())
+
+    def orbitals_per_pass(self, room: float, extra: float = 0.0) -> int:
+        """How many fit into so many doubles, if the caller needs `extra` for each."""
+        counts = range(MOST_PER_PASS, FEWEST_PER_PASS, -8)
+        return next((n for n in counts if self.half_transform_size(n) + n * extra < room), FEWEST_PER_PASS)
+
+    def _whole_block(self, pair: int, tile: int) -> Array:
+        """With zeros for the tile's RI functions that are not kept."""
+        functions, block = self.block(pair, tile, tile + 1)
+        if len(functions) == self.aux.sizes[tile]:
+            return block
+        whole = np.zeros((self.aux.sizes[tile], *block.shape[1:]))
+        whole[functions - self.aux.offsets[tile]] = block
+        return whole
+
+
+def _tiles_per_product(orbitals: int) -> int:
+    """With many orbitals, adding up the products of single tiles would take as long as computing them."""
+    return min(1 + orbitals // 32, 5)
+
+
+def _joined(parts: list[Array], axis: int) -> Array:
+    shape = list(parts[0].shape)
+    shape[axis] = sum(part.shape[axis] for part in parts)
+    return np.ascontiguousarray(parts[0]) if len(parts) == 1 else np.concatenate(parts, axis, out=np.empty(shape))

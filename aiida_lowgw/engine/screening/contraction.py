@@ -6,17 +6,24 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import ClassVar
 
 import numpy as np
 
 from ..arrays import Array
+from ..grids.minimax import Grid
 from ..integrals.matrix_stack import MatrixStack
+from ..integrals.stage import Integrals
 from ..integrals.tensor import Tensor
+from ..integrals.tiling import Tiling
 from ..job import Job
 from ..mean_field.orbitals import Channel
+from ..settings import Settings
+from ..storage import StageFile
 from ..team import Team
 
 NEGLIGIBLE = 36.0  # exp(−36) is lost in a sum of doubles
+GREEN_FILTER = 0.01  # times `filter`: products of the two G so far below their largest are dropped
 
 
 @dataclass(frozen=True)
@@ -39,22 +46,48 @@ class Propagator:
     def factor(self, time: float) -> Array:
         """F with G(iτ) = F Fᵀ."""
         alive = self.distances * time < NEGLIGIBLE
-        return self.coefficients[:, alive] * np.exp(-self.distances[alive] * time / 2)
+        return self.coefficients.compress(alive, axis=1) * np.exp(-self.distances[alive] * time / 2).astype(
+            self.coefficients.dtype
+        )
 
 
 @dataclass
 class Contraction(ABC):
+    ORTHONORMAL: ClassVar[bool] = False
+    """Whether its χ⁰ is U χ⁰ Uᵀ already."""
+
     team: Team
     job: Job
-    tensor: Tensor
+    integrals: Integrals
+    grid: Grid
     channels: Sequence[Channel]
     folder: Path
+    file: StageFile
+    """The screening stage's, with the `kept_units`."""
     flops: list[float] = field(default_factory=list)
     """Of the matrix products that this rank has spent on χ⁰."""
 
     @property
     def fingerprint(self) -> str:
         return self.job.fingerprint()
+
+    @property
+    def tensor(self) -> Tensor:
+        return self.integrals.tensor
+
+    @property
+    def precision(self) -> type:
+        """Of the large products."""
+        return np.float64
+
+    @staticmethod
+    def kept_units(settings: Settings, aux: Tiling) -> dict[str, Array]:
+        """What it keeps from χ⁰ for Σ."""
+        return {}
+
+    def as_screened(self, occupied: Array, empty: Array, exact: Array) -> Array:
+        """The `exact` U (ia|P) of the columns i and a of two sets of coefficients, as they entered χ⁰."""
+        return exact
 
     @abstractmethod
     def polarizability(self, times: Array, out: MatrixStack) -> None:
@@ -65,11 +98,15 @@ class Contraction(ABC):
 class SpaceTimeContraction(Contraction):
     """An algorithm that also sums Σ over orbitals at a cost that does not grow with their number."""
 
+    def pays_for(self, pairs: int) -> bool:
+        """Whether that sum is cheaper than W_nm of so many pairs (n, m)."""
+        return pairs > 0
+
     @abstractmethod
     def self_energy(
         self, levels: Array, greens: Sequence[Propagator], times: Array, w: Callable[[int], Array]
     ) -> Array:
         """Σ_n(iτ) = −Σ (nμ|P) G_μν(iτ) W̃ᶜ_PQ(iτ) (Q|νn), as [green, level, time].
 
-        `levels` are MO coefficients, and w(j) is W̃ᶜ at times[j].
+        `levels` are MO coefficients, and w(j) is ε⁻¹ − 1 at times[j], so that W̃ᶜ = Uᵀ w U.
         """

@@ -14,11 +14,11 @@ from ..integrals.panels import Panel, multiply, panels
 from ..integrals.tensor import Tensor
 from ..integrals.tiling import Pattern
 from ..storage import WorkFile
-from .contraction import Propagator, SpaceTimeContraction
+from ..triangles import transposed_congruence
+from .contraction import GREEN_FILTER, Propagator, SpaceTimeContraction
 
 ROWS = 192  # AOs μ per product with the integrals
 TASKS_PER_WORKER = 6
-GREEN_FILTER = 0.01  # times `filter`: products of the two G so far below their largest are dropped
 
 
 def _flops(pattern: Pattern, tile: int, pairs: Array) -> float:
@@ -39,6 +39,16 @@ def tile_flops(pattern: Pattern) -> Array:
     return np.array(
         [_flops(pattern, tile, np.flatnonzero(pattern.counts_from[:, tile])) for tile in range(len(pattern.aux))]
     )
+
+
+def tasks_of(rows: Iterable[tuple[int, int]], flops: Array, workers: int) -> tuple[list[tuple[int, list[int]]], Array]:
+    """Rows (time, RI tile) as tasks (tile, times), and their costs. A tile is split only to give all work."""
+    by_tile = defaultdict(list)
+    for j, tile in rows:
+        by_tile[tile].append(j)
+    splits = -(-TASKS_PER_WORKER * workers // len(by_tile))
+    tasks = [(tile, own[k::splits]) for tile, own in by_tile.items() for k in range(min(splits, len(own)))]
+    return tasks, np.array([flops[tile] * (len(own) + 0.3) for tile, own in tasks])
 
 
 def _reached_pairs(pattern: Pattern, tile: int, occupied: Array, empty: Array, threshold: float) -> Array:
@@ -62,12 +72,6 @@ class Sparse(SpaceTimeContraction):
         panel = pattern.ao.sizes.max() * width * near
         workers, room = team.workers(fixed + 2 * panel, "χ⁰ with the sparse algorithm")
 
-        by_tile = defaultdict(list)
-        for j, tile in pending:
-            by_tile[tile].append(j)
-        splits = -(-TASKS_PER_WORKER * team.size * workers // len(by_tile))
-        tasks = [(tile, own[k::splits]) for tile, own in by_tile.items() for k in range(min(splits, len(own)))]
-
         def run(task: tuple[int, list[int]]) -> None:
             tile, near = task[0], tensor.near_functions(task[0])
             volume = pattern.panel_volume(tile)
@@ -82,8 +86,7 @@ class Sparse(SpaceTimeContraction):
                     self.flops.append(_flops(pattern, tile, pairs))
                 out.write_rows(j, tile, -channels[0].occupation * rows.T)
 
-        flops = tile_flops(pattern)
-        team.run(run, team.share(tasks, [flops[tile] * (len(own) + 0.3) for tile, own in tasks]), workers)
+        team.run(run, team.share(*tasks_of(pending, tile_flops(pattern), sum(team.gather(workers)))), workers)
         file.discard()
 
     def _prepare(
@@ -131,7 +134,7 @@ class Sparse(SpaceTimeContraction):
             },
         )
         half, sigma = file.units("half"), file.units("sigma")
-        workers, _ = team.workers((min(count, 32) + 3) * aux.sizes.max() * size, "Σ with the sparse algorithm")
+        workers, _ = team.workers(tensor.half_transform_size(min(count, 32)), "Σ with the sparse algorithm")
 
         def transform(tile: int) -> None:
             for start in range(0, count, 32):
@@ -139,7 +142,7 @@ class Sparse(SpaceTimeContraction):
                     half.write(tile, values.T, at=n * values.size)
 
         def point(j: int) -> None:
-            screened, result = w(j), np.zeros((len(greens), count))
+            screened, result = transposed_congruence(w(j), self.integrals.factor()), np.zeros((len(greens), count))
             matrices = [factor @ factor.T for factor in (green.factor(times[j])[order] for green in greens)]
             for n in range(count):
                 shapes = [(len(functions), width) for functions, width in zip(near, aux.sizes, strict=True)]

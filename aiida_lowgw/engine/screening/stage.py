@@ -21,9 +21,10 @@ from ..team import Team
 from ..triangles import congruence, invert_positive
 from .contraction import Contraction
 from .dense import Dense
+from .separable import Separable
 from .sparse import Sparse
 
-ALGORITHMS: dict[str, type[Contraction]] = {"dense": Dense, "sparse": Sparse}
+ALGORITHMS: dict[str, type[Contraction]] = {"dense": Dense, "sparse": Sparse, "separable": Separable}
 FREQUENCY_BATCH = 4  # frequencies that one pass over χ⁰(iτ) serves, if there is room
 COARSE_GRID = 2e-2  # relative error of the cosine transform at which energies are off by 10 meV
 
@@ -32,6 +33,7 @@ COARSE_GRID = 2e-2  # relative error of the cosine transform at which energies a
 class Screening:
     grid: Grid
     algorithm: str
+    file: StageFile
     w: MatrixStack
     """ε⁻¹(iω) − 1, so that W̃ᶜ = Uᵀ w U."""
 
@@ -39,12 +41,12 @@ class Screening:
     def open(cls, job: Job, integrals: Integrals) -> Screening:
         file = job.parent("screening")
         grid = Grid(job.settings.points, *file.meta["transition_range"])
-        return cls(grid, file.meta["algorithm"], MatrixStack(file.units("w"), integrals.tensor.aux))
+        return cls(grid, file.meta["algorithm"], file, MatrixStack(file.units("w"), integrals.tensor.aux))
 
 
-def screened_interaction(chi: Array, factor: Array) -> Array:
+def screened_interaction(chi: Array, factor: Array | None) -> Array:
     """ε⁻¹ − 1, with ε = 1 − Lᵀ χ̃⁰(iω) L = 1 − U χ⁰(iω) Uᵀ. In place, in the upper triangle."""
-    epsilon = congruence(chi, factor)
+    epsilon = chi if factor is None else congruence(chi, factor)
     np.negative(epsilon, out=epsilon)
     np.einsum("pp->p", epsilon)[:] += 1
     w = invert_positive(epsilon)
@@ -61,19 +63,21 @@ def run(job: Job, team: Team, folder: Path) -> StageFile:
     )
     algorithm = Model(job, integrals.tensor.pattern).algorithm
     layout = MatrixStack.layout(aux, grid.points)
-    file = WorkFile(team, job.path(folder), job.fingerprint(), {"w": layout})
-    scratch = WorkFile(team, folder / "chi0.h5", job.fingerprint(), {"chi0": layout})
+    kept = ALGORITHMS[algorithm].kept_units(job.settings, aux)
+    file = WorkFile(team, job.path(folder), job.fingerprint(), {"w": layout, **kept})
+    scratch = WorkFile(team, folder / "chi0.h5", job.fingerprint() + algorithm, {"chi0": layout})
     w, chi = MatrixStack(file.units("w"), aux), MatrixStack(scratch.units("chi0"), aux)
     resumed = grid.points * len(aux) - len(chi.pending_rows(team))
 
     start = time.perf_counter()
-    contraction = ALGORITHMS[algorithm](team, job, integrals.tensor, channels, folder)
+    contraction = ALGORITHMS[algorithm](team, job, integrals, grid, channels, folder, file)
     contraction.polarizability(grid.times, chi)
     chi0_seconds = time.perf_counter() - start
 
     room = team.room(2 * size**2 + 2 * CHUNK, "The dielectric matrix") - 2 * CHUNK
     batch = int(np.clip(0.9 * room // size**2 - 1, 1, FREQUENCY_BATCH))
-    factor, transform, matrices = integrals.factor(), grid.cosine_transform(), np.zeros((batch, size, size))
+    factor = None if contraction.ORTHONORMAL else integrals.factor()
+    transform, matrices = grid.cosine_transform(), np.zeros((batch, size, size))
 
     def frequencies(own: list[int]) -> None:
         for k, matrix in zip(own, chi.combine(transform[own], matrices[: len(own)]), strict=True):

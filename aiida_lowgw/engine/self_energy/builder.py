@@ -17,7 +17,7 @@ from ..screening.contraction import Propagator, SpaceTimeContraction
 from ..screening.stage import ALGORITHMS, Screening
 from ..storage import CHUNK, WorkFile
 from ..team import Team
-from ..triangles import multiply_rows, quadratic_forms, transposed_congruence
+from ..triangles import multiply_rows, product, quadratic_forms
 from .continuation import CONTINUATIONS
 from .elements import Elements
 from .low_poles import Poles
@@ -45,7 +45,7 @@ class Builder:
         self.folder.mkdir(exist_ok=True)
         self.factor, self.size = self.integrals.factor(), self.integrals.size
         self.contraction = ALGORITHMS[self.screening.algorithm](
-            self.team, self.job, self.integrals.tensor, [channel], self.folder
+            self.team, self.job, self.integrals, self.screening.grid, [channel], self.folder, self.screening.file
         )
         self.levels = levels = np.array(channel.whole_window(settings.window))
         self.sigma_x = self.exchange()
@@ -65,7 +65,9 @@ class Builder:
                 if settings.continuation == "w"
                 else levels
             )
-            self.near = np.arange(reached[0], self.low[:, 1].max(initial=reached[-1]) + 1)
+            near = np.arange(reached[0], self.low[:, 1].max(initial=reached[-1]) + 1)
+            if self.contraction.pays_for(len(levels) * (len(energies) - len(near))):
+                self.near = near
         self.first = self.low[:, 0].min(initial=levels[0])
         self.pairs = self._pairs(np.arange(self.first, levels[-1] + 1), self.near, "pairs")
 
@@ -88,10 +90,13 @@ class Builder:
         return self.team.sum(result)
 
     def low_transitions(self) -> tuple[Array, Array]:
-        """The energies and √occupation (ia|P) of the transitions below the limit."""
+        """The energies and √occupation U (ia|P) of the transitions below the limit."""
         rows = np.empty((len(self.low), self.size))
         for (i, a), row in zip(self.low, rows, strict=True):
             self.pairs.read(i - self.first, row[None], first=a - self.near[0])
+        if len(rows):
+            occupied, empty = (self.channel.coefficients[:, side] for side in self.low.T)
+            rows = self.contraction.as_screened(occupied, empty, multiply_rows(rows, self.factor))
         return np.diff(self.channel.energies[self.low]).ravel(), rows * np.sqrt(self.channel.occupation)
 
     def near_elements(self, poles: Poles) -> list[Array]:
@@ -104,18 +109,19 @@ class Builder:
             self.job.fingerprint(),
             {"w": np.full(shape[0], count * shape[2])},
         ).units("w")
-        own = team.share(units.pending(team))
+        own, precision = team.share(units.pending(team)), self.contraction.precision
         fixed = size * (2 * size + min(ROWS, count * len(own)))
         room = team.room(fixed + size * count, "The self-energy")
         most = max(1, int(min(ROWS_PER_PASS, 0.85 * (room - fixed) / size) // count))
         groups = np.array_split(np.array(own), -(-len(own) // most)) if own else []
-        buffer, w = np.empty((max(map(len, groups), default=0), count, size)), np.zeros((size, size))
+        buffer = np.empty((max(map(len, groups), default=0), count, size))
+        w: Array = np.zeros((size, size), precision)
 
         def levels(group: Array) -> None:
             for n, out in zip(self.levels[group], buffer, strict=False):
                 self.pairs.read(n - self.first, out)
             rows = multiply_rows(buffer[: len(group)].reshape(-1, size), self.factor)
-            values = np.hstack([np.empty((len(rows), points)), np.square(rows @ poles.vectors.T)])
+            values = np.hstack([np.empty((len(rows), points)), np.square(product(rows, poles.vectors.T))])
             for k in range(points):
                 self.screening.w.read(k, w)
                 for start in range(0, len(rows), ROWS):
@@ -132,9 +138,9 @@ class Builder:
         transform = grid.inverse_cosine_transform(times)
 
         def w(j: int) -> Array:
-            return transposed_congruence(
-                self.screening.w.combine(transform[[j]], np.zeros((1, self.size, self.size)))[0], self.factor
-            )
+            return self.screening.w.combine(transform[[j]], np.zeros((1, self.size, self.size), contraction.precision))[
+                0
+            ]
 
         self.team.room(2 * self.size**2 + 2 * CHUNK, "W(iτ)")
         greens = (

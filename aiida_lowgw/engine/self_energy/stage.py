@@ -14,7 +14,6 @@ from ..result import Level
 from ..screening.stage import Screening
 from ..storage import StageFile, WorkFile
 from ..team import Team
-from ..triangles import multiply_rows
 from .builder import Builder
 from .continuation import CONTINUATIONS
 from .g0w0 import level_warnings, solve_level
@@ -37,7 +36,7 @@ def run(job: Job, team: Team, folder: Path) -> StageFile:
             integrals.size * (2 * integrals.size + screening.grid.points * len(energies) / team.size),
             "The poles of W",
         )
-        poles = low_poles(team, screening, energies, multiply_rows(rows, builders[0].factor), limit)
+        poles = low_poles(team, screening, energies, rows, limit)
     for spin, builder in enumerate(builders):
         elements = builder.build(poles)
         continuation = CONTINUATIONS[job.settings.continuation](screening.grid, elements)

@@ -1,0 +1,116 @@
+"""`separable`: with U (μν|P) ≈ Σ_r φ_μ(r) φ_ν(r) Z_rP, the contractions are elementwise products. O(N³).
+
+U χ⁰ Uᵀ = −Zᵀ [G ∘ G] Z, and Σ_n = −φ_nᵀ [G ∘ Z (ε⁻¹ − 1) Zᵀ] φ_n, block by block of points.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import cache, cached_property
+
+import numpy as np
+
+from ..arrays import Array
+from ..integrals.factorised import BLOCK, Factorised
+from ..integrals.matrix_stack import MatrixStack
+from ..integrals.tiling import Tiling
+from ..settings import Settings
+from ..storage import WorkFile
+from ..triangles import add_symmetrised, mirror, product
+from .contraction import GREEN_FILTER, Propagator, SpaceTimeContraction
+
+BREAK_EVEN = 8  # pairs (n, m) per RI function that cost as much one by one as their sum does in space
+SINGLE_FROM = 1500  # RI functions
+SINGLE_HIDDEN = 1e-5  # a grid with at least this error hides the rounding of single precision
+
+
+class Separable(SpaceTimeContraction):
+    ORTHONORMAL = True
+
+    @staticmethod
+    def kept_units(settings: Settings, aux: Tiling) -> dict[str, Array]:
+        return Factorised.layout(aux, settings.separable_ratio)
+
+    @property
+    def precision(self) -> type:
+        return np.float32 if self.integrals.size >= SINGLE_FROM and self.grid.error > SINGLE_HIDDEN else np.float64
+
+    @cached_property
+    def _form(self) -> Factorised:
+        return Factorised(self.file, self.integrals)
+
+    def _in_space(self, greens: Sequence[Propagator], purpose: str) -> tuple[list[Propagator], Callable[[int], Array]]:
+        """The G at the points; and the blocks of Z, which stay in memory if there is room."""
+        form, size, blocks = self._form, self.integrals.size, self._form.blocks
+        needed = size * (size + 4 * BLOCK) + 3 * blocks[-1].stop * sum(len(green.distances) for green in greens)
+        spare = self.team.room(needed, purpose) - needed
+
+        def z(block: int) -> Array:
+            return self._rounded(form.z(block, blocks[block]))
+
+        greens = [replace(green, coefficients=self._rounded(form.orbitals(green.coefficients))) for green in greens]
+        return greens, cache(z) if 0.85 * spare > size * blocks[-1].stop else z
+
+    def _rounded(self, values: Array) -> Array:
+        """Without the tails that would underflow in products, which processors are very slow at."""
+        values[np.abs(values) < np.finfo(self.precision).tiny ** 0.45] = 0
+        return values.astype(self.precision, copy=False)
+
+    def polarizability(self, times: Array, out: MatrixStack) -> None:
+        team, size, channels = self.team, out.size, [channel for channel in self.channels if channel.has_transitions]
+        self._form.fit(team, self.channels, self.folder)
+        blocks, threshold = self._form.blocks, GREEN_FILTER * self.job.settings.filter
+        greens, z = self._in_space([g for c in channels for g in Propagator.both(c)], "χ⁰ with the separable algorithm")
+
+        def point(j: int) -> None:
+            chi: Array = np.zeros((size, size), self.precision)
+            factors = [self._rounded(green.factor(times[j])) for green in greens]
+            for b, rows in enumerate(blocks):  # the lower triangle, with half the diagonal blocks
+                half, largest = np.zeros_like(z(b)), 0.0
+                for a in range(b, -1, -1):
+                    g = [product(factor[rows], factor[blocks[a]].T) for factor in factors]
+                    bubble = sum((g[k] * g[k + 1] for k in range(2, len(g), 2)), g[0] * g[1]) / (1 + (a == b))
+                    weight = np.abs(bubble).max()
+                    if counts := weight > threshold * (largest := largest or weight):
+                        product(self._rounded(bubble), z(a), add_to=half)
+                    self.flops.append(2.0 * bubble.size * (sum(factor.shape[1] for factor in factors) + counts * size))
+                add_symmetrised(chi, z(b), half, -channels[0].occupation)
+                self.flops.append(2.0 * half.size * size)
+            out.write(j, chi)
+
+        team.run(point, team.share(out.pending(team)), workers=1)
+
+    def as_screened(self, occupied: Array, empty: Array, exact: Array) -> Array:
+        form, products = self._form, self._form.orbitals(occupied) * self._form.orbitals(empty)
+        return sum((products[rows].T @ form.z(b, rows) for b, rows in enumerate(form.blocks)), np.zeros(exact.shape))
+
+    def pays_for(self, pairs: int) -> bool:
+        return pairs > BREAK_EVEN * self.integrals.size
+
+    def self_energy(
+        self, levels: Array, greens: Sequence[Propagator], times: Array, w: Callable[[int], Array]
+    ) -> Array:
+        team, blocks, values = self.team, self._form.blocks, self._rounded(self._form.orbitals(levels))
+        greens, z = self._in_space(greens, "Σ with the separable algorithm")
+        shape = len(times), len(greens), levels.shape[1]
+        file = WorkFile(team, self.folder / "far.h5", self.fingerprint, {"sigma": [shape[1] * shape[2]] * shape[0]})
+        sigma = file.units("sigma")
+
+        def point(j: int) -> None:
+            screened, result = mirror(w(j)), np.zeros(shape[1:])
+            factors = [self._rounded(green.factor(times[j])) for green in greens]
+            for b, rows in enumerate(blocks):
+                dressed = product(z(b), screened)
+                for a, columns in enumerate(blocks[: b + 1]):
+                    in_space = product(dressed, z(a).T) * (1 + (a < b))
+                    for total, factor in zip(result, factors, strict=True):
+                        if factor.size:
+                            summed = product(product(factor[rows], factor[columns].T) * in_space, values[columns])
+                            total -= np.einsum("rn,rn->n", values[rows], summed, dtype=float)
+            sigma.write(j, result)
+
+        team.run(point, team.share(sigma.pending(team)), workers=1)
+        result = sigma.data.read(0, np.empty(shape))
+        file.discard()
+        return result.transpose(1, 2, 0)
