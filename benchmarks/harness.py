@@ -95,6 +95,14 @@ def blas_record() -> list[dict[str, Any]]:
     ]
 
 
+def load(name: str) -> dict[str, Any]:
+    """What an earlier run saved, so that a long benchmark can be run in parts."""
+    path = HERE / "results" / f"{name}.json"
+    return (
+        {key: value for key, value in json.loads(path.read_text()).items() if key != "machine"} if path.exists() else {}
+    )
+
+
 def save(name: str, results: dict[str, Any]) -> None:
     """Write benchmarks/results/NAME.json; called after every measurement, so that none is lost."""
     machine = {

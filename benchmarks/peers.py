@@ -11,7 +11,7 @@ from itertools import combinations_with_replacement
 from typing import Any
 
 import numpy as np
-from harness import CORES, GW_STAGES, blas_record, discard, figures, molecule, run, save, setup
+from harness import CORES, GW_STAGES, blas_record, discard, figures, load, molecule, run, save, setup
 from pyscf import df, dft, lib
 from pyscf.gw.gw_ac import GWAC
 from threadpoolctl import threadpool_limits
@@ -81,7 +81,7 @@ def pyscf_gw(prepared: Prepared, threads: int) -> dict[str, Any]:
 
 
 def main(paths: list[str]) -> None:
-    results: dict[str, Any] = {}
+    results = load("peers")
     for structure in map(read_structure, paths) if paths else [molecule("benzene")]:
         prepared = setup(structure, "stringent", cutoff=3.0)
         entry = results[prepared.formula] = {"kernel": kernel_against_libcint(prepared)}

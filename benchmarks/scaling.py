@@ -1,6 +1,6 @@
-"""χ⁰ on alkanes in def2-SVP: time and counted flops against size, and `sparse` against `dense`.
+"""χ⁰ on alkanes in def2-SVP, by every algorithm: `scaling.py [CARBONS[:ALGORITHM,...] ...]`.
 
-Six time points are enough, since every point of the sparse contraction costs the same.
+Six time points are enough, since every point of a space-time contraction costs about the same.
 """
 
 from __future__ import annotations
@@ -9,46 +9,41 @@ import sys
 from typing import Any
 
 import numpy as np
-from harness import CORES, alkane, discard, figures, run, save, setup
+from harness import CORES, alkane, discard, figures, load, run, save, setup
 
 from aiida_lowgw.engine.cost import Model, matrix_product_rate
 
-SIZES = (16, 32, 48, 64, 96)
-DENSE_UP_TO = 64
+CASES = ("16", "32", "48", "64", "96:sparse,separable")
 COUNTED = (16, 32, 48, 64, 96, 128, 256, 512)
+WITH_LEVELS = (16, 32, 64)
 SETTINGS = {"points": 6, "levels": (1, 1)}
 
 
-def exponent(values: dict[int, float]) -> float:
+def exponent(values: dict[str, float]) -> float:
     """Of a power law through the three largest sizes."""
-    sizes = sorted(values)[-3:]
-    return round(float(np.polyfit(np.log(sizes), np.log([values[n] for n in sizes]), 1)[0]), 2)
+    sizes = sorted(map(int, values))[-3:]
+    return round(float(np.polyfit(np.log(sizes), np.log([values[str(n)] for n in sizes]), 1)[0]), 2)
 
 
-def main(sizes: tuple[int, ...]) -> None:
-    flops = {n: float(Model(setup(alkane(n), "fast").job()).sparse_tile_flops.sum()) for n in COUNTED}
-    results: dict[str, Any] = {
-        "flops_per_point": flops,
-        "flop_exponent": exponent(flops),
-        "sparse": {},
-        "dense": {},
-    }
-    for n in sizes:
-        for algorithm in ("sparse", "dense") if n <= DENSE_UP_TO else ("sparse",):
-            prepared = setup(alkane(n), "fast", algorithm=algorithm, **SETTINGS)
-            stages = ("integrals", "screening", "self_energy") if n <= DENSE_UP_TO else ("integrals", "screening")
-            budget = "4G" if n == 64 else None
-            reports = results[algorithm][n] = {stage: figures(run(prepared, stage, memory=budget)) for stage in stages}
-            if algorithm == "sparse":
-                rate = reports["screening"]["chi0_flops"] / reports["screening"]["chi0_seconds"]
-                reports["share_of_dgemm"] = round(rate / matrix_product_rate.__wrapped__(CORES), 2)
-            discard(prepared)
-        if len(results["sparse"]) >= 3:
-            results["time_exponent"] = exponent(
-                {n: r["screening"]["chi0_seconds"] for n, r in results["sparse"].items()}
-            )
-        save("scaling", results)
+def measure(carbons: int, algorithm: str) -> dict[str, Any]:
+    prepared, budget = setup(alkane(carbons), "fast", algorithm=algorithm, **SETTINGS), "4G" if carbons == 64 else None
+    stages = ("screening", "self_energy") if carbons in WITH_LEVELS else ("screening",)
+    reports: dict[str, Any] = {stage: figures(run(prepared, stage, memory=budget)) for stage in stages}
+    rate = reports["screening"]["chi0_flops"] / reports["screening"]["chi0_seconds"]
+    discard(prepared, stages)
+    return reports | {"share_of_dgemm": round(rate / matrix_product_rate.__wrapped__(CORES), 2)}
+
+
+def main(cases: list[str]) -> None:
+    results = load("scaling")
+    flops = {str(n): float(Model(setup(alkane(n), "fast").job()).sparse_tile_flops.sum()) for n in COUNTED}
+    results |= {"flops_per_point": flops, "flop_exponent": exponent(flops)}
+    for carbons, _, chosen in (case.partition(":") for case in cases):
+        for algorithm in (chosen or "sparse,dense,separable").split(","):
+            results.setdefault(algorithm, {})[carbons] = measure(int(carbons), algorithm)
+            times = {n: entry["screening"]["chi0_seconds"] for n, entry in results.get("sparse", {}).items()}
+            save("scaling", results | ({"time_exponent": exponent(times)} if len(times) >= 3 else {}))
 
 
 if __name__ == "__main__":
-    main(tuple(map(int, sys.argv[1:])) or SIZES)
+    main(sys.argv[1:] or list(CASES))
