@@ -58,6 +58,13 @@ def test_running_again_computes_only_what_is_missing_though_folders_were_cleaned
     assert sorted(run["uuid"] for run in again["runs"]) == sorted(run["uuid"] for run in folder_study[1]["runs"])
 
 
+def test_the_same_molecule_from_another_file_keeps_its_own_title(home, folder_study):
+    (home.path / "again").mkdir()
+    write_xyz(home.path / "again" / "he.xyz", "He 0 0 0", "another title")
+    (run,) = home.json("gw100", "--from", "again", *folder_study[0][3:])["runs"]
+    assert (run["name"], run["title"]) == ("he", "another title")
+
+
 def test_a_scan_shares_its_stages(home, folder_study):
     before = len(home.jobs())
     study = home.json(

@@ -47,7 +47,7 @@ class LaneWorkChain(WorkChain):
         try:
             relaxation = prepare_nodes(structure, member["relax"], files) if member["relax"] else None
             self.ctx.run = reuse.find_run(
-                reuse.run_key(prepare_nodes(structure, member["settings"], files), relaxation)
+                reuse.run_key(prepare_nodes(structure, member["settings"], files), relaxation), structure
             )
         except InputError as error:
             return self._fail(member, str(error))

@@ -12,6 +12,7 @@ from typing import Any
 from aiida import orm
 
 from aiida_lowgw.calculations.base import FINGERPRINT, GONE
+from aiida_lowgw.calculations.nodes import molecule_of
 from aiida_lowgw.engine.job import stages_of
 from aiida_lowgw.systems.preparation import Prepared
 
@@ -60,8 +61,14 @@ def run_key(prepared: Prepared, relaxation: Prepared | None) -> str:
     return "+".join(parts + ([relaxation.job().fingerprint("relax")] if relaxation else []))
 
 
-def find_run(key: str) -> orm.WorkChainNode | None:
-    return next((node for node in _newest_first(orm.WorkChainNode, RUN, key) if node.is_finished_ok), None)
+def find_run(key: str, structure: orm.StructureData) -> orm.WorkChainNode | None:
+    """A result also shows the title and the notes of its structure's file, so those must be the same too."""
+
+    def words(node: orm.StructureData) -> tuple[str, list[str]]:
+        return node.description, molecule_of(node).notes
+
+    runs = (node for node in _newest_first(orm.WorkChainNode, RUN, key) if node.is_finished_ok)
+    return next((node for node in runs if words(node.inputs.structure) == words(structure)), None)
 
 
 def clean(calculations: Iterable[orm.ProcessNode], keep: tuple[str, ...] = ("dft",)) -> int:

@@ -1,15 +1,41 @@
-"""The runner of foreground commands. Import it only once a profile is loaded."""
+"""The runner of foreground commands. Import it only once a profile is loaded.
+
+Every look at a job or a child process costs database work, together up to a third of a core. So the
+longer one has run, the rarer the looks.
+"""
 
 from __future__ import annotations
 
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Any
 
 from aiida import orm
-from aiida.engine import Runner
+from aiida.engine import JobManager, JobsList, Runner
 
-SHORTEST, LONGEST = 0.05, 2.0  # seconds between looks at a child process
+SHORTEST, LONGEST = 0.05, 3.0  # seconds between looks
+
+
+def _pause(start: float, share: float) -> float:
+    return min(max(share * (time.monotonic() - start), SHORTEST), LONGEST)
+
+
+class _JobsList(JobsList):
+    def __init__(self, *args: Any) -> None:
+        super().__init__(*args)
+        self._starts: dict[Hashable, float] = {}
+
+    def request_job_info_update(self, authinfo: orm.AuthInfo, job_id: Hashable) -> Any:
+        self._starts.setdefault(job_id, time.monotonic())
+        return super().request_job_info_update(authinfo, job_id)
+
+    def get_minimum_update_interval(self) -> float:
+        return max(super().get_minimum_update_interval(), _pause(max(self._starts.values()), 0.05))
+
+
+class _JobManager(JobManager):
+    def get_jobs_list(self, authinfo: Any) -> JobsList:
+        return self._job_lists.setdefault(authinfo.pk, _JobsList(authinfo, self._transport_queue))
 
 
 class ForegroundRunner(Runner):
@@ -17,9 +43,9 @@ class ForegroundRunner(Runner):
 
     def __init__(self) -> None:
         super().__init__(poll_interval=SHORTEST)
+        self._job_manager = _JobManager(self.transport)
 
     def call_on_process_finish(self, pk: int, callback: Callable[[], Any]) -> None:
-        """The longer a child has run, the rarer the looks, which would otherwise take a tenth of a core."""
         node: Any = orm.load_node(pk)
         start = time.monotonic()
 
@@ -27,6 +53,6 @@ class ForegroundRunner(Runner):
             if node.is_terminated:
                 self.loop.call_soon(callback)
             else:
-                self.loop.call_later(min(max((time.monotonic() - start) / 200, SHORTEST), LONGEST), look)
+                self.loop.call_later(_pause(start, 0.01), look)
 
         look()
