@@ -77,7 +77,9 @@ def test_another_number_of_ranks_takes_over(engine, tmp_path):
             if file["chi0/marks"][()].any():
                 break
     job = engine.job(prepared, "screening", Resources(ranks=2, threads=1)).model_copy(update={"restart": first})
-    assert 0 < launch(job, second)["chi0_resumed"] < 1
+    resumed = launch(job, second)
+    assert 0 < resumed["chi0_resumed"] < 1
+    assert resumed["earlier_core_seconds"] > expected.details["screening"]["earlier_core_seconds"] == 0
     job = engine.job(prepared, "self_energy")
     report = run_stage(job.model_copy(update={"parents": job.parents | {"screening": second}}), second)
     assert report["levels"][0]["g0w0"] == pytest.approx(expected.homo, abs=1e-5)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import errno
+import json
 import shutil
 import sys
 import time
@@ -27,6 +28,7 @@ MODULES = {  # imported on demand: only the first needs PySCF, which takes a sec
     "check": "check",
 }
 SAVED_PROGRESS = (f"*{PARTIAL}", "scf.h5", "geometry.h5", "spin[01]")
+CLOCK = "clock.json"  # written when an attempt starts
 
 Stage = Callable[[Job, Team, Path], StageFile]
 
@@ -35,15 +37,31 @@ def _progress_files(folder: Path) -> list[Path]:
     return [path for pattern in SAVED_PROGRESS for path in folder.glob(pattern)]
 
 
+def _core_seconds_spent(folder: Path) -> float:
+    """By the attempt in `folder`, up to its last saved progress, and by all before it."""
+    try:
+        clock, started = json.loads((folder / CLOCK).read_text()), (folder / CLOCK).stat().st_mtime
+        saved = [file.stat().st_mtime for path in _progress_files(folder) for file in (path, *path.glob("*"))]
+    except (OSError, ValueError):
+        return 0.0
+    return clock["earlier"] + clock["cores"] * (max([started, *saved]) - started)
+
+
+def _take_over(job: Job, team: Team, folder: Path) -> float:
+    """Move an earlier attempt's progress here, and return what it cost."""
+    earlier = _core_seconds_spent(job.restart or folder)
+    for path in _progress_files(job.restart) if job.restart else ():
+        shutil.move(path, folder / path.name)
+    (folder / CLOCK).write_text(json.dumps({"earlier": earlier, "cores": team.size * team.threads}))
+    return earlier
+
+
 def run_stage(job: Job, folder: Path, comm: Any = None, stage: Stage | None = None) -> dict[str, Any]:
     """Run a stage in `folder`, and return its report: the small results, as JSON."""
     stage = stage or import_module(f"{__package__}.{MODULES[job.stage]}").run
     start, team = time.perf_counter(), Team(job.resources, comm)
-    if job.restart and team.rank == 0:
-        for path in _progress_files(job.restart):
-            shutil.move(path, folder / path.name)
-    team.gather(None)
     try:
+        earlier = team.broadcast(_take_over(job, team, folder) if team.rank == 0 else 0.0)
         with team.working():
             file = stage(job, team, folder)
     except MemoryError:
@@ -55,13 +73,14 @@ def run_stage(job: Job, folder: Path, comm: Any = None, stage: Stage | None = No
             raise
         raise DiskFullError(f"The disk of {folder} is full. Free some space, then run again.") from None
     peak = team.peak_memory_mb()
-    for path in _progress_files(folder) if team.rank == 0 else ():
+    for path in (*_progress_files(folder), folder / CLOCK) if team.rank == 0 else ():
         shutil.rmtree(path, ignore_errors=True) if path.is_dir() else path.unlink()
     versions: dict[str, str] = {
         name: str(sys.modules[name].__version__) for name in ("numpy", "scipy", "h5py", "pyscf") if name in sys.modules
     }
     return file.meta | {
         "seconds": time.perf_counter() - start,
+        "earlier_core_seconds": earlier,
         "peak_memory_mb": peak,
         "ranks": team.size,
         "threads": team.threads,

@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 from scipy.stats import linregress
 
-from ..engine.job import PARENTS
 from ..engine.result import Result
 from .members import Member
 
@@ -24,6 +23,15 @@ def gaps(result: Result) -> dict[str, float | None]:
         return None if None in sides[0] else min(sides[0]) - max(sides[1])
 
     return dict(zip(METHODS, map(gap, ("ks", "g0w0", "evgw0")), strict=True))
+
+
+def core_hours(result: Result) -> float:
+    """Of all stages but the relaxation, with the jobs that a stage resumed from."""
+    return sum(
+        (result.timings[stage] * report["ranks"] * report["threads"] + report.get("earlier_core_seconds", 0)) / 3600
+        for stage, report in result.details.items()
+        if stage != "relax"
+    )
 
 
 def fit(sizes: Sequence[int], values: Sequence[float]) -> dict[str, float | None]:
@@ -42,18 +50,13 @@ def summary(parameters: Mapping[str, Any], members: Sequence[Member], results: M
     rows = []
     for size, member in zip(parameters["sizes"], members, strict=True):
         if result := results.get(member.key):
-            stages = [stage for stage in PARENTS if stage in result.timings and stage != "relax"]
-            hours = (
-                sum(result.timings[s] * result.details[s]["ranks"] * result.details[s]["threads"] for s in stages)
-                / 3600
-            )
             rows.append(
                 {
                     "size": size,
                     "formula": result.formula,
                     "functions": result.details["dft"]["functions"],
                     **gaps(result),
-                    "core_hours": hours,
+                    "core_hours": core_hours(result),
                 }
             )
     large = [row for row in rows if row["size"] >= LINEAR_FROM]
