@@ -81,6 +81,8 @@ def pyscf_gw(prepared: Prepared, threads: int) -> dict[str, Any]:
 
 
 def main(paths: list[str]) -> None:
+    if any(pool["kernel"] == "Prescott" for pool in blas_record()):
+        sys.exit("PySCF's own OpenBLAS does not know this processor, and would be slow. Set OPENBLAS_CORETYPE=Haswell.")
     results = load("peers")
     for structure in map(read_structure, paths) if paths else [molecule("benzene")]:
         prepared = setup(structure, "stringent", cutoff=3.0)

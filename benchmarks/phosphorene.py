@@ -1,6 +1,7 @@
-"""The sheets of docs/phosphorene.md, through `lowgw phosphorene`: `phosphorene.py [STUDY ...]`.
+"""The sheets of docs/phosphorene.md, through `lowgw phosphorene`: `phosphorene.py [STUDY ...] [--OPTION=VALUE ...]`.
 
-It uses your AiiDA profile, so studies share their stages and a second run computes only what is missing.
+Options go to every study. It uses your AiiDA profile, so studies share their stages and a second run computes only
+what is missing.
 """
 
 from __future__ import annotations
@@ -15,7 +16,7 @@ from harness import HERE, load, save
 from aiida_lowgw.engine.direct import find_program
 
 STUDIES = {
-    "series": ["--sizes", "1-4", "--plot", str(HERE.parent / "docs" / "figures" / "phosphorene.png")],
+    "series": ["--sizes", "1-3", "--plot", str(HERE.parent / "docs" / "figures" / "phosphorene.png")],
     "dense": ["--sizes", "1-3", "--algorithm", "dense"],
     "separable": ["--sizes", "1-3", "--algorithm", "separable"],
     "30 points": ["--sizes", "2", "--points", "30"],
@@ -44,6 +45,7 @@ def measure(options: list[str]) -> dict[str, Any]:
 
 if __name__ == "__main__":
     results = load("phosphorene")
-    for name in sys.argv[1:] or STUDIES:
-        results[name] = measure(STUDIES[name])
+    options = [word for word in sys.argv[1:] if word.startswith("--")]
+    for name in [word for word in sys.argv[1:] if word not in options] or STUDIES:
+        results[name] = measure(STUDIES[name] + options)
         save("phosphorene", results)
