@@ -61,6 +61,16 @@ def sparse_scale_out(size: int) -> dict[int, dict[str, float]]:
     return rows
 
 
+def saved_by_scaling(size: int) -> dict[str, float]:
+    """What is left of the integrals and of the sparse χ⁰ with the most diffuse RI exponents 1.5 times as large."""
+    plain, scaled = (Model(setup(sheet(size), "phosphorene", ri_diffuse_scale=factor).job()) for factor in (1, 1.5))
+    return {
+        "integrals": round(scaled.integrals / plain.integrals, 2),
+        "sparse_flops": round(scaled.sparse_tile_flops.sum() / plain.sparse_tile_flops.sum(), 2),
+    }
+
+
 if __name__ == "__main__":
     series = {size: series_row(size) for size in range(4, 16)}
-    save("predictions", {"series": series, "sparse, L = 15": sparse_scale_out(15)})
+    scaled = {size: saved_by_scaling(size) for size in (4, 8, 15)}
+    save("predictions", {"series": series, "scaled RI": scaled, "sparse, L = 15": sparse_scale_out(15)})
