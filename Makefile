@@ -34,5 +34,6 @@ lint: install
 grids: install
 	$(BIN)/python -m aiida_lowgw.engine.grids.remez
 
+# Needs Debian's cp2k and libopenblas0-openmp.
 benchmarks: install
-	cd benchmarks && for name in peers overhead reading scaling parallel; do ../$(BIN)/python $$name.py || exit; done
+	cd benchmarks && for name in peers cp2k overhead reading scaling parallel predictions; do ../$(BIN)/python $$name.py || exit; done

@@ -1,6 +1,6 @@
 """HOMO and LUMO by `separable` against `dense`, in meV: `separable.py GW100_STRUCTURES_FOLDER`.
 
-scaling.py has the alkanes, and phosphorene.py the sheets.
+phosphorene.py has the sheets.
 """
 
 from __future__ import annotations
@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from harness import discard, run, save, setup
+from harness import alkane, discard, run, save, setup
 
 from aiida_lowgw.systems.molecule import Molecule
 from aiida_lowgw.systems.reading import read_structure
@@ -35,3 +35,4 @@ if __name__ == "__main__":
         structure = read_structure(Path(sys.argv[1]) / f"{name}.xyz")
         results[structure.formula] = errors(structure, "balanced")
         save("separable", results)
+    save("separable", results | {"C32H66": errors(alkane(32), "fast", points=6)})
