@@ -14,11 +14,13 @@ from typing import Any
 from harness import HERE, load, save
 
 from aiida_lowgw.engine.direct import find_program
+from aiida_lowgw.results.plots import save_study_figure
+from aiida_lowgw.results.sheets import METHODS, fit
 
 STUDIES = {
-    "series": ["--sizes", "1-3", "--plot", str(HERE.parent / "docs" / "figures" / "phosphorene.png")],
     "dense": ["--sizes", "1-3", "--algorithm", "dense"],
     "separable": ["--sizes", "1-3", "--algorithm", "separable"],
+    "4x4": ["--sizes", "4"],
     "30 points": ["--sizes", "2", "--points", "30"],
     "scaled RI": ["--sizes", "2", "--ri-diffuse-scale", "1.5"],
     "relaxed in aug-cc-pVDZ": ["--sizes", "1,2", "--relax-basis", "aug-cc-pVDZ"],
@@ -43,9 +45,21 @@ def measure(options: list[str]) -> dict[str, Any]:
     return {"sheets": sheets, "fits": study["fits"]}
 
 
+def plot_series(sheets: dict[Any, dict[str, Any]]) -> dict[str, Any]:
+    """The study's own plot, of sheets that were recorded at different times. Returns the fits."""
+    rows = [row | {"size": int(size)} for size, row in sheets.items()]
+    sizes = [row["size"] for row in rows]
+    fits = {method: fit(sizes, [row[method] for row in rows]) for method in METHODS}
+    study = {"study": "phosphorene", "sheets": rows, "fits": fits, "fitted_sizes": sizes, "own_cell": False}
+    save_study_figure(study, HERE.parent / "docs" / "figures" / "phosphorene.png")
+    return fits
+
+
 if __name__ == "__main__":
     results = load("phosphorene")
     options = [word for word in sys.argv[1:] if word.startswith("--")]
     for name in [word for word in sys.argv[1:] if word not in options] or STUDIES:
         results[name] = measure(STUDIES[name] + options)
         save("phosphorene", results)
+    sheets = results["separable"]["sheets"] | results.get("4x4", {}).get("sheets", {})
+    save("phosphorene", results | {"fits": plot_series(sheets)})
