@@ -9,10 +9,13 @@ import sys
 from typing import Any
 
 import numpy as np
-from harness import CORES, alkane, discard, figures, load, run, save, setup
+from harness import CORES, HERE, alkane, discard, figures, load, run, save, setup
+from matplotlib.figure import Figure
 
 from aiida_lowgw.engine.cost import Model, matrix_product_rate
+from aiida_lowgw.results.plots import render
 
+ALGORITHMS = ("sparse", "dense", "separable")
 CASES = ("16", "32", "48", "64", "96:sparse,separable")
 COUNTED = (16, 32, 48, 64, 96, 128, 256, 512)
 WITH_LEVELS = (16, 32, 64)
@@ -34,15 +37,35 @@ def measure(carbons: int, algorithm: str) -> dict[str, Any]:
     return reports | {"share_of_dgemm": round(rate / matrix_product_rate.__wrapped__(CORES), 2)}
 
 
+def chi0_seconds(results: dict[str, Any], algorithm: str) -> dict[str, float]:
+    return {n: entry["screening"]["chi0_seconds"] for n, entry in results.get(algorithm, {}).items()}
+
+
+def plot(results: dict[str, Any]) -> None:
+    figure = Figure((4.6, 3.3), layout="constrained")
+    axes = figure.add_subplot(xlabel="Carbon atoms", ylabel="χ⁰ at six points (s)", xscale="log", yscale="log")
+    for algorithm in ALGORITHMS:
+        times = chi0_seconds(results, algorithm)
+        sizes = sorted(map(int, times))
+        axes.plot(sizes, [times[str(n)] for n in sizes], "o-", label=algorithm)
+    axes.set_xticks(COUNTED[:5], map(str, COUNTED[:5]))
+    axes.set_xticks([], minor=True)
+    axes.yaxis.set_major_formatter("{x:g}")
+    axes.yaxis.set_minor_formatter("")
+    axes.legend(frameon=False)
+    (HERE.parent / "docs" / "figures" / "scaling.png").write_bytes(render(figure, "png"))
+
+
 def main(cases: list[str]) -> None:
     results = load("scaling")
     flops = {str(n): float(Model(setup(alkane(n), "fast").job()).sparse_tile_flops.sum()) for n in COUNTED}
     results |= {"flops_per_point": flops, "flop_exponent": exponent(flops)}
     for carbons, _, chosen in (case.partition(":") for case in cases):
-        for algorithm in (chosen or "sparse,dense,separable").split(","):
+        for algorithm in chosen.split(",") if chosen else ALGORITHMS:
             results.setdefault(algorithm, {})[carbons] = measure(int(carbons), algorithm)
-            times = {n: entry["screening"]["chi0_seconds"] for n, entry in results.get("sparse", {}).items()}
+            times = chi0_seconds(results, "sparse")
             save("scaling", results | ({"time_exponent": exponent(times)} if len(times) >= 3 else {}))
+    plot(results)
 
 
 if __name__ == "__main__":

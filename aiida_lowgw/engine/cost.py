@@ -36,6 +36,7 @@ SEPARABLE_MARGIN = 1.3  # it is an approximation, and so must save that much to 
 FLOPS_PER_POINT = 1.5e8  # of choosing the separable points
 GRID_POINTS = 11000  # per atom
 CORE_RATE = 30e9  # flops per second assumed for a core of another machine
+RATE_SECONDS = 2.0
 
 
 @dataclass(frozen=True)
@@ -58,14 +59,13 @@ class StageCost:
 
 @cache
 def matrix_product_rate(threads: int) -> float:
-    """Flops per second of this machine's DGEMM."""
-    a, best = np.ones((1000, 1000)), np.inf
+    """Flops per second of this machine's DGEMM: the best of some seconds, since idle cores are slow to join in."""
+    a, best, end = np.ones((1500, 1500)), np.inf, time.perf_counter() + RATE_SECONDS
     with threadpool_limits(threads):
-        for _ in range(4):
-            start = time.perf_counter()
+        while (start := time.perf_counter()) < end or best == np.inf:
             np.matmul(a, a)
             best = min(best, time.perf_counter() - start)
-    return 2e9 / best
+    return 2 * len(a) ** 3 / best
 
 
 class Model:
@@ -117,9 +117,17 @@ class Model:
     def _separable_points(self) -> float:
         return float(point_count(self.ri_functions, self.job.settings.separable_ratio))
 
+    @property
+    def _fitted_orbitals(self) -> tuple[int, int]:
+        return fitted_orbitals(int(2 * sum(self.occupied)), int(self.functions), int(self._separable_points))
+
+    def _separable_fit_doubles(self, per_row: float) -> float:
+        count, width, (left, right) = self._separable_points, float(self.pattern.aux.sizes.max()), self._fitted_orbitals
+        per_thread = per_row * (left + 10) + width * (left * (right + BLOCK) + 3 * count)
+        return count * (count / 2 + left + right) + self.threads * per_thread
+
     def _separable_fit(self) -> float:
-        size, count = self.ri_functions, self._separable_points
-        left, right = fitted_orbitals(int(2 * sum(self.occupied)), int(self.functions), int(count))
+        size, count, (left, right) = self.ri_functions, self._separable_points, self._fitted_orbitals
         solution = count * (2.5 * size * (left * right + count) + count**2 / 3)
         return FLOPS_PER_POINT * count + self._transform(left, right) + solution + 1e11
 
@@ -224,7 +232,8 @@ class Model:
             serial = dielectric / points
         elif self.algorithm == "separable":
             count = self._separable_points
-            doubles = max(count**2 / 2, size * (2 * size + count + 4 * BLOCK) + 2 * count * self.functions)
+            contraction = size * (2 * size + count + 4 * BLOCK) + 2 * count * self.functions
+            doubles = max(self._separable_fit_doubles(per_row), contraction)
             scratch, kept, serial = count**2 / 2, stack + count * size, (dielectric + flops) / points
         else:
             doubles, scratch = (
