@@ -13,9 +13,9 @@ from harness import CORES, HERE, alkane, discard, figures, load, run, save, setu
 from matplotlib.figure import Figure
 
 from aiida_lowgw.engine.cost import Model, matrix_product_rate
+from aiida_lowgw.engine.screening.stage import ALGORITHMS
 from aiida_lowgw.results.plots import render
 
-ALGORITHMS = ("sparse", "dense", "separable")
 CASES = ("16", "32", "48", "64", "96:sparse,separable")
 COUNTED = (16, 32, 48, 64, 96, 128, 256, 512)
 WITH_LEVELS = (16, 32, 64)
