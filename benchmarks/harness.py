@@ -16,7 +16,7 @@ from threadpoolctl import threadpool_info
 
 from aiida_lowgw.engine.cost import Model, matrix_product_rate
 from aiida_lowgw.engine.direct import launch
-from aiida_lowgw.engine.job import OUTPUT, PARENTS
+from aiida_lowgw.engine.job import INPUT, OUTPUT, PARENTS, Job
 from aiida_lowgw.engine.settings import Resources, available_cores
 from aiida_lowgw.systems.molecule import Molecule
 from aiida_lowgw.systems.preparation import Prepared, prepare
@@ -50,17 +50,22 @@ def folder_of(prepared: Prepared, stage: str) -> Path:
     return WORK / f"{prepared.formula}-{stage}-{prepared.job(stage).fingerprint()[:12]}"
 
 
+def is_done(prepared: Prepared, stage: str) -> bool:
+    return all((folder_of(prepared, stage) / name).exists() for name in (f"{stage}.h5", OUTPUT))
+
+
 def run(prepared: Prepared, stage: str, fresh: bool = True, **resources: Any) -> dict[str, Any]:
     """A stage's report, beside the cost model's prediction. Earlier stages run only if missing."""
-    folder = folder_of(prepared, stage)
-    if not fresh and (folder / f"{stage}.h5").exists() and (folder / OUTPUT).exists():
-        return json.loads((folder / OUTPUT).read_text())["report"]
-    for parent in PARENTS[stage]:
-        run(prepared, parent, fresh=False)
-    shutil.rmtree(folder, ignore_errors=True)
-    folder.mkdir(parents=True)
-    job = prepared.job(stage, Resources.parse(resources), parents={p: folder_of(prepared, p) for p in PARENTS[stage]})
-    report, model = launch(job, folder), Model(job)
+    folder, parents = folder_of(prepared, stage), {p: folder_of(prepared, p) for p in PARENTS[stage]}
+    if fresh or not is_done(prepared, stage):
+        for parent in parents:
+            if not is_done(prepared, parent):
+                run(prepared, parent)
+        shutil.rmtree(folder, ignore_errors=True)
+        folder.mkdir(parents=True)
+        launch(prepared.job(stage, Resources.parse(resources), parents=parents), folder)
+    job = Job.model_validate_json((folder / INPUT).read_text())
+    report, model = json.loads((folder / OUTPUT).read_text())["report"], Model(job)
     cost, ranks = model.stages()[stage], job.resources.ranks
     rate = matrix_product_rate(min(CORES, ranks * model.threads)) / ranks
     return report | {"planned_seconds": cost.seconds(ranks, rate), "planned_memory_mb": cost.memory / 2**20}

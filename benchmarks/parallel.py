@@ -7,15 +7,18 @@ from typing import Any
 from harness import GW_STAGES, alkane, discard, figures, run, save, setup
 
 from aiida_lowgw.engine.cost import matrix_product_rate
+from aiida_lowgw.engine.screening.stage import ALGORITHMS
 
 STAGES = ("dft", *GW_STAGES)
 
 if __name__ == "__main__":
     # Two virtual cores may be one real one: no program scales better than a matrix product does.
     results: dict[str, Any] = {"dgemm_efficiency": round(matrix_product_rate(2) / matrix_product_rate(1) / 2, 2)}
-    for algorithm in ("dense", "sparse"):
+    for algorithm in ALGORITHMS:
         prepared = setup(alkane(12), "fast", algorithm=algorithm, points=6, levels=(1, 1))
-        results[f"C12 {algorithm} in 600 MB"] = {stage: figures(run(prepared, stage, memory=600)) for stage in STAGES}
+        results[f"C12 {algorithm} in 600 MB"] = {
+            stage: figures(run(prepared, stage, fresh=algorithm == "dense", memory=600)) for stage in STAGES
+        }
     discard(prepared)
     prepared = setup(alkane(4), "fast", algorithm="sparse", points=6, levels=(1, 1))
     homos = [

@@ -18,7 +18,7 @@ from aiida_lowgw.results.plots import render
 
 CASES = ("16", "32", "48", "64", "96:sparse,separable")
 COUNTED = (16, 32, 48, 64, 96, 128, 256, 512)
-WITH_LEVELS = (16, 32, 64)
+WITH_LEVELS = (16, 32, 64, 96)
 SETTINGS = {"points": 6, "levels": (1, 1)}
 
 
@@ -31,7 +31,10 @@ def exponent(values: dict[str, float]) -> float:
 def measure(carbons: int, algorithm: str) -> dict[str, Any]:
     prepared, budget = setup(alkane(carbons), "fast", algorithm=algorithm, **SETTINGS), "4G" if carbons == 64 else None
     stages = ("screening", "self_energy") if carbons in WITH_LEVELS else ("screening",)
+    earlier = {stage: figures(run(prepared, stage, fresh=False, memory=budget)) for stage in ("dft", "integrals")}
     reports: dict[str, Any] = {stage: figures(run(prepared, stage, memory=budget)) for stage in stages}
+    for stage, found in earlier.items():  # they may be from another run, so their times do not compare
+        reports[stage] = {key: found[key] for key in ("peak_memory_mb", "planned_memory_mb")}
     rate = reports["screening"]["chi0_flops"] / reports["screening"]["chi0_seconds"]
     discard(prepared, stages)
     return reports | {"share_of_dgemm": round(rate / matrix_product_rate.__wrapped__(CORES), 2)}

@@ -18,7 +18,9 @@ from threadpoolctl import threadpool_limits
 
 from .errors import InputError
 from .fitting_basis import fitting_basis
-from .integrals.factorised import BLOCK, fitted_orbitals, point_count
+from .integrals.factorised import BLOCK, point_count
+from .integrals.orbital_products import fitted_orbitals
+from .integrals.regions import FitSizes
 from .integrals.stage import FLOPS_PER_INTEGRAL, is_stored, pattern_of
 from .integrals.tiling import Pattern
 from .job import Job, stages_of
@@ -113,31 +115,34 @@ class Model:
     def sparse_tile_flops(self) -> np.ndarray:
         return sparse.tile_flops(self.pattern) * len(self.occupied)
 
-    @property
-    def _separable_points(self) -> float:
-        return float(point_count(self.ri_functions, self.job.settings.separable_ratio))
+    @cached_property
+    def _separable(self) -> FitSizes:
+        count = point_count(self.ri_functions, self.job.settings.separable_ratio)
+        return FitSizes.cheapest(self.pattern.aux, self.job.settings.cutoff_bohr, count)
 
     @property
     def _fitted_orbitals(self) -> tuple[int, int]:
-        return fitted_orbitals(int(2 * sum(self.occupied)), int(self.functions), int(self._separable_points))
+        return fitted_orbitals(int(2 * sum(self.occupied)), int(self.functions), self._separable.largest)
 
     def _separable_fit_doubles(self, per_row: float) -> float:
-        count, width, (left, right) = self._separable_points, float(self.pattern.aux.sizes.max()), self._fitted_orbitals
-        per_thread = per_row * (left + 10) + width * (left * (right + BLOCK) + 3 * count)
-        return count * (count / 2 + left + right) + self.threads * per_thread
+        sizes, width, (left, right) = self._separable, float(self.pattern.aux.sizes.max()), self._fitted_orbitals
+        per_thread = per_row * (left + 10) + width * (left * (right + BLOCK) + 3 * sizes.largest)
+        factors = self.threads if len(sizes.regions) > 1 else 1
+        return factors * sizes.largest**2 / 2 + sizes.points * (left + right) + self.threads * per_thread
 
     def _separable_fit(self) -> float:
-        size, count, (left, right) = self.ri_functions, self._separable_points, self._fitted_orbitals
-        solution = count * (2.5 * size * (left * right + count) + count**2 / 3)
-        return FLOPS_PER_POINT * count + self._transform(left, right) + solution + 1e11
+        sizes, orbitals = self._separable, self._fitted_orbitals
+        transforms = self._transform(*orbitals) * sizes.transformed / self.ri_functions
+        return sizes.points * (FLOPS_PER_POINT + self.ri_functions**2) + transforms + sizes.flops(*orbitals) + 1e11
 
     def chi0_flops(self, algorithm: str) -> float:
         if algorithm == "sparse":
             products = float(self.sparse_tile_flops.sum()) / SPARSE_EFFICIENCY + 1e8 * len(self.pattern.aux)
             return self.points * products + self._integral_pass
         if algorithm == "separable":
-            size, count = self.ri_functions, self._separable_points
-            per_point = count * (count * (size + ALIVE * self.functions * len(self.occupied) + 200) + 2 * size**2)
+            count, band = self._separable.points, self._separable.band
+            greens = ALIVE * self.functions * len(self.occupied) + 200
+            per_point = count * (count * (band + greens) + 2 * band * self.ri_functions)
             return self.points * per_point / SEPARABLE_EFFICIENCY + self._separable_fit()
         per_point = ALIVE * self.transitions * self.ri_functions * (1.25 * self.ri_functions + 200)
         return self.points * per_point + sum(self._transform(n, self.functions - n) for n in self.occupied)
@@ -231,10 +236,10 @@ class Model:
             )
             serial = dielectric / points
         elif self.algorithm == "separable":
-            count = self._separable_points
-            contraction = size * (2 * size + count + 4 * BLOCK) + 2 * count * self.functions
+            sizes, count = self._separable, self._separable.points
+            contraction = size * (2 * size + 4 * BLOCK) + count * (sizes.band + 2 * self.functions)
             doubles = max(self._separable_fit_doubles(per_row), contraction)
-            scratch, kept, serial = count**2 / 2, stack + count * size, (dielectric + flops) / points
+            scratch, kept, serial = sizes.disk, stack + count * size, (dielectric + flops) / points
         else:
             doubles, scratch = (
                 self.threads * per_row * (min(self.occupied[0], 256) + 10),

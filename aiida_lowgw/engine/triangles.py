@@ -20,11 +20,6 @@ def add_gram(total: Array, rows: Array, factor: float) -> None:
     blas.dsyrk(factor, rows.T, beta=1.0, c=total.T, lower=1, overwrite_c=1)
 
 
-def add_symmetrised(total: Array, left: Array, right: Array, factor: float) -> None:
-    """total += factor · (leftᵀ right + rightᵀ left)."""
-    _blas("syr2k", total)(factor, left.T, right.T, beta=1.0, c=total.T, lower=1, overwrite_c=1)
-
-
 def product(left: Array, right: Array, add_to: Array | None = None) -> Array:
     """A full matrix product, for loops that also use the calls here: NumPy has a BLAS of its own,
     and the idle threads of each would slow the other."""
@@ -73,6 +68,11 @@ def invert_positive(symmetric: Array) -> Array:
     if info:
         raise np.linalg.LinAlgError("the matrix is not positive definite")
     return lapack.dpotri(factor, lower=1, overwrite_c=1)[0].T
+
+
+def invert_triangular(upper: Array) -> Array:
+    """U ← U⁻¹."""
+    return lapack.dtrtri(upper.T, lower=1, overwrite_c=1)[0].T
 
 
 def pivoted_cholesky(symmetric: Array, tolerance: float) -> tuple[Array, Array]:

@@ -54,8 +54,7 @@ def _candidates(centre: Array, reach: float, count: int) -> tuple[Array, Array]:
 def choose_points(team: Team, products: Products, quotas: Array) -> Array:
     """At most quotas.sum() points. Each atom ranks those of its own Voronoi cell, and then its shortlist
     among those of its neighbours. So the work per atom does not grow, and still no two points double."""
-    shells = products.shells
-    atoms = shells.centers[np.unique(shells.atoms, return_index=True)[1]]
+    shells, atoms = products.shells, products.shells.atom_positions
     own, cells = team.share(range(len(atoms)), quotas**2), KDTree(atoms)
     workers, _ = team.workers(4 * (CANDIDATES * quotas.max() + 300) ** 2, "Choosing the separable points")
 

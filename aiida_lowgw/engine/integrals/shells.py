@@ -100,6 +100,10 @@ class Shells:
     def size(self) -> int:
         return len(self.order)
 
+    @property
+    def atom_positions(self) -> Array:
+        return self.centers[np.unique(self.atoms, return_index=True)[1]]
+
     def functions(self, shells: range) -> range:
         return range(self.offsets[shells.start], self.offsets[shells.stop])
 

@@ -19,7 +19,7 @@ from .tiling import Pattern, ao_tiling, aux_tiling
 from .two_centre import screening_factor, two_centre_rows
 
 FLOPS_PER_INTEGRAL = 350  # what the kernel's time per primitive integral would buy in a matrix product
-LARGEST_STORED = 2**29  # bytes per rank; the kernel recomputes more than that as fast as a disk reads it
+LARGEST_STORED = 2**30  # bytes per rank; the kernel recomputes more than that as fast as a disk reads it
 
 
 def metric_of(job: Job) -> Metric:

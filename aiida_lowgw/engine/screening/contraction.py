@@ -53,8 +53,8 @@ class Propagator:
 
 @dataclass
 class Contraction(ABC):
-    ORTHONORMAL: ClassVar[bool] = False
-    """Whether its χ⁰ is U χ⁰ Uᵀ already."""
+    PROGRESS_FORMAT: ClassVar[str] = ""
+    """Changes whenever its χ⁰ on disk comes to mean something else, so that none is resumed from."""
 
     team: Team
     job: Job
@@ -84,6 +84,10 @@ class Contraction(ABC):
     def kept_units(settings: Settings, aux: Tiling) -> dict[str, Array]:
         """What it keeps from χ⁰ for Σ."""
         return {}
+
+    def factor(self) -> Array | None:
+        """The upper triangular matrix that turns its χ⁰ into U χ⁰ Uᵀ, or None if it is that already."""
+        return self.integrals.factor()
 
     def as_screened(self, occupied: Array, empty: Array, exact: Array) -> Array:
         """The `exact` U (ia|P) of the columns i and a of two sets of coefficients, as they entered χ⁰."""

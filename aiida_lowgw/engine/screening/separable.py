@@ -8,25 +8,28 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cache, cached_property
+from typing import TypeVar
 
 import numpy as np
 
 from ..arrays import Array
 from ..integrals.factorised import BLOCK, Factorised
 from ..integrals.matrix_stack import MatrixStack
+from ..integrals.separable_fit import Fit
 from ..integrals.tiling import Tiling
 from ..settings import Settings
 from ..storage import WorkFile
-from ..triangles import add_symmetrised, mirror, product
+from ..triangles import mirror, product
 from .contraction import GREEN_FILTER, Propagator, SpaceTimeContraction
 
+T = TypeVar("T")
 BREAK_EVEN = 8  # pairs (n, m) per RI function that cost as much one by one as their sum does in space
 SINGLE_FROM = 1500  # RI functions
 SINGLE_HIDDEN = 1e-5  # a grid with at least this error hides the rounding of single precision
 
 
 class Separable(SpaceTimeContraction):
-    ORTHONORMAL = True
+    PROGRESS_FORMAT = "2"
 
     @staticmethod
     def kept_units(settings: Settings, aux: Tiling) -> dict[str, Array]:
@@ -40,17 +43,20 @@ class Separable(SpaceTimeContraction):
     def _form(self) -> Factorised:
         return Factorised(self.file, self.integrals)
 
-    def _in_space(self, greens: Sequence[Propagator], purpose: str) -> tuple[list[Propagator], Callable[[int], Array]]:
-        """The G at the points; and the blocks of Z, which stay in memory if there is room."""
-        form, size, blocks = self._form, self.integrals.size, self._form.blocks
-        needed = size * (size + 4 * BLOCK) + 3 * blocks[-1].stop * sum(len(green.distances) for green in greens)
-        spare = self.team.room(needed, purpose) - needed
+    @cached_property
+    def _fit(self) -> Fit:
+        return Fit(self.team, self._form, self.channels, self.folder / "fit.h5", self.fingerprint)
 
-        def z(block: int) -> Array:
-            return self._rounded(form.z(block, blocks[block]))
-
+    def _in_space(
+        self, greens: Sequence[Propagator], read: Callable[[int], T], width: int
+    ) -> tuple[list[Propagator], Callable[[int], T]]:
+        """The G at the points; and what `read` gives for a block of them, `width` numbers for each,
+        kept in memory if there is room."""
+        form, size, count = self._form, self.integrals.size, len(self._form.points)
+        needed = size * (size + 4 * BLOCK) + 3 * count * sum(len(green.distances) for green in greens)
+        spare = self.team.room(needed, "The separable algorithm") - needed
         greens = [replace(green, coefficients=self._rounded(form.orbitals(green.coefficients))) for green in greens]
-        return greens, cache(z) if 0.85 * spare > size * blocks[-1].stop else z
+        return greens, cache(read) if 0.85 * spare > width * count else read
 
     def _rounded(self, values: Array) -> Array:
         """Without the tails that would underflow in products, which processors are very slow at."""
@@ -58,32 +64,45 @@ class Separable(SpaceTimeContraction):
         return values.astype(self.precision, copy=False)
 
     def polarizability(self, times: Array, out: MatrixStack) -> None:
+        """With the banded Y in the place of Z; `factor` makes up for that."""
         team, size, channels = self.team, out.size, [channel for channel in self.channels if channel.has_transitions]
-        self._form.fit(team, self.channels, self.folder)
-        blocks, threshold = self._form.blocks, GREEN_FILTER * self.job.settings.filter
-        greens, z = self._in_space([g for c in channels for g in Propagator.both(c)], "χ⁰ with the separable algorithm")
+        fit, blocks, threshold = self._fit, self._form.blocks, GREEN_FILTER * self.job.settings.filter
+
+        def read(block: int) -> tuple[slice, Array]:
+            span, values = fit.y(block)
+            return span, self._rounded(values)
+
+        greens, y = self._in_space([g for c in channels for g in Propagator.both(c)], read, fit.band)
 
         def point(j: int) -> None:
             chi: Array = np.zeros((size, size), self.precision)
             factors = [self._rounded(green.factor(times[j])) for green in greens]
             for b, rows in enumerate(blocks):  # the lower triangle, with half the diagonal blocks
-                half, largest = np.zeros_like(z(b)), 0.0
+                half: Array = np.zeros((size, rows.stop - rows.start), self.precision)
+                largest = 0.0
                 for a in range(b, -1, -1):
-                    g = [product(factor[rows], factor[blocks[a]].T) for factor in factors]
+                    g = [product(factor[blocks[a]], factor[rows].T) for factor in factors]
                     bubble = sum((g[k] * g[k + 1] for k in range(2, len(g), 2)), g[0] * g[1]) / (1 + (a == b))
                     weight = np.abs(bubble).max()
-                    if counts := weight > threshold * (largest := largest or weight):
-                        product(self._rounded(bubble), z(a), add_to=half)
-                    self.flops.append(2.0 * bubble.size * (sum(factor.shape[1] for factor in factors) + counts * size))
-                add_symmetrised(chi, z(b), half, -channels[0].occupation)
-                self.flops.append(2.0 * half.size * size)
-            out.write(j, chi)
+                    self.flops.append(2.0 * bubble.size * sum(factor.shape[1] for factor in factors))
+                    if weight > threshold * (largest := largest or weight):
+                        span, values = y(a)
+                        product(values, self._rounded(bubble), add_to=half[span])
+                        self.flops.append(2.0 * bubble.size * len(values))
+                span, values = y(b)
+                product(values, self._rounded(half).T, add_to=chi[span])
+                self.flops.append(2.0 * half.size * len(values))
+            for tile, own in enumerate(self.tensor.aux.slices):
+                out.write_rows(j, tile, -channels[0].occupation * (chi[own, own.start :] + chi[own.start :, own].T))
 
         team.run(point, team.share(out.pending(team)), workers=1)
 
+    def factor(self) -> Array | None:
+        return self._fit.b()
+
     def as_screened(self, occupied: Array, empty: Array, exact: Array) -> Array:
         form, products = self._form, self._form.orbitals(occupied) * self._form.orbitals(empty)
-        return sum((products[rows].T @ form.z(b, rows) for b, rows in enumerate(form.blocks)), np.zeros(exact.shape))
+        return sum((products[rows].T @ form.z(b) for b, rows in enumerate(form.blocks)), np.zeros(exact.shape))
 
     def pays_for(self, pairs: int) -> bool:
         return pairs > BREAK_EVEN * self.integrals.size
@@ -92,7 +111,7 @@ class Separable(SpaceTimeContraction):
         self, levels: Array, greens: Sequence[Propagator], times: Array, w: Callable[[int], Array]
     ) -> Array:
         team, blocks, values = self.team, self._form.blocks, self._rounded(self._form.orbitals(levels))
-        greens, z = self._in_space(greens, "Σ with the separable algorithm")
+        greens, z = self._in_space(greens, lambda block: self._rounded(self._form.z(block)), self.integrals.size)
         shape = len(times), len(greens), levels.shape[1]
         file = WorkFile(team, self.folder / "far.h5", self.fingerprint, {"sigma": [shape[1] * shape[2]] * shape[0]})
         sigma = file.units("sigma")

@@ -65,7 +65,8 @@ def run(job: Job, team: Team, folder: Path) -> StageFile:
     layout = MatrixStack.layout(aux, grid.points)
     kept = ALGORITHMS[algorithm].kept_units(job.settings, aux)
     file = WorkFile(team, job.path(folder), job.fingerprint(), {"w": layout, **kept})
-    scratch = WorkFile(team, folder / "chi0.h5", job.fingerprint() + algorithm, {"chi0": layout})
+    fingerprint = job.fingerprint() + algorithm + ALGORITHMS[algorithm].PROGRESS_FORMAT
+    scratch = WorkFile(team, folder / "chi0.h5", fingerprint, {"chi0": layout})
     w, chi = MatrixStack(file.units("w"), aux), MatrixStack(scratch.units("chi0"), aux)
     resumed = grid.points * len(aux) - len(chi.pending_rows(team))
 
@@ -76,7 +77,7 @@ def run(job: Job, team: Team, folder: Path) -> StageFile:
 
     room = team.room(2 * size**2 + 2 * CHUNK, "The dielectric matrix") - 2 * CHUNK
     batch = int(np.clip(0.9 * room // size**2 - 1, 1, FREQUENCY_BATCH))
-    factor = None if contraction.ORTHONORMAL else integrals.factor()
+    factor = contraction.factor()
     transform, matrices = grid.cosine_transform(), np.zeros((batch, size, size))
 
     def frequencies(own: list[int]) -> None:

@@ -1,0 +1,64 @@
+"""The products of orbitals that the separable form must reproduce."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ..arrays import Array
+from ..mean_field.orbitals import Channel
+
+OVERSAMPLING = 6  # products in a fit, per point
+UNSKETCHED = 20_000  # so many products are cheap enough to fit them all
+
+
+def fitted_orbitals(left: int, right: int, points: int) -> tuple[int, int]:
+    """How many combinations of the orbitals of each side the fit needs."""
+    products = max(UNSKETCHED, OVERSAMPLING * points)
+    few = min(left, round(np.sqrt(products / 3)))
+    return few, min(right, round(products / few))
+
+
+def _weighted(channels: Sequence[Channel], left: bool) -> list[tuple[Array, Array]]:
+    """Coefficients and weights. χ⁰ needs products of an occupied orbital with any other, and Σ those of
+    a level near the gap; the further either is from the gap, the less it matters."""
+    sides = []
+    for channel in channels:
+        empty = slice(channel.occupied, None)
+        weights = (1 + np.abs(channel.energies - channel.midgap)) ** (-1.0 if left else -0.5)
+        if left:
+            above = channel.energies[empty] - channel.energies[empty].min(initial=np.inf)
+            weights[empty] = 0.1 * np.exp(-above / 0.15)
+        sides.append((channel.coefficients, weights))
+    return sides
+
+
+def _all(sides: list[tuple[Array, Array]]) -> Array:
+    return np.hstack([(c * weights)[:, weights > 1e-3] for c, weights in sides])
+
+
+def _sketch(sides: list[tuple[Array, Array]], count: int, seed: int) -> Array:
+    """`count` random combinations of the weighted orbitals. The mixture is drawn for Löwdin's AOs, so
+    that it does not depend on the phases of the orbitals or on rotations among degenerate ones."""
+    every = _all(sides)
+    if count >= every.shape[1]:
+        return every
+    total, random = np.zeros((len(every), count)), np.random.default_rng(seed)
+    for c, weights in sides:
+        values, vectors = np.linalg.eigh(c.T @ c)
+        mixture = np.linalg.qr(random.standard_normal(total.shape))[0]
+        total += (c * weights) @ (vectors / np.sqrt(values) @ (vectors.T @ (c.T @ mixture)))
+    return total
+
+
+def every_orbital(channels: Sequence[Channel]) -> list[Array]:
+    """The weighted orbitals of each side of the products, as [AO, orbital]."""
+    return [_all(_weighted(channels, left)) for left in (True, False)]
+
+
+def sketched_orbitals(channels: Sequence[Channel], points: int) -> list[Array]:
+    """To fit all products would cost O(N²) per point and function. Random combinations, a few products
+    per point, give nearly the same solution."""
+    left, right = (side.shape[1] for side in every_orbital(channels))
+    return [_sketch(_weighted(channels, k == 0), n, seed=k) for k, n in enumerate(fitted_orbitals(left, right, points))]
