@@ -1,4 +1,4 @@
-"""HOMO and LUMO by `separable` against `dense`, in meV: `separable.py GW100_STRUCTURES_FOLDER`.
+"""HOMO and LUMO by `separable` against `dense`, in meV: `separable.py GW100_STRUCTURES_FOLDER [CAS_NUMBER ...]`.
 
 phosphorene.py has the sheets.
 """
@@ -31,7 +31,7 @@ def errors(structure: Molecule, protocol: str, **settings: Any) -> list[float]:
 if __name__ == "__main__":
     oxygen = Molecule(["O", "O"], np.array([[0, 0, 0], [0, 0, 1.2075]])).check()
     results = {"O2, triplet": errors(oxygen, "balanced", spin=2)}
-    for name in MOLECULES:
+    for name in sys.argv[2:] or MOLECULES:
         structure = read_structure(Path(sys.argv[1]) / f"{name}.xyz")
         results[structure.formula] = errors(structure, "balanced")
         save("separable", results)

@@ -13,10 +13,12 @@ from .stage import Integrals
 from .tiling import Tiling
 
 BLOCK = 640  # points per matrix product
+SMALL = 500  # RI functions
 
 
 def point_count(ri_functions: float, ratio: float) -> int:
-    return 2 * max(1, round(ratio * ri_functions / 2))
+    """A small molecule gets up to twice its share: its atoms have few neighbours whose points help them."""
+    return 2 * max(1, round(ratio * max(ri_functions, min(2 * ri_functions, SMALL)) / 2))
 
 
 class Factorised:
