@@ -1,6 +1,7 @@
 """Against PySCF and libcint, in def2-QZVP with def2-QZVPP-RIFIT: `peers.py [STRUCTURE ...]`.
 
-PySCF runs a density-fitted SCF and `GWAC` for the same levels, at each thread count; its best counts.
+PySCF runs a density-fitted SCF and `GWAC` for the same levels. For benzene it tries one thread and all, and its
+best counts; larger molecules get all.
 """
 
 from __future__ import annotations
@@ -89,7 +90,8 @@ def main(paths: list[str]) -> None:
         entry = results[prepared.formula] = {"kernel": kernel_against_libcint(prepared)}
         ours = entry["ours"] = {stage: figures(run(prepared, stage)) for stage in ("dft", *GW_STAGES)}
         discard(prepared)
-        theirs = entry["pyscf"] = {threads: pyscf_gw(prepared, threads) for threads in sorted({1, CORES})}
+        counts = sorted({1, CORES}) if prepared.formula == "C6H6" else [CORES]
+        theirs = entry["pyscf"] = {threads: pyscf_gw(prepared, threads) for threads in counts}
         scf, gw = (min(one[key] for one in theirs.values()) for key in ("dft", "gw"))
         seconds = sum(ours[stage]["seconds"] for stage in GW_STAGES)
         entry["speedup"] = {
