@@ -97,15 +97,11 @@ class Model:
     def _integral_pass(self) -> float:
         return FLOPS_PER_INTEGRAL * self._contraction * self.integrals
 
-    def _transform(self, left: float, right: float) -> float:
+    def _transform(self, left: float, right: float, stored: bool = False) -> float:
         """(nm|P) for so many orbitals on each side."""
         second = 2 * left * right * float(self.pattern.aux.sizes @ self.pattern.near_sizes)
-        return (
-            self._integral_pass
-            + 12 * self.integrals * left
-            + second
-            + FLOPS_PER_TRANSFER * left * right * self.ri_functions
-        )
+        source = FLOPS_PER_TRANSFER / 2 * self.integrals if stored else self._integral_pass
+        return source + 12 * self.integrals * left + second + FLOPS_PER_TRANSFER * left * right * self.ri_functions
 
     @cached_property
     def transitions(self) -> float:
@@ -177,7 +173,7 @@ class Model:
 
     def _cost(self, stage: str, flops: float, serial: float, doubles: float, disk: float, kept: float) -> StageCost:
         least = self.least_memory(stage)
-        memory = max(least, min(0.95 * self.budget, PROCESS.get(stage, SMALL_PROCESS) + 8 * doubles))
+        memory = max(least, min(0.85 * self.budget, PROCESS.get(stage, SMALL_PROCESS) + 8 * doubles))
         return StageCost(flops + serial, serial, least, memory, 8 * (disk + kept), 8 * kept)
 
     def dft(self) -> StageCost:
@@ -256,39 +252,26 @@ class Model:
         )
 
     def self_energy(self) -> StageCost:
-        size, n, window, flops, scratch = (
-            self.ri_functions,
-            self.functions,
-            self.job.settings.window,
-            0.0,
-            0.0,
-        )
+        size, n, window, pattern = self.ri_functions, self.functions, self.job.settings.window, self.pattern
+        by_tile, by_level, by_point, scratch = 0.0, 0.0, 500 * self.points * size**2, 0.0
         for occupied in self.occupied:
             levels = min(window[0], occupied) + min(window[1], n - occupied)
             near = n if self.algorithm == "dense" else min(n, levels + 1.5 * occupied)
+            by_tile += self._transform(levels + 10, near, is_stored(pattern, self.ranks, self.budget))
+            by_level += levels * (1.3 * (self.points + 1) * near * size**2 + 6e9)
             if self.algorithm == "separable":
-                far = min(levels * (n - near), separable.BREAK_EVEN * size)
-                flops += 1.3 * self.points * far * size**2
-            flops += (
-                self._transform(levels + 10, near) + 1.3 * (self.points + 1) * levels * near * size**2 + 8e9 * levels
-            )
+                by_point += 1.3 * self.points * min(levels * (n - near), separable.BREAK_EVEN * size) * size**2
             if self.algorithm == "sparse":
-                flops += self.points * (
-                    2.5 * size**3
-                    + 3 * levels * float(self.pattern.aux.sizes @ self.pattern.near_sizes) * (size / 2 + 2 * n)
-                )
+                half = float(pattern.aux.sizes @ pattern.near_sizes)
+                by_point += self.points * (2.5 * size**3 + 3 * levels * half * (size / 2 + 2 * n))
             scratch += (levels + 10) * near * size
-        doubles = size * (
-            2 * size
-            + min(2**14, levels * near / self.ranks)
-            + min(2**12, levels * near)
-            + 128 * self.points / self.ranks
-        )
+        rows = min(2**14, levels * near / self.ranks) + min(2**12, levels * near) + 128 * self.points / self.ranks
+        serial = by_level / levels / len(self.occupied) + by_point / self.points
         return self._cost(
             "self_energy",
-            flops + 500 * self.points * size**2,
-            flops / levels / len(self.occupied),
-            doubles + 2**23,
+            by_tile + by_level + by_point - serial,
+            serial,
+            size * (2 * size + rows) + 2**22,
             scratch,
             levels * near * (self.points + 50),
         )

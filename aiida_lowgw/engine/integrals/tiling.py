@@ -23,15 +23,15 @@ COMPACT_ATOMS, COMPACT_AUX_TILE = 40, 256  # few atoms have no sparsity to lose 
 
 def bisect(points: Array, weights: Array, limit: float) -> Iterator[Array]:
     """Indices of compact groups of points, of about equal weight and at most about `limit`."""
-    stack = [np.arange(len(points))]
+    stack, columns = [np.arange(len(points))], np.ascontiguousarray(points.T)
     while stack:
         group = stack.pop()
         total = weights[group].sum()
         if total <= limit or len(group) == 1:
             yield group
             continue
-        own = points[group]
-        group = group[np.argsort(own[:, np.ptp(own, axis=0).round(6).argmax()], kind="stable")]
+        own = columns.take(group, axis=1)
+        group = group[np.argsort(own[np.ptp(own, axis=1).round(6).argmax()], kind="stable")]
         parts = -(-total // limit)
         cut = np.abs(np.cumsum(weights[group])[:-1] - total * (parts // 2) / parts).argmin() + 1
         stack += [group[cut:], group[:cut]]

@@ -8,12 +8,13 @@ from typing import Any
 
 import numpy as np
 from scipy.linalg import blas
+from scipy.spatial.distance import cdist
 
 from ..arrays import Array
 from ..fitting_basis import fitting_basis
 from ..integrals.kernel import Kernel, Metric
 from ..integrals.orbital_pairs import OrbitalPairs
-from ..integrals.shells import Shells
+from ..integrals.shells import Shells, concatenated_ranges
 from ..integrals.tensor import Tensor
 from ..integrals.tiling import Pattern, ao_tiling, aux_tiling
 from ..integrals.two_centre import DEPENDENT, two_centre_rows
@@ -24,6 +25,22 @@ from ..triangles import pivoted_cholesky
 
 PAIR_THRESHOLD = 1e-10
 STEP = 2e-3  # bohr, of finite differences
+
+
+def _primitive_pairs(pattern: Pattern) -> Array:
+    """How many products of primitives overlap in each pair of AO tiles: what its integrals cost."""
+    shells, tiles = pattern.ao.shells, []
+    for own in map(pattern.ao.shell_range, range(len(pattern.ao))):
+        l, counts, _, starts = shells.table[own, :4].T
+        exponents = shells.data[concatenated_ranges(starts, counts)]
+        tiles.append((np.repeat(shells.centers[own], counts, axis=0), 1 / exponents, np.repeat(2 * l + 1, counts)))
+
+    def count(i: int, j: int) -> float:
+        (a, a_widths, a_sizes), (b, b_widths, b_sizes) = tiles[i], tiles[j]
+        overlap = cdist(a, b, "sqeuclidean") < -np.log(PAIR_THRESHOLD) * np.add.outer(a_widths, b_widths)
+        return float(a_sizes @ overlap @ b_sizes) / (1 + (i == j))
+
+    return np.array([count(i, j) for i, j in pattern.pairs])
 
 
 class Exact:
@@ -50,7 +67,7 @@ class Fitted:
         aux = aux_tiling(system, fitting_basis(system.basis, compact))
         pattern = Pattern.build(ao_tiling(system), aux, np.inf, PAIR_THRESHOLD)
         self._tensor = Tensor(pattern, Metric(omega=omega, tolerance=1e-7 if compact else 1e-10))
-        self._pairs = team.share(pattern.pairs.tolist(), pattern.areas)
+        self._pairs = team.share(pattern.pairs.tolist(), _primitive_pairs(pattern))
         size = aux.shells.size
         team.room(size**2, "The density fit of the DFT stage")
         matrix, kept = np.zeros((size if team.rank == 0 else 0, size)), np.zeros(0, dtype=int)
