@@ -21,6 +21,7 @@ from .tiling import Tiling, bisect
 
 NEIGHBOURLY = 3.0  # functions are neighbours if their effective Gaussians overlap by more than exp(−NEIGHBOURLY)
 REACH = 5.0  # a potential ends r_c beyond where its effective Gaussian is exp(−REACH)
+LEAST_CUTOFF = 5.6  # bohr; with a smaller r_c a potential is no longer faint there, and needs the margin
 FLOPS_PER_FUNCTION = 1.5e8  # of the integrals that one RI function is fitted to
 LOCAL_MARGIN = 1.5  # several regions must save so much to be preferred to one
 
@@ -49,7 +50,7 @@ def split(aux: Tiling, cutoff: float, parts: int) -> list[Region]:
         own = np.isin(tile_of, tiles)
         overlaps = cdist(centers, centers[own], "sqeuclidean") / np.add.outer(1 / exponents, 1 / exponents[own])
         sites = ((overlaps < NEIGHBOURLY) & (tile_of[:, None] >= tile_of[own])).any(axis=1)
-        reached = cdist(atoms, centers[sites]) < cutoff + np.sqrt(REACH / exponents[sites])
+        reached = cdist(atoms, centers[sites]) < max(cutoff, LEAST_CUTOFF) + np.sqrt(REACH / exponents[sites])
         regions.append(Region(tiles, np.flatnonzero(np.repeat(sites, sizes)), np.flatnonzero(reached.any(axis=1))))
     return regions
 
@@ -130,6 +131,7 @@ def local_factors(aux: Tiling, regions: Sequence[Region], factor: Array) -> tupl
     for region in regions:
         own = region.functions
         local = invert_triangular(linalg.rq(work[own, own[0] :], overwrite_a=True, mode="r")[:, -len(own) :].copy())
+        local *= np.sign(local.diagonal())[:, None]  # unique, so that another machine can resume
         rows |= {tile: (own, local[region.within(aux.slices[tile])].copy()) for tile in region.tiles}
     for tile, (own, local) in sorted(rows.items()):  # A U⁻¹ in place: a tile's rows need no earlier ones
         work[aux.slices[tile]] = local @ work[own]
