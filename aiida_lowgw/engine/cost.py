@@ -36,6 +36,7 @@ SPARSE_EFFICIENCY = 0.65
 SEPARABLE_EFFICIENCY = 0.85
 SEPARABLE_MARGIN = 1.3  # it is an approximation, and so must save that much to be chosen
 FLOPS_PER_POINT = 1.5e8  # of choosing the separable points
+FLOPS_PER_LEVEL = {"w": 6e9, "pade": 3e8}  # of the continuation and the search for roots
 GRID_POINTS = 11000  # per atom
 CORE_RATE = 30e9  # flops per second assumed for a core of another machine
 RATE_SECONDS = 2.0
@@ -258,7 +259,9 @@ class Model:
             levels = min(window[0], occupied) + min(window[1], n - occupied)
             near = n if self.algorithm == "dense" else min(n, levels + 1.5 * occupied)
             by_tile += self._transform(levels + 10, near, is_stored(pattern, self.ranks, self.budget))
-            by_level += levels * (1.3 * (self.points + 1) * near * size**2 + 6e9)
+            by_level += levels * (
+                1.3 * (self.points + 1) * near * size**2 + FLOPS_PER_LEVEL[self.job.settings.continuation]
+            )
             if self.algorithm == "separable":
                 by_point += 1.3 * self.points * min(levels * (n - near), separable.BREAK_EVEN * size) * size**2
             if self.algorithm == "sparse":
