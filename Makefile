@@ -34,6 +34,8 @@ lint: install
 grids: install
 	$(BIN)/python -m aiida_lowgw.engine.grids.remez
 
-# Needs Debian's cp2k and libopenblas0-openmp.
+# Needs Debian's cp2k and libopenblas0-openmp. PySCF's own OpenBLAS is slow unless it is told the processor.
 benchmarks: install
-	cd benchmarks && for name in peers cp2k overhead reading scaling parallel predictions; do ../$(BIN)/python $$name.py || exit; done
+	cd benchmarks && OPENBLAS_CORETYPE=$${OPENBLAS_CORETYPE:-Haswell} ../$(BIN)/python peers.py
+	cd benchmarks && for name in cp2k overhead reading scaling parallel separable predictions; do \
+		../$(BIN)/python $$name.py || exit; done

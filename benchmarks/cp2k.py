@@ -43,6 +43,7 @@ def write_input(prepared: Prepared, folder: Path) -> None:
         box=" ".join(f"{2 * length + 10:.1f}" for length in positions.max(axis=0) - positions.min(axis=0)),
         atoms="\n".join(f"{k} {x} {y} {z}" for k, (x, y, z) in zip(system.kinds, positions, strict=True)),
         kinds="\n".join(map(kind.format, system.basis)),
+        batches=1 if prepared.formula == "H2O" else 3,  # fewer are faster, but benzene in one overflows 24 GiB
     )
     (folder / "gw.inp").write_text(text)
 
@@ -62,7 +63,7 @@ def cp2k_gw(prepared: Prepared, threads: int, limit: float) -> dict[str, Any]:
             process.kill()
     levels = re.findall(r"\( (occ|vir) \).* (\S+)\n", text)
     if not start or not (stopped or levels):
-        raise RuntimeError(f"CP2K failed:\n{text[-3000:]}")
+        raise RuntimeError(f"CP2K ended with status {process.returncode}:\n{text[-3000:]}")
     found = {
         "homo": next((float(energy) for side, energy in reversed(levels) if side == "occ"), None),
         "lumo": next((float(energy) for side, energy in levels if side == "vir"), None),

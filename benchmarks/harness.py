@@ -18,6 +18,7 @@ from aiida_lowgw.engine.cost import Model, matrix_product_rate
 from aiida_lowgw.engine.direct import launch
 from aiida_lowgw.engine.job import INPUT, OUTPUT, PARENTS, Job
 from aiida_lowgw.engine.settings import Resources, available_cores
+from aiida_lowgw.systems import gw100
 from aiida_lowgw.systems.molecule import Molecule
 from aiida_lowgw.systems.preparation import Prepared, prepare
 from aiida_lowgw.systems.reading import from_atoms
@@ -39,7 +40,13 @@ def alkane(carbons: int) -> Molecule:
 
 
 def molecule(name: str) -> Molecule:
+    if name == "guanine":
+        return from_gw100(["73-40-5"])[0]
     return from_atoms(ase_molecule({"water": "H2O", "benzene": "C6H6"}[name]))
+
+
+def from_gw100(cas_numbers: Sequence[str]) -> list[Molecule]:
+    return [entry.molecule for entry in gw100.load(None, cas_numbers).entries]
 
 
 def setup(structure: Molecule, protocol: str, **overrides: Any) -> Prepared:

@@ -1,7 +1,7 @@
-"""Against PySCF and libcint, in def2-QZVP with def2-QZVPP-RIFIT: `peers.py [STRUCTURE ...]`.
+"""Against PySCF and libcint, in def2-QZVP with def2-QZVPP-RIFIT: `peers.py [benzene] [guanine]`.
 
 PySCF runs a density-fitted SCF and `GWAC` for the same levels. For benzene it tries one thread and all, and its
-best counts; larger molecules get all.
+best counts; for guanine it gets all.
 """
 
 from __future__ import annotations
@@ -22,7 +22,8 @@ from aiida_lowgw.engine.integrals.shells import Shells
 from aiida_lowgw.engine.mean_field.molecule import build_mole, pyscf_shells
 from aiida_lowgw.engine.system import HARTREE
 from aiida_lowgw.systems.preparation import Prepared
-from aiida_lowgw.systems.reading import read_structure
+
+FALLBACK_KERNELS = ("Prescott", "Barcelona")
 
 
 def ri_shells(prepared: Prepared) -> dict[str, Any]:
@@ -66,7 +67,8 @@ def pyscf_gw(prepared: Prepared, threads: int) -> dict[str, Any]:
         start = time.perf_counter()
         mf = dft.RKS(mol, xc="pbe").density_fit("def2-universal-jkfit").run()
         middle = time.perf_counter()
-        gw = GWAC(mf).set(orbs=range(occupied - below, occupied + above), vhf_df=True)
+        # Its own estimate of its memory is too high, and would refuse guanine, which fits in 24 GiB.
+        gw = GWAC(mf).set(orbs=range(occupied - below, occupied + above), vhf_df=True, max_memory=np.inf)
         gw.with_df = df.DF(mol, ri_shells(prepared)).build()
         gw.Lpq = gw.ao2mo(mf.mo_coeff)
         gw.kernel()
@@ -81,16 +83,17 @@ def pyscf_gw(prepared: Prepared, threads: int) -> dict[str, Any]:
     }
 
 
-def main(paths: list[str]) -> None:
-    if any(pool["kernel"] == "Prescott" for pool in blas_record()):
+def main(names: list[str]) -> None:
+    if any(pool["kernel"] in FALLBACK_KERNELS for pool in blas_record()):
         sys.exit("PySCF's own OpenBLAS does not know this processor, and would be slow. Set OPENBLAS_CORETYPE=Haswell.")
     results = load("peers")
-    for structure in map(read_structure, paths) if paths else [molecule("benzene")]:
-        prepared = setup(structure, "stringent", cutoff=3.0)
+    for name in names:
+        prepared = setup(molecule(name), "stringent", cutoff=3.0)
         entry = results[prepared.formula] = {"kernel": kernel_against_libcint(prepared)}
         ours = entry["ours"] = {stage: figures(run(prepared, stage)) for stage in ("dft", *GW_STAGES)}
         discard(prepared)
-        counts = sorted({1, CORES}) if prepared.formula == "C6H6" else [CORES]
+        save("peers", results)
+        counts = sorted({1, CORES}) if name == "benzene" else [CORES]
         theirs = entry["pyscf"] = {threads: pyscf_gw(prepared, threads) for threads in counts}
         scf, gw = (min(one[key] for one in theirs.values()) for key in ("dft", "gw"))
         seconds = sum(ours[stage]["seconds"] for stage in GW_STAGES)
@@ -102,4 +105,4 @@ def main(paths: list[str]) -> None:
 
 
 if __name__ == "__main__":
-    main(sys.argv[1:])
+    main(sys.argv[1:] or ["benzene", "guanine"])

@@ -20,6 +20,7 @@ CASES = ("16", "32", "48", "64", "96:sparse,separable")
 COUNTED = (16, 32, 48, 64, 96, 128, 256, 512)
 WITH_LEVELS = (16, 32, 64, 96)
 SETTINGS = {"points": 6, "levels": (1, 1)}
+COARSE_DFT = {"exchange": "ri", "grid_level": 1}  # for C96, whose DFT is not measured and only supplies orbitals
 
 
 def exponent(values: dict[str, float]) -> float:
@@ -29,7 +30,8 @@ def exponent(values: dict[str, float]) -> float:
 
 
 def measure(carbons: int, algorithm: str) -> dict[str, Any]:
-    prepared, budget = setup(alkane(carbons), "fast", algorithm=algorithm, **SETTINGS), "4G" if carbons == 64 else None
+    settings, budget = SETTINGS | (COARSE_DFT if carbons > 64 else {}), "4G" if carbons == 64 else None
+    prepared = setup(alkane(carbons), "fast", algorithm=algorithm, **settings)
     stages = ("screening", "self_energy") if carbons in WITH_LEVELS else ("screening",)
     earlier = {stage: figures(run(prepared, stage, fresh=False, memory=budget)) for stage in ("dft", "integrals")}
     reports: dict[str, Any] = {stage: figures(run(prepared, stage, memory=budget)) for stage in stages}
