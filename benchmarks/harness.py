@@ -26,6 +26,7 @@ from aiida_lowgw.workflows.protocols import settings_from_protocol
 
 HERE = Path(__file__).parent
 WORK = Path(os.environ.get("LOWGW_BENCHMARK_WORK", HERE / "work")).resolve()
+RESULTS = HERE / "results" / os.environ.get("LOWGW_BENCHMARK_MACHINE", "local")
 CORES = available_cores()
 GW_STAGES = ("integrals", "screening", "self_energy")
 
@@ -107,22 +108,25 @@ def blas_record() -> list[dict[str, Any]]:
     ]
 
 
-def load(name: str) -> dict[str, Any]:
-    """What an earlier run saved, so that a long benchmark can be run in parts."""
-    path = HERE / "results" / f"{name}.json"
-    return (
-        {key: value for key, value in json.loads(path.read_text()).items() if key != "machine"} if path.exists() else {}
-    )
+def load(name: str, folder: Path = RESULTS) -> dict[str, Any]:
+    """What an earlier run on this machine saved, so that a long benchmark can be run in parts."""
+    path = folder / f"{name}.json"
+    saved = json.loads(path.read_text()) if path.exists() else {}
+    return {key: value for key, value in saved.items() if key != "machine"}
+
+
+def by_machine(name: str) -> dict[str, dict[str, Any]]:
+    return {path.parent.name: load(name, path.parent) for path in sorted(RESULTS.parent.glob(f"*/{name}.json"))}
 
 
 def save(name: str, results: dict[str, Any]) -> None:
-    """Write benchmarks/results/NAME.json; called after every measurement, so that none is lost."""
+    """Write benchmarks/results/MACHINE/NAME.json; called after every measurement, so that none is lost."""
     machine = {
         "processor": platform.machine(),
         "cores": CORES,
         "blas": blas_record(),
         "dgemm_gflops": {str(n): round(matrix_product_rate(n) / 1e9) for n in sorted({1, CORES})},
     }
-    (HERE / "results").mkdir(exist_ok=True)
-    (HERE / "results" / f"{name}.json").write_text(json.dumps({"machine": machine, **results}, indent=1) + "\n")
+    RESULTS.mkdir(parents=True, exist_ok=True)
+    (RESULTS / f"{name}.json").write_text(json.dumps({"machine": machine, **results}, indent=1) + "\n")
     print(name, json.dumps(results), flush=True)

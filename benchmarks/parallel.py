@@ -1,7 +1,11 @@
-"""Two ranks against one on C32, the agreement of 1, 2, 3 and 5 ranks, and a small memory budget."""
+"""Two ranks against one on C32, the agreement of 1, 2, 3 and 5 ranks, and a small memory budget.
+
+`parallel.py [STAGE ...]` limits C32 to some stages.
+"""
 
 from __future__ import annotations
 
+import sys
 from typing import Any
 
 from harness import GW_STAGES, alkane, discard, figures, run, save, setup
@@ -27,7 +31,7 @@ if __name__ == "__main__":
     results["C4 spread over ranks, eV"] = max(homos) - min(homos)
     save("parallel", results)
     prepared = setup(alkane(32), "fast", algorithm="sparse", points=6, levels=(1, 1))
-    for stage in STAGES:
+    for stage in sys.argv[1:] or STAGES:
         one, two = (figures(run(prepared, stage, ranks=n, threads=1)) for n in (1, 2))
         results[f"C32 {stage}"] = {
             "one": one,
