@@ -210,11 +210,13 @@ class Model:
 
     def integrals_stage(self) -> StageCost:
         square, stored = self.ri_functions**2, is_stored(self.pattern, self.ranks, self.budget)
-        flops = 1500 * square + stored * (self._integral_pass + FLOPS_PER_TRANSFER * self.integrals / 2)
+        blocks = stored * (self._integral_pass + FLOPS_PER_TRANSFER * self.integrals / 2)
+        factorisation = 7 * self.ri_functions**3  # by one rank, while the others start on the blocks
+        serial = max(0.0, factorisation - blocks / max(1, self.ranks - 1))
         return self._cost(
             "integrals",
-            flops,
-            7 * self.ri_functions**3,
+            1500 * square + blocks + factorisation - serial,
+            serial,
             3 * square + 2**21,
             0,
             2 * square + stored * self.integrals,
@@ -247,7 +249,7 @@ class Model:
             "screening",
             flops + dielectric - serial,
             serial,
-            max(doubles, 5 * size**2) + 2**23,
+            max(doubles, 5 * size**2) + min(2**23, 4 * size**2),
             stack + scratch,
             kept,
         )
