@@ -194,6 +194,19 @@ static int build_block(Block *block, const Basis *left, const Basis *right, cons
 
 static vec *vectors(size_t count) { return aligned_alloc(sizeof(vec), (count + 1) * sizeof(vec)); }
 
+/* The spare lanes after it repeat the primitive, with no weight. */
+static void add_lane(Batch *batch, const Basis *aux, int shell, int primitive, int first) {
+    const Shell *c = aux->shells + shell;
+    double exponent = aux->data[c->exponents + primitive], factor = aux->data[c->coefficients + primitive] / exponent;
+    for (int k = 0; k < c->l; k++) factor *= -0.5 / exponent;
+    for (int lane = batch->used; lane < LANES; lane++) {
+        for (int x = 0; x < 3; x++) batch->center[x][lane] = aux->centers[3 * shell + x];
+        batch->exponent[lane] = exponent, batch->root[lane] = sqrt(exponent);
+        batch->factor[lane] = lane == batch->used ? factor : 0;
+    }
+    batch->l = c->l, batch->first[batch->used++] = first;
+}
+
 static Batch *build_batches(const Basis *aux, const int32_t *shells, int n_shells, int *count) {
     size_t primitives = 0;
     for (int s = 0; s < n_shells; s++) primitives += aux->shells[shells[s]].primitives;
@@ -202,38 +215,24 @@ static Batch *build_batches(const Basis *aux, const int32_t *shells, int n_shell
     *count = 0;
     for (int s = 0, first = 0; batches && s < n_shells; s++) {
         const Shell *c = aux->shells + shells[s];
-        const double *center = aux->centers + 3 * shells[s];
         for (int p = 0; p < c->primitives; p++) {
-            if (!open[c->l] || open[c->l]->used == LANES) {
-                open[c->l] = batches + (*count)++;
-                open[c->l]->l = c->l, open[c->l]->used = 0;
-            }
-            Batch *batch = open[c->l];
-            double exponent = aux->data[c->exponents + p], factor = aux->data[c->coefficients + p] / exponent;
-            for (int k = 0; k < c->l; k++) factor *= -0.5 / exponent;
-            for (int lane = batch->used; lane < LANES; lane++) { /* spare lanes repeat, with no weight */
-                for (int x = 0; x < 3; x++) batch->center[x][lane] = center[x];
-                batch->exponent[lane] = exponent, batch->root[lane] = sqrt(exponent);
-                batch->factor[lane] = lane == batch->used ? factor : 0;
-            }
-            batch->first[batch->used++] = first;
+            if (!open[c->l] || open[c->l]->used == LANES) (open[c->l] = batches + (*count)++)->used = 0;
+            add_lane(open[c->l], aux, shells[s], p, first);
         }
         first += 2 * c->l + 1;
     }
     return batches;
 }
 
-/* r[h] = (d/dP)^h of the integral over s functions, for degrees lc..order. 0 if out of reach. */
-INLINE int derivatives(int order, int lc, const Product *product, const Batch *batch, const Operator *op, vec *r) {
-    vec d[3], g[MAX_ORDER + 1];
-    for (int x = 0; x < 3; x++) d[x] = product->center[x] - batch->center[x];
+/* g[n] = (2 d/d(d^2))^n of the integral over s functions at distance d. 0 if out of reach. */
+INLINE int radial(int order, vec d2, const Product *product, const Batch *batch, const Operator *op, vec *g) {
     vec inverse_root = 1 / vsqrt(product->exponent + batch->exponent);
     vec root = product->root * batch->root * inverse_root, scale = batch->factor * inverse_root;
     if (op->omega > 0) {
         vec shrink = op->omega / vsqrt(root * root + op->omega * op->omega);
         root *= shrink, scale *= shrink;
     }
-    vec x = root * vsqrt(d[0] * d[0] + d[1] * d[1] + d[2] * d[2]), rho = root * op->cutoff;
+    vec x = root * vsqrt(d2), rho = root * op->cutoff;
     if (!any_below(x - rho, product->reach + 0.2 * order)) return 0;
     if (op->cutoff == 0) {
         scale *= 2 * M_PI / M_2_SQRTPI * batch->exponent * inverse_root * inverse_root * exp_minus(x * x);
@@ -243,6 +242,24 @@ INLINE int derivatives(int order, int lc, const Product *product, const Batch *b
         boys(order, x, rho, op->cutoff < INFINITY, g);
     }
     for (int n = 0; n <= order; n++) g[n] *= scale, scale *= -2 * root * root;
+    return 1;
+}
+
+/* The same between point charges. */
+INLINE void radial_far(int order, vec d2, const Product *product, vec *g) {
+    vec inverse_square = 1 / d2;
+    g[0] = M_PI * M_PI * M_PI / (product->exponent * product->root) * vsqrt(inverse_square);
+    for (int n = 0; n < order; n++) g[n + 1] = g[n] * (-(2.0 * n + 1) * inverse_square);
+}
+
+/* r[h] = (d/dP)^h of the integral over s functions, for degrees lc..order. 0 if out of reach.
+ * With no operator, the batch stands for point multipoles. */
+INLINE int derivatives(int order, int lc, const Product *product, const Batch *batch, const Operator *op, vec *r) {
+    vec d[3], g[MAX_ORDER + 1];
+    for (int x = 0; x < 3; x++) d[x] = product->center[x] - batch->center[x];
+    vec d2 = d[0] * d[0] + d[1] * d[1] + d[2] * d[2];
+    if (!op) radial_far(order, d2, product, g);
+    else if (!radial(order, d2, product, batch, op, g)) return 0;
     r[0] = g[order];
     for (int n = order - 1; n >= 0; n--) {
         /* In place, from the highest degree down. Within a degree come first all monomials with x,
@@ -344,7 +361,20 @@ int lowgw_integrals(const Basis *left, const Basis *right, const int32_t *range,
     return ok;
 }
 
-/* ---- Contractions that never form the integrals ---- */
+/* ---- Contractions that never form the integrals ----
+ *
+ * Down a lane run the primitives of one centre and l, ever tighter. From the first that a product does
+ * not overlap, all look like the same point multipole to it, and are taken at once.
+ */
+
+#define FAR_MARGIN 0.5 /* in widths; a fit magnifies errors that differ between its functions */
+
+/* A batch, the Cartesian components of its own primitives, and those of the multipole of all from it on. */
+typedef struct { Batch batch; vec width, own[MAX_CART], tail[MAX_CART]; int later; } Link;
+/* The shell and primitive in each lane, the function that each adds to, and how many links continue these lanes. */
+typedef struct { int32_t shell[LANES], primitive[LANES], first[LANES], later; } Slots;
+
+int lowgw_lanes(void) { return LANES; }
 
 /* Between one number per function c and the Cartesian components of a batch, in either direction. */
 static void exchange_with_lanes(const Batch *batch, vec *cartesian, double *vector, int to_vector) {
@@ -353,9 +383,49 @@ static void exchange_with_lanes(const Batch *batch, vec *cartesian, double *vect
             Entry term = harmonic[batch->l][m].terms[k];
             vec *component = cartesian + term.index - UP_TO(batch->l - 1);
             for (int lane = 0; lane < batch->used; lane++)
-                if (to_vector) vector[batch->first[lane] + m] += term.value * (*component)[lane];
+                if (batch->first[lane] < 0) continue;
+                else if (to_vector) vector[batch->first[lane] + m] += term.value * (*component)[lane];
                 else (*component)[lane] += term.value * vector[batch->first[lane] + m];
         }
+}
+
+static Link *build_links(const Basis *aux, const Slots *slots, int count, const Operator *op) {
+    Link *links = (Link *)vectors(count * (sizeof(Link) / sizeof(vec)));
+    if (links) memset(links, 0, count * sizeof(Link));
+    for (int k = 0; links && k < count; k++) {
+        for (int lane = 0; lane < LANES; lane++)
+            add_lane(&links[k].batch, aux, slots[k].shell[lane], slots[k].primitive[lane], slots[k].first[lane]);
+        links[k].later = slots[k].later;
+        links[k].width = 1 / links[k].batch.exponent + (op->omega > 0 ? 1 / (op->omega * op->omega) : 0);
+        if (op->cutoff < INFINITY) links[k].width += INFINITY; /* never far */
+    }
+    return links;
+}
+
+static void vector_to_links(double *vector, Link *links, int count) {
+    for (Link *link = links + count; link-- > links;) {
+        exchange_with_lanes(&link->batch, link->own, vector, 0);
+        vec charge = link->batch.factor / link->batch.root;
+        for (int c = 0; c < MAX_CART; c++) link->tail[c] = charge * link->own[c] + (link->later ? link[1].tail[c] : splat(0));
+    }
+}
+
+static void links_to_vector(Link *links, int count, double *vector) {
+    for (Link *link = links; link < links + count; link++) {
+        vec charge = link->batch.factor / link->batch.root;
+        for (int c = 0; c < MAX_CART; c++) {
+            link->own[c] += charge * link->tail[c];
+            if (link->later) link[1].tail[c] += link->tail[c];
+        }
+        exchange_with_lanes(&link->batch, link->own, vector, 1);
+    }
+}
+
+INLINE int is_far(const Product *product, int pair_order, const Link *link) {
+    const double widths = product->reach + 0.2 * (pair_order + link->batch.l) + FAR_MARGIN;
+    vec excess = -widths * widths * (1 / product->exponent + link->width);
+    for (int x = 0; x < 3; x++) excess += (product->center[x] - link->batch.center[x]) * (product->center[x] - link->batch.center[x]);
+    return !any_below(excess, 0);
 }
 
 /* Between a block matrix[a][b] and the Hermite components of a product, in either direction. */
@@ -372,16 +442,14 @@ static void exchange_with_pair(const Block *block, const Pair *pair, const Produ
 
 /* vector[c] += sum_ab (ab|c) matrix[a][b], or with to_matrix, matrix[a][b] += sum_c (ab|c) vector[c].
  * Shell pairs off the diagonal count twice, since only one triangle of a symmetric matrix is visited. */
-int lowgw_contract(const Basis *basis, const int32_t *range, const Basis *aux, const int32_t *shells, int n_shells,
+int lowgw_contract(const Basis *basis, const int32_t *range, const Basis *aux, const Slots *slots, int n_links,
                    const Operator *op, int n_right, double *matrix, double *vector, int to_matrix) {
     Block block = {0};
-    int n_batches, ok = build_block(&block, basis, basis, range, op->tolerance);
-    Batch *batches = build_batches(aux, shells, n_shells, &n_batches);
-    vec *r = vectors(UP_TO(MAX_ORDER) + (size_t)n_batches * MAX_CART), sums[UP_TO(MAX_PAIR)];
-    if (!(ok = ok && batches && r)) goto done;
-    vec *cartesian = r + UP_TO(MAX_ORDER);
-    memset(cartesian, 0, (size_t)n_batches * MAX_CART * sizeof(vec));
-    for (int k = 0; to_matrix && k < n_batches; k++) exchange_with_lanes(batches + k, cartesian + k * MAX_CART, vector, 0);
+    int ok = build_block(&block, basis, basis, range, op->tolerance);
+    Link *links = build_links(aux, slots, n_links, op);
+    vec *r = vectors(UP_TO(MAX_ORDER)), sums[UP_TO(MAX_PAIR)];
+    if (!(ok = ok && links && r)) goto done;
+    if (to_matrix) vector_to_links(vector, links, n_links);
     for (const Pair *pair = block.pairs; pair < block.pairs + block.n_pairs; pair++)
         for (const Product *p = block.products + pair->begin; p < block.products + pair->end; p++) {
             const int size = UP_TO(pair->order);
@@ -389,10 +457,11 @@ int lowgw_contract(const Basis *basis, const int32_t *range, const Basis *aux, c
             double hermite[UP_TO(MAX_PAIR)];
             for (int h = 0; h < size; h++) hermite[h] = 0, sums[h] = splat(0);
             if (!to_matrix) exchange_with_pair(&block, pair, p, factor, hermite, matrix, n_right, 0);
-            for (int k = 0; k < n_batches; k++) {
-                if (!hermite_integrals(pair->order, p, batches + k, op, r)) continue;
-                const int low = UP_TO(batches[k].l - 1), count = UP_TO(batches[k].l) - low;
-                vec *components = cartesian + k * MAX_CART;
+            for (Link *link = links; link < links + n_links; link++) {
+                const int far = is_far(p, pair->order, link);
+                if (!hermite_integrals(pair->order, p, &link->batch, far ? NULL : op, r)) continue;
+                const int low = UP_TO(link->batch.l - 1), count = UP_TO(link->batch.l) - low;
+                vec *components = far ? link->tail : link->own;
                 for (int h = 0; to_matrix && h < size; h++) {
                     vec sum = sums[h];
                     for (int c = 0; c < count; c++) sum += components[c] * r[sum_of[h][low + c]];
@@ -403,13 +472,14 @@ int lowgw_contract(const Basis *basis, const int32_t *range, const Basis *aux, c
                     for (int h = 0; h < size; h++) sum += hermite[h] * r[sum_of[h][low + c]];
                     components[c] = sum;
                 }
+                if (far) link += link->later;
             }
             if (!to_matrix) continue;
             for (int h = 0; h < size; h++) hermite[h] = vsum(sums[h]);
             exchange_with_pair(&block, pair, p, factor, hermite, matrix, n_right, 1);
         }
-    for (int k = 0; !to_matrix && k < n_batches; k++) exchange_with_lanes(batches + k, cartesian + k * MAX_CART, vector, 1);
+    if (!to_matrix) links_to_vector(links, n_links, vector);
 done:
-    release(&block), free(batches), free(r);
+    release(&block), free(links), free(r);
     return ok;
 }

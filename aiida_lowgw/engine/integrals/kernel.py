@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import ctypes
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, cached_property
 from importlib.util import find_spec
 from math import comb, factorial, inf, pi, sqrt
 
 import numpy as np
 
 from ..arrays import Array
+from .chains import chained_slots
 from .shells import Shells
 
 BUILDS = ("_kernel_generic", "_kernel_avx2", "_kernel_avx512")
@@ -83,7 +84,6 @@ class Kernel:
         self._library = load(build or usable_builds()[-1])
         self._left, self._aux, self._metric = _basis(left), _basis(aux), metric.packed()
         self._right = self._left if right is left else _basis(right)
-        self._all = np.arange(len(aux), dtype=np.int32)
 
     def block(self, rows: range, columns: range, aux_shells: Array) -> Array:
         """The integrals as [c, a, b]. In one basis, the two ranges are equal or disjoint."""
@@ -116,13 +116,18 @@ class Kernel:
         self._contract(rows, columns, matrix, np.ascontiguousarray(vector), to_matrix=True)
         return matrix
 
+    @cached_property
+    def _slots(self) -> Array:
+        return chained_slots(self.aux, self._library.lowgw_lanes())
+
     def _contract(self, rows: range, columns: range, matrix: Array, vector: Array, to_matrix: bool) -> None:
+        slots = self._slots
         if not self._library.lowgw_contract(
             self._left,
             _ranges(rows, columns),
             self._aux,
-            _pointer(self._all),
-            len(self._all),
+            _pointer(slots),
+            len(slots),
             self._metric,
             matrix.shape[1],
             _pointer(matrix),
