@@ -49,10 +49,23 @@ def test_attenuated_operator(pair, build):
     assert np.abs(everything(pair, Metric(omega=0.33), build) - expected).max() < 1e-11
 
 
+@pytest.fixture(scope="module")
+def far_apart():
+    """Most atoms are multipoles to the others' products, but not all of their functions."""
+    atoms = [(("H", "Li", "H")[k % 3], (0.3 * k**1.5, 2.5 * (k % 4), 0.4 * k)) for k in range(18)]
+    mol = gto.M(atom=atoms, basis={"Li": "sto-3g", "H": "6-31g**"})
+    return mol, df.make_auxmol(mol, {"Li": "def2-svp-ri", "H": "def2-universal-jfit"})
+
+
 @builds
-def test_contractions_equal_those_of_the_integrals(pair, build):
-    (ao, aux), integrals, random = map(placed, pair), df.incore.aux_e2(*pair), np.random.default_rng(1)
-    kernel, shells = Kernel(ao, ao, aux, Metric(), build), range(len(ao))
+@pytest.mark.parametrize("omega", [0.0, 0.33])
+@pytest.mark.parametrize("case", ["pair", "far_apart"])
+def test_contractions_equal_those_of_libcints_integrals(request, case, omega, build):
+    mol, auxmol = request.getfixturevalue(case)
+    with mol.with_range_coulomb(omega):
+        integrals = df.incore.aux_e2(mol, auxmol)
+    ao, aux, random = placed(mol), placed(auxmol), np.random.default_rng(1)
+    kernel, shells = Kernel(ao, ao, aux, Metric(omega=omega), build), range(len(ao))
     density, vector = random.normal(size=(ao.size,) * 2), random.normal(size=aux.size)
     density += density.T
     assert kernel.project(shells, shells, density) == pytest.approx(np.tensordot(density, integrals), abs=1e-9)

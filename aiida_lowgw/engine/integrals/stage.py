@@ -19,6 +19,7 @@ from .tiling import Pattern, ao_tiling, aux_tiling
 from .two_centre import screening_factor, two_centre_rows
 
 FLOPS_PER_INTEGRAL = 350  # what the kernel's time per primitive integral would buy in a matrix product
+FACTORISATION_FLOPS = 7.0  # times N_RI³
 LARGEST_STORED = 2**30  # bytes per rank; the kernel recomputes more than that as fast as a disk reads it
 
 
@@ -80,7 +81,8 @@ def run(job: Job, team: Team, folder: Path) -> StageFile:
         file.units("factor").write(0, factor)
         del factor
     if blocks:
-        share = team.share(pending, 3 * FLOPS_PER_INTEGRAL * pattern.block_sizes[pending], head_start=7.0 * size**3)
+        costs = 3 * FLOPS_PER_INTEGRAL * pattern.block_sizes[pending]
+        share = team.share(pending, costs, head_start=FACTORISATION_FLOPS * size**3)
         Tensor(pattern, metric).store(team, blocks, share)
 
     meta = {
