@@ -37,6 +37,5 @@ if __name__ == "__main__":
         pairs = [(seconds(home, "--direct"), seconds(home, "--fresh")) for _ in range(REPEATS)]
     direct, aiida = (round(statistics.median(times), 1) for times in zip(*pairs, strict=True))
     save(
-        "overhead",
-        {"direct_seconds": direct, "aiida_seconds": aiida, "per_stage": round((aiida - direct) / STAGES, 2)},
+        "overhead", {"direct_seconds": direct, "aiida_seconds": aiida, "per_stage": round((aiida - direct) / STAGES, 2)}
     )

@@ -6,9 +6,8 @@
 from __future__ import annotations
 
 import sys
-from typing import Any
 
-from harness import GW_STAGES, alkane, discard, figures, run, save, setup
+from harness import GW_STAGES, alkane, discard, figures, load, run, save, setup
 
 from aiida_lowgw.engine.cost import matrix_product_rate
 from aiida_lowgw.engine.screening.stage import ALGORITHMS
@@ -17,7 +16,7 @@ STAGES = ("dft", *GW_STAGES)
 
 if __name__ == "__main__":
     # Two virtual cores may be one real one: no program scales better than a matrix product does.
-    results: dict[str, Any] = {"dgemm_efficiency": round(matrix_product_rate(2) / matrix_product_rate(1) / 2, 2)}
+    results = load("parallel") | {"dgemm_efficiency": round(matrix_product_rate(2) / matrix_product_rate(1) / 2, 2)}
     for algorithm in ALGORITHMS:
         prepared = setup(alkane(12), "fast", algorithm=algorithm, points=6, levels=(1, 1))
         results[f"C12 {algorithm} in 600 MB"] = {
@@ -33,10 +32,6 @@ if __name__ == "__main__":
     prepared = setup(alkane(32), "fast", algorithm="sparse", points=6, levels=(1, 1))
     for stage in sys.argv[1:] or STAGES:
         one, two = (figures(run(prepared, stage, ranks=n, threads=1)) for n in (1, 2))
-        results[f"C32 {stage}"] = {
-            "one": one,
-            "two": two,
-            "efficiency": round(one["seconds"] / two["seconds"] / 2, 2),
-        }
+        results[f"C32 {stage}"] = {"one": one, "two": two, "efficiency": round(one["seconds"] / two["seconds"] / 2, 2)}
         save("parallel", results)
     discard(prepared)

@@ -37,8 +37,7 @@ def kernel_against_libcint(prepared: Prepared) -> dict[str, float]:
     ao, aux = (Shells.place(basis, system.kinds, system.positions) for basis in (system.basis, system.ri_basis))
     kernel, ours, theirs = Kernel(ao, ao, aux, Metric(prepared.settings.cutoff_bohr)), 0.0, 0.0
     optimiser = df.incore.gto.moleintor.make_cintopt(
-        *df.incore.gto.conc_env(mol._atm, mol._bas, mol._env, auxmol._atm, auxmol._bas, auxmol._env),
-        "int3c2e_sph",
+        *df.incore.gto.conc_env(mol._atm, mol._bas, mol._env, auxmol._atm, auxmol._bas, auxmol._env), "int3c2e_sph"
     )
     with threadpool_limits(1):
         for b, a in combinations_with_replacement(map(tuple, atoms), 2):
@@ -48,15 +47,9 @@ def kernel_against_libcint(prepared: Prepared) -> dict[str, float]:
             symmetry = "s2ij" if a == b == tuple(atoms[0]) else "s1"
             df.incore.aux_e2(mol, auxmol, "int3c2e", symmetry, cintopt=optimiser, shls_slice=(*a, *b, 0, auxmol.nbas))
             # libcint's driver has a triangle only for the first atom; other diagonal blocks count half.
-            ours, theirs = (
-                ours + middle - start,
-                theirs + (time.perf_counter() - middle) / (2 if a == b and symmetry == "s1" else 1),
-            )
-    return {
-        "ours_seconds": round(ours, 2),
-        "libcint_seconds": round(theirs, 2),
-        "ratio": round(ours / theirs, 2),
-    }
+            ours += middle - start
+            theirs += (time.perf_counter() - middle) / (2 if a == b and symmetry == "s1" else 1)
+    return {"ours_seconds": round(ours, 2), "libcint_seconds": round(theirs, 2), "ratio": round(ours / theirs, 2)}
 
 
 def pyscf_gw(prepared: Prepared, threads: int) -> dict[str, Any]:
@@ -74,13 +67,7 @@ def pyscf_gw(prepared: Prepared, threads: int) -> dict[str, Any]:
         gw.kernel()
         end, blas = time.perf_counter(), blas_record()
     homo, lumo = gw.mo_energy[occupied - 1 : occupied + 1] * HARTREE
-    return {
-        "dft": round(middle - start, 1),
-        "gw": round(end - middle, 1),
-        "homo": homo,
-        "lumo": lumo,
-        "blas": blas,
-    }
+    return {"dft": round(middle - start, 1), "gw": round(end - middle, 1), "homo": homo, "lumo": lumo, "blas": blas}
 
 
 def main(names: list[str]) -> None:
@@ -89,10 +76,9 @@ def main(names: list[str]) -> None:
     results = load("peers")
     for name in names:
         prepared = setup(molecule(name), "stringent", cutoff=3.0)
-        entry = results[prepared.formula] = {"kernel": kernel_against_libcint(prepared)}
+        entry: dict[str, Any] = {"kernel": kernel_against_libcint(prepared)}
         ours = entry["ours"] = {stage: figures(run(prepared, stage)) for stage in ("dft", *GW_STAGES)}
         discard(prepared)
-        save("peers", results)
         counts = sorted({1, CORES}) if name == "benzene" else [CORES]
         theirs = entry["pyscf"] = {threads: pyscf_gw(prepared, threads) for threads in counts}
         scf, gw = (min(one[key] for one in theirs.values()) for key in ("dft", "gw"))
@@ -101,6 +87,7 @@ def main(names: list[str]) -> None:
             "gw": round(gw / seconds, 1),
             "with_dft": round((scf + gw) / (seconds + ours["dft"]["seconds"]), 1),
         }
+        results[prepared.formula] = entry
         save("peers", results)
 
 

@@ -36,10 +36,8 @@ def read_and_check(path: Path) -> float:
 
 
 def refusal(path: Path) -> dict[str, float]:
-    start, command = (
-        time.perf_counter(),
-        [sys.executable, "-c", MEASURE, str(find_program("lowgw")), "run", str(path), "--direct"],
-    )
+    start = time.perf_counter()
+    command = [sys.executable, "-c", MEASURE, str(find_program("lowgw")), "run", str(path), "--direct"]
     status, megabytes = map(int, subprocess.run(command, capture_output=True, check=True).stdout.split())
     return {"status": status, "seconds": round(time.perf_counter() - start, 1), "memory_mb": megabytes}
 

@@ -9,7 +9,7 @@ import sys
 from typing import Any
 
 import numpy as np
-from harness import alkane, discard, from_gw100, run, save, setup
+from harness import alkane, discard, from_gw100, load, run, save, setup
 
 from aiida_lowgw.systems.molecule import Molecule
 
@@ -28,7 +28,7 @@ def errors(structure: Molecule, protocol: str, **settings: Any) -> list[float]:
 
 if __name__ == "__main__":
     oxygen = Molecule(["O", "O"], np.array([[0, 0, 0], [0, 0, 1.2075]])).check()
-    results = {"O2, triplet": errors(oxygen, "balanced", spin=2)}
+    results = load("separable") | {"O2, triplet": errors(oxygen, "balanced", spin=2)}
     for structure in from_gw100(sys.argv[1:] or MOLECULES):
         results[structure.formula] = errors(structure, "balanced")
         save("separable", results)

@@ -56,10 +56,7 @@ class StageCalculation(CalcJob):
             help="An attempt whose saved progress is taken over.",
         )
         spec.input(
-            "metadata.options.memory_per_rank_mb",
-            valid_type=int,
-            required=False,
-            help="The engine's memory budget.",
+            "metadata.options.memory_per_rank_mb", valid_type=int, required=False, help="The engine's memory budget."
         )
         spec.input(
             "metadata.options.stage",
@@ -78,25 +75,13 @@ class StageCalculation(CalcJob):
         spec.default_output_node = "output_parameters"
         for status, label, message in (
             (200, "ERROR_BAD_INPUT", "The input is outside what the method can do."),
-            (
-                210,
-                "ERROR_STAGE_FILE",
-                "An earlier stage's file is missing, damaged or made for other inputs.",
-            ),
-            (
-                220,
-                "ERROR_LAUNCHER",
-                "The engine is missing, has another version, or was started with other ranks.",
-            ),
+            (210, "ERROR_STAGE_FILE", "An earlier stage's file is missing, damaged or made for other inputs."),
+            (220, "ERROR_LAUNCHER", "The engine is missing, has another version, or was started with other ranks."),
             (300, "ERROR_KILLED", "The engine was killed before it wrote a result."),
             (390, "ERROR_CRASHED", "The engine crashed."),
             (400, "ERROR_OUT_OF_WALLTIME", "The stage ran out of wall time; its progress is saved."),
             (410, "ERROR_SCF_NOT_CONVERGED", "The SCF did not converge."),
-            (
-                411,
-                "ERROR_NOT_CONVERGED",
-                "The quasiparticle equation, evGW0 or the relaxation did not converge.",
-            ),
+            (411, "ERROR_NOT_CONVERGED", "The quasiparticle equation, evGW0 or the relaxation did not converge."),
             (420, "ERROR_OUT_OF_MEMORY", "The machine ran out of memory."),
             (421, "ERROR_OVER_BUDGET", "The memory budget is too small for this stage."),
             (430, "ERROR_DISK_FULL", "The disk is full."),
@@ -142,11 +127,9 @@ class StageCalculation(CalcJob):
             file.write(job.model_dump_json(exclude_none=True))
         self.node.base.extras.set(FINGERPRINT, job.fingerprint())
         code = CodeInfo()
-        code.code_uuid, code.cmdline_params, code.withmpi = (
-            self.inputs.code.uuid,
-            [self.STAGE, INPUT],
-            with_mpi,
-        )
+        code.code_uuid = self.inputs.code.uuid
+        code.cmdline_params = [self.STAGE, INPUT]
+        code.withmpi = with_mpi
         code.stdout_name, code.stderr_name = STDOUT, STDERR
         info = CalcInfo()
         info.codes_info, info.retrieve_list = [code], [OUTPUT, STDOUT, STDERR]

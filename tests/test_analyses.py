@@ -52,11 +52,7 @@ def test_a_tolerance_out_of_reach_is_said_plainly(water):
 def test_extrapolation_to_the_basis_set_limit(water):
     series = [
         water.model_copy(
-            update={
-                "homo": -12 + 5 / zeta**3,
-                "settings": {"basis": name},
-                "details": {"dft": {"functions": size}},
-            }
+            update={"homo": -12 + 5 / zeta**3, "settings": {"basis": name}, "details": {"dft": {"functions": size}}}
         )
         for zeta, name, size in ((2, "def2-SVP", 24), (3, "def2-TZVPP", 59), (4, "def2-QZVPP", 117))
     ]
@@ -103,9 +99,7 @@ def mirror(tmp_path, monkeypatch):
     server = ThreadingHTTPServer(("127.0.0.1", 0), partial(SimpleHTTPRequestHandler, directory=tmp_path / "served"))
     threading.Thread(target=server.serve_forever, daemon=True).start()
     monkeypatch.setattr(
-        gw100,
-        "checksums",
-        lambda: {name: hashlib.sha256(text.encode()).hexdigest() for name, text in contents.items()},
+        gw100, "checksums", lambda: {name: hashlib.sha256(text.encode()).hexdigest() for name, text in contents.items()}
     )
     for name, value in {
         "LOWGW_GW100_URL": f"http://127.0.0.1:{server.server_port}",
@@ -120,10 +114,7 @@ def mirror(tmp_path, monkeypatch):
 
 def test_the_download_is_checked_and_kept(mirror, tmp_path):
     collection = gw100.load(None, ["water"])
-    assert (collection.entries[0].name, collection.entries[0].source["version"]) == (
-        "7732-18-5",
-        gw100.COMMIT,
-    )
+    assert (collection.entries[0].name, collection.entries[0].source["version"]) == ("7732-18-5", gw100.COMMIT)
     assert collection.references[0]["homo"] == [["7732-18-5", -12.0]]
     (tmp_path / "served" / "data" / "names.json").write_text("{}")
     assert gw100.load(None).entries[0].common_name == "Water"

@@ -76,14 +76,7 @@ def test_plan(home):
     atoms = ";".join(f"{symbol} {x} {y} {z}" for symbol, (x, y, z) in zip(built.symbols, built.positions, strict=True))
     one, many = (
         home.json(
-            "plan",
-            write_xyz(home.path / "sheet.xyz", atoms),
-            "--protocol",
-            "phosphorene",
-            "--threads",
-            1,
-            "--ranks",
-            n,
+            "plan", write_xyz(home.path / "sheet.xyz", atoms), "--protocol", "phosphorene", "--threads", 1, "--ranks", n
         )
         for n in (1, 8)
     )

@@ -92,9 +92,7 @@ def test_closed_shell_oxygen_points_to_the_triplet(engine):
 
 def test_the_gradient_is_the_slope_of_the_energy(tmp_path):
     job = prepare(
-        molecule("P 0 0 0; H 0 0.3 1.4; H 1.3 0 -0.4; H -0.5 -1.3 0"),
-        Settings(basis="def2-SVP", exchange="ri"),
-        {},
+        molecule("P 0 0 0; H 0 0.3 1.4; H 1.3 0 -0.4; H -0.5 -1.3 0"), Settings(basis="def2-SVP", exchange="ri"), {}
     ).job()
     team, direction = Team(Resources(threads=1)), np.zeros((4, 3))
     direction[1:] = np.random.default_rng(3).normal(size=(3, 3))
@@ -111,11 +109,7 @@ def test_the_gradient_is_the_slope_of_the_energy(tmp_path):
 @pytest.mark.parametrize(("size", "atoms", "functions", "electrons"), [(4, 88, 1944, 492), (15, 990, 25110, 6795)])
 def test_sheets_have_the_papers_sizes(size, atoms, functions, electrons):
     system = prepare(sheet(size), Settings(basis="aug-cc-pVDZ"), {}).system
-    assert (len(system.kinds), system.size(system.basis), system.electrons[0]) == (
-        atoms,
-        functions,
-        electrons,
-    )
+    assert (len(system.kinds), system.size(system.basis), system.electrons[0]) == (atoms, functions, electrons)
 
 
 def test_the_smallest_sheet_is_the_reference_one():

@@ -58,8 +58,7 @@ def test_energies_do_not_depend_on_the_frame_or_the_order(engine, seed, order, a
 @given(
     st.sampled_from(SAMPLES),
     st.lists(
-        st.tuples(st.integers(0, 200), st.integers(0, 12), st.sampled_from(PIECES) | st.binary(max_size=3)),
-        max_size=4,
+        st.tuples(st.integers(0, 200), st.integers(0, 12), st.sampled_from(PIECES) | st.binary(max_size=3)), max_size=4
     ),
 )
 def test_mangled_xyz_gives_a_structure_or_a_named_error(data, edits):

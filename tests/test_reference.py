@@ -48,14 +48,7 @@ def test_evgw0_with_the_papers_continuation(engine):
 )
 @pytest.mark.parametrize(
     "name",
-    [
-        "water-valence",
-        "water-paper",
-        "oxygen-triplet",
-        "hydrogen-iodide-ecp",
-        "hydroxide",
-        "phosphorene-1x1-evgw0",
-    ],
+    ["water-valence", "water-paper", "oxygen-triplet", "hydrogen-iodide-ecp", "hydroxide", "phosphorene-1x1-evgw0"],
 )
 def test_error_estimate_is_not_too_hopeful(engine, name, points, continuation):
     for level, exact in matched(engine(case(name, points=points, continuation=continuation, evgw0=False)), name):

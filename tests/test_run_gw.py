@@ -41,10 +41,7 @@ def test_the_way_to_the_mean_field_does_not_matter(make):
 def test_the_ri_basis_asked_for_is_used_after_a_fitted_scf():
     mf = dft.RKS(water(), xc="pbe").density_fit("def2-universal-jkfit").run()
     small, large = gw(mf, ri_basis="def2-SVP-RIFIT"), gw(mf, ri_basis="def2-qzvpp-rifit")
-    assert (small.details["integrals"]["ri_functions"], large.settings["ri_basis"]) == (
-        76,
-        "def2-QZVPP-RIFIT",
-    )
+    assert (small.details["integrals"]["ri_functions"], large.settings["ri_basis"]) == (76, "def2-QZVPP-RIFIT")
     assert small.homo == pytest.approx(WATER_HOMO, abs=3e-3)
     assert abs(small.homo - large.homo) > 2e-3
 
@@ -84,9 +81,6 @@ def test_refusals(make, settings, message):
 def test_the_example_runs_without_aiida_or_mpi():
     check = "import runpy, sys; runpy.run_path(sys.argv[1]); assert not {'aiida', 'mpi4py'} & set(sys.modules)"
     output = subprocess.run(
-        [sys.executable, "-c", check, ROOT / "examples" / "with_pyscf.py"],
-        capture_output=True,
-        text=True,
-        check=True,
+        [sys.executable, "-c", check, ROOT / "examples" / "with_pyscf.py"], capture_output=True, text=True, check=True
     )
     assert float(output.stdout.split()[-2]) == pytest.approx(WATER_HOMO, abs=3e-4)

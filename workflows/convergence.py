@@ -80,10 +80,8 @@ class ConvergenceWorkChain(StudyWorkChain):
         return {"structure": self.inputs.structure}
 
     def next_runs(self) -> list[Planned]:
-        search, name = (
-            Search(self.inputs.parameters.get_dict(), self.members, self.results()),
-            self.inputs.structure.label,
-        )
+        search = Search(self.inputs.parameters.get_dict(), self.members, self.results())
+        name = self.inputs.structure.label
         runs = []
         for variant in search.outcome().missing:
             settings = vary(self.settings, variant).as_json()

@@ -64,10 +64,7 @@ class GwWorkChain(WorkChain):
         define_physics(spec)
         define_placement(spec)
         spec.input(
-            "relax",
-            valid_type=orm.Dict,
-            required=False,
-            help="Settings with which the hydrogens are relaxed first.",
+            "relax", valid_type=orm.Dict, required=False, help="Settings with which the hydrogens are relaxed first."
         )
         spec.input(
             "reuse",

@@ -48,21 +48,15 @@ def ladder(axis: str, settings: Settings, prepared: Callable[[Settings], Prepare
         for name in family:
             prepared(vary(settings, {"basis": name}))
         return list(family)
-    candidates = RUNGS.get(axis) or [
-        *(f"{name}-RIFIT" for name in (family or DEF2)),
-        "def2-QZVPPD-RIFIT",
-        "auto",
-    ]
+    candidates = RUNGS.get(axis) or [*(f"{name}-RIFIT" for name in (family or DEF2)), "def2-QZVPPD-RIFIT", "auto"]
     sizes = {}
     for value in candidates:
         try:
             sizes[value] = tightness(axis, prepared(vary(settings, {axis: value})))
         except InputError:
             continue  # it does not cover these elements
-    rungs, size = (
-        [settings.as_json()[axis] or (start.resolved[axis] if axis == "ri_basis" else 0.0)],
-        tightness(axis, start),
-    )
+    rungs = [settings.as_json()[axis] or (start.resolved[axis] if axis == "ri_basis" else 0.0)]
+    size = tightness(axis, start)
     for value in sorted(sizes, key=lambda value: sizes[value]):
         if sizes[value] > 1.05 * size:  # a step that changes next to nothing would prove nothing
             rungs, size = [*rungs, value], sizes[value]

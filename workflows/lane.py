@@ -52,10 +52,7 @@ class LaneWorkChain(WorkChain):
         except InputError as error:
             return self._fail(member, str(error))
         if self.ctx.run is None:
-            inputs = placement_of(self.inputs) | {
-                "structure": structure,
-                "settings": orm.Dict(member["settings"]),
-            }
+            inputs = placement_of(self.inputs) | {"structure": structure, "settings": orm.Dict(member["settings"])}
             inputs |= {port: orm.Dict(member[port]) for port in ("relax", "resources") if member[port]}
             inputs["metadata"] = {"label": member["title"][:255], "call_link_label": member["key"]}
             node = self.submit(GwWorkChain, inputs)

@@ -44,10 +44,7 @@ class PhosphoreneWorkChain(StudyWorkChain):
     def define(cls, spec: Any) -> None:
         super().define(spec)
         spec.input(
-            "cell",
-            valid_type=orm.StructureData,
-            required=False,
-            help="A cell whose first two vectors span the sheet.",
+            "cell", valid_type=orm.StructureData, required=False, help="A cell whose first two vectors span the sheet."
         )
 
     @classmethod
@@ -75,17 +72,13 @@ class PhosphoreneWorkChain(StudyWorkChain):
         computer, files, chosen = builder.code.computer, basis_texts(builder.basis_files), []
         common = builder.resources.get_dict() if "resources" in builder else {}
         for size in sizes:
-            molecule, own = (
-                sheet(size, _cell(cell)),
-                Resources.parse(common | dict((resources or {}).get(size, {}))),
-            )
+            molecule = sheet(size, _cell(cell))
+            own = Resources.parse(common | dict((resources or {}).get(size, {})))
             if relax:
                 prepare(molecule, relaxation, files)
             job = prepare(molecule, settings, files).job(resources=own)
-            cores, kilobytes = (
-                computer.get_default_mpiprocs_per_machine(),
-                computer.get_default_memory_per_machine(),
-            )
+            cores = computer.get_default_mpiprocs_per_machine()
+            kilobytes = computer.get_default_memory_per_machine()
             if computer.scheduler_type != "core.direct" and "ranks" not in own.model_fields_set and cores and kilobytes:
                 own = suggest_resources(job, cores, kilobytes // 1024).replace(**own.model_dump(exclude_unset=True))
             refuse_if_too_large(job.model_copy(update={"resources": own}), local_work_folder(computer))

@@ -30,12 +30,7 @@ def define_placement(spec: Any) -> None:
         prefix, scope = (f"stages.{stage}.", f"of the {stage} stage") if stage else ("", "of all stages")
         if stage:
             spec.input_namespace(f"stages.{stage}", required=False, populate_defaults=False)
-        spec.input(
-            f"{prefix}code",
-            valid_type=orm.AbstractCode,
-            required=not stage,
-            help=f"The lowgw-engine {scope}.",
-        )
+        spec.input(f"{prefix}code", valid_type=orm.AbstractCode, required=not stage, help=f"The lowgw-engine {scope}.")
         spec.input(
             f"{prefix}resources",
             valid_type=orm.Dict,

@@ -30,10 +30,7 @@ def _newest_first(kind: type[orm.ProcessNode], extra: str, value: str) -> list[A
 
 
 def find_stage(
-    fingerprint: str,
-    computer: orm.Computer,
-    parents: Mapping[str, orm.RemoteData],
-    options: Mapping[str, Any] | None,
+    fingerprint: str, computer: orm.Computer, parents: Mapping[str, orm.RemoteData], options: Mapping[str, Any] | None
 ) -> tuple[orm.CalcJobNode | None, orm.RemoteData | None]:
     """A finished stage with these very parents; or else the folder of the last unfinished attempt.
 

@@ -81,10 +81,8 @@ class StudyWorkChain(WorkChain):
         variants: Sequence[Settings] = (),
     ) -> ProcessBuilder:
         builder: Any = cls.get_builder()
-        builder.settings, builder.parameters = (
-            orm.Dict(settings.as_json()),
-            orm.Dict({"kind": cls.KIND, **parameters}),
-        )
+        builder.settings = orm.Dict(settings.as_json())
+        builder.parameters = orm.Dict({"kind": cls.KIND, **parameters})
         builder.basis_files = basis_file_nodes(settings, *variants)
         fill_placement(builder, code, options)
         return builder
@@ -178,10 +176,7 @@ class StudyWorkChain(WorkChain):
 
     def finalize(self) -> ExitCode | None:
         summary = summarise(
-            self.inputs.parameters,
-            orm.List(self.ctx.members),
-            **self.ctx.results,
-            **self.inputs.get("references", {}),
+            self.inputs.parameters, orm.List(self.ctx.members), **self.ctx.results, **self.inputs.get("references", {})
         )
         self.out("output_parameters", summary)
         for key, node in self.ctx.results.items():

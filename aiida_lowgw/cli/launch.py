@@ -65,10 +65,7 @@ def _kill(root: Any) -> None:
         if node.is_terminated:
             continue
         if isinstance(node, orm.CalcJobNode) and node.get_job_id():
-            with (
-                suppress(Exception),
-                node.get_transport() as transport,
-            ):  # the job may have ended, or the host be down
+            with suppress(Exception), node.get_transport() as transport:  # the job may have ended, or the host be down
                 scheduler = node.computer.get_scheduler()  # type: ignore[union-attr]
                 scheduler.set_transport(transport)
                 scheduler.kill_job(str(node.get_job_id()))

@@ -30,16 +30,12 @@ PHYSICS = (
     click.option("--charge", type=int, help="Default: the file's, or 0."),
     click.option("--spin", type=int, help="Unpaired electrons. Default: the file's, or the fewest possible."),
     click.option(
-        "--cutoff",
-        metavar="R",
-        help="r_c in Å; 0 is the overlap metric and inf the Coulomb metric. Default: 3.",
+        "--cutoff", metavar="R", help="r_c in Å; 0 is the overlap metric and inf the Coulomb metric. Default: 3."
     ),
     click.option("--points", type=int, help="Minimax points: even, 6 to 34."),
     click.option("--continuation", metavar="w|pade", help="Continue W (contour deformation), or Σ as the paper does."),
     click.option(
-        "--levels",
-        metavar="O,V",
-        help="Occupied and unoccupied levels per spin. Default: 5,5, or 80,80 with --evgw0.",
+        "--levels", metavar="O,V", help="Occupied and unoccupied levels per spin. Default: 5,5, or 80,80 with --evgw0."
     ),
     click.option("--evgw0/--no-evgw0", default=None, help="Iterate the levels' energies in G."),
     click.option(
@@ -58,9 +54,7 @@ PHYSICS = (
         help="Σx from four-centre integrals, an accurate fit, or the paper's RI formula.",
     ),
     click.option(
-        "--ri-diffuse-scale",
-        type=float,
-        help="Raise each l's most diffuse RI exponent by this factor, for sparsity.",
+        "--ri-diffuse-scale", type=float, help="Raise each l's most diffuse RI exponent by this factor, for sparsity."
     ),
     click.option("--grid-level", type=int, help="PySCF's DFT grid level. Default: 3."),
     click.option("--scf-cycles", type=int, help="Default: 60."),
@@ -148,12 +142,7 @@ def _levels(text: str) -> list[str]:
 
 
 def _take(values: dict[str, Any], keys: Mapping[str, Any]) -> dict[str, Any]:
-    convert: dict[str, Command] = {
-        "basis": _basis,
-        "ri_basis": _basis,
-        "levels": _levels,
-        "walltime": _seconds,
-    }
+    convert: dict[str, Command] = {"basis": _basis, "ri_basis": _basis, "levels": _levels, "walltime": _seconds}
     given = {key: value for key in keys if (value := values.pop(key, None)) is not None}
     return {key: convert[key](value) if key in convert else value for key, value in given.items()}
 

@@ -23,10 +23,7 @@ def _sizes(text: str) -> list[int]:
 @click.option("--sizes", required=True, metavar="LIST", help="The L of the L×L sheets, as 1,2,3 or 4-15.")
 @click.option("--relax/--no-relax", default=True, help="Relax the hydrogens with PBE-D3 first. Default: yes.")
 @click.option(
-    "--relax-basis",
-    default="def2-SVP",
-    metavar="NAME",
-    help="The basis of the relaxation. Default: def2-SVP.",
+    "--relax-basis", default="def2-SVP", metavar="NAME", help="The basis of the relaxation. Default: def2-SVP."
 )
 @click.option("--cell", type=click.Path(path_type=Path), help="Your own cell; its first two vectors span the sheet.")
 @calculation_options(LAUNCH, STUDY)

@@ -114,11 +114,9 @@ def local_code() -> Any:
     """The engine of this Python environment. Another environment, or an imported archive's, is another computer."""
     from aiida import orm
 
-    engine, launcher, folder = (
-        find_program("lowgw-engine"),
-        find_program("mpiexec") or "mpiexec",
-        work_directory(),
-    )
+    engine = find_program("lowgw-engine")
+    launcher = find_program("mpiexec") or "mpiexec"
+    folder = work_directory()
     if engine is None:
         raise InputError("The program lowgw-engine is missing from this environment. Install aiida-lowgw again.")
     identity = hashlib.sha256(f"{socket.gethostname()} {engine} {launcher} {folder}".encode()).hexdigest()

@@ -31,15 +31,10 @@ def selection(command: Callable[..., None]) -> Callable[..., None]:
     @click.argument("ids", nargs=-1)
     @click.option("--formula", help="Only runs with this formula.")
     @click.option(
-        "--study",
-        metavar="ID|KIND",
-        help="Only this study, or all of a kind: convergence, gw100, phosphorene.",
+        "--study", metavar="ID|KIND", help="Only this study, or all of a kind: convergence, gw100, phosphorene."
     )
     @click.option(
-        "--where",
-        multiple=True,
-        metavar="NAME=VALUE",
-        help="Only runs with this setting, as in basis=def2-SVP.",
+        "--where", multiple=True, metavar="NAME=VALUE", help="Only runs with this setting, as in basis=def2-SVP."
     )
     @wraps(command)
     def wrapper(
@@ -144,9 +139,7 @@ def list_results(runs: Nodes, studies: Nodes, as_json: bool) -> None:
 @results.command()
 @click.argument("identifier", metavar="ID")
 @click.option(
-    "--plot",
-    type=click.Path(dir_okay=False, path_type=Path),
-    help="Write a study's plot to this PNG, SVG or PDF file.",
+    "--plot", type=click.Path(dir_okay=False, path_type=Path), help="Write a study's plot to this PNG, SVG or PDF file."
 )
 @JSON
 def show(identifier: str, plot: Path | None, as_json: bool) -> None:

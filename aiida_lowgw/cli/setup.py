@@ -51,13 +51,10 @@ def _register(cluster: Cluster) -> Any:
     from aiida import orm
     from aiida.plugins.entry_point import get_entry_point_names
 
-    schedulers, transport = (
-        get_entry_point_names("aiida.schedulers"),
-        "core.local" if cluster.local else "core.ssh_async",
-    )
+    schedulers = get_entry_point_names("aiida.schedulers")
+    transport = "core.local" if cluster.local else "core.ssh_async"
     scheduler = next(
-        (name for name in (cluster.scheduler, f"core.{cluster.scheduler.lower()}") if name in schedulers),
-        None,
+        (name for name in (cluster.scheduler, f"core.{cluster.scheduler.lower()}") if name in schedulers), None
     )
     if scheduler is None:
         raise InputError(
@@ -104,10 +101,7 @@ def _register(cluster: Cluster) -> Any:
     for code in codes:
         if str(code.filepath_executable) == cluster.engine:
             return code
-        code.label, code.is_hidden = (
-            f"lowgw-{code.pk}",
-            True,
-        )  # codes are immutable, and old jobs point to them
+        code.label, code.is_hidden = f"lowgw-{code.pk}", True  # codes are immutable, and old jobs point to them
     return orm.InstalledCode(computer=computer, filepath_executable=cluster.engine, label="lowgw").store()
 
 

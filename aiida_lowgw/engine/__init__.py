@@ -12,13 +12,7 @@ if TYPE_CHECKING:
     from .result import Level, Result
 
 __all__ = ["InputError", "Level", "LowgwError", "Result", "run_gw"]
-_MODULES = {
-    "InputError": "errors",
-    "LowgwError": "errors",
-    "Level": "result",
-    "Result": "result",
-    "run_gw": "api",
-}
+_MODULES = {"InputError": "errors", "LowgwError": "errors", "Level": "result", "Result": "result", "run_gw": "api"}
 
 
 def __getattr__(name: str) -> Any:

@@ -44,10 +44,8 @@ def run_gw(
     """
     for key in set(settings) & set(FROM_MEAN_FIELD):
         raise InputError(f"run_gw takes no {key!r}: the mean field decides that. Set it on `mf`, or use lowgw run.")
-    chosen, resources = (
-        Settings.parse(settings),
-        Resources.parse({"ranks": ranks, "threads": threads, "memory": memory}),
-    )
+    chosen = Settings.parse(settings)
+    resources = Resources.parse({"ranks": ranks, "threads": threads, "memory": memory})
     occupations = _occupations(mf)
     mol = mf.mol
     files = basis_sets.read_files(chosen)

@@ -107,12 +107,7 @@ def _ecp(element: Mapping[str, Any]) -> Ecp | None:
         return None
     local = max(channel["angular_momentum"][0] for channel in channels)
     terms = [
-        (
-            -1 if (l := channel["angular_momentum"][0]) == local else l,
-            int(power),
-            _number(exponent),
-            _number(value),
-        )
+        (-1 if (l := channel["angular_momentum"][0]) == local else l, int(power), _number(exponent), _number(value))
         for channel in channels
         for power, exponent, value in zip(
             channel["r_exponents"], channel["gaussian_exponents"], channel["coefficients"][0], strict=True
@@ -265,10 +260,8 @@ def ri_basis(settings: Settings, basis: Basis, elements: Mapping[str, str], file
             fit = _require("--ri-basis", name, element, list(elements.values()), files)[0]
             if sum(s.size for s in fit) < 1.3 * sum(s.size for s in shells) or fit[-1].l < shells[-1].l:
                 small.append(element)
-        result[kind], names[element] = (
-            _scale_diffuse(fit, settings.ri_diffuse_scale),
-            _display(name or GENERATED, files),
-        )
+        result[kind] = _scale_diffuse(fit, settings.ri_diffuse_scale)
+        names[element] = _display(name or GENERATED, files)
     warnings = []
     if generated:
         warnings.append(f"The basis has no RI set of its own for {', '.join(generated)}, so one was generated.")

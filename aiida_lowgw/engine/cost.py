@@ -21,7 +21,7 @@ from .fitting_basis import fitting_basis
 from .integrals.factorised import BLOCK, point_count
 from .integrals.orbital_products import fitted_orbitals
 from .integrals.regions import FitSizes
-from .integrals.stage import FLOPS_PER_INTEGRAL, is_stored, pattern_of
+from .integrals.stage import FACTORISATION_FLOPS, FLOPS_PER_INTEGRAL, is_stored, pattern_of
 from .integrals.tiling import Pattern
 from .job import Job, stages_of
 from .mean_field.methods import exchange_method
@@ -75,10 +75,8 @@ class Model:
     def __init__(self, job: Job, pattern: Pattern | None = None) -> None:
         self.job, system = job, job.system
         self._pattern = pattern
-        self.functions, self.ri_functions = (
-            float(system.size(system.basis)),
-            float(system.size(system.ri_basis)),
-        )
+        self.functions = float(system.size(system.basis))
+        self.ri_functions = float(system.size(system.ri_basis))
         self.occupied = [float(n) for n in system.electrons[: 1 + (system.electrons[0] != system.electrons[1])]]
         self.ranks, self.points = job.resources.ranks, job.settings.points
         self.threads, megabytes = job.resources.on_this_machine()
@@ -178,12 +176,10 @@ class Model:
         return StageCost(flops + serial, serial, least, memory, 8 * (disk + kept), 8 * kept)
 
     def dft(self) -> StageCost:
-        n, fit, spins, atoms = (
-            self.functions,
-            self._fit_functions,
-            len(self.occupied),
-            len(self.job.system.kinds),
-        )
+        n = self.functions
+        fit = self._fit_functions
+        spins = len(self.occupied)
+        atoms = len(self.job.system.kinds)
         pairs = float(self.pattern.areas.sum())
         local, levels = min(n, 1.3 * pairs / n + 100), sum(self.job.exchange_window)
         cycle = GRID_POINTS * atoms * local * (5 * spins * local + 1800) + 22 * self._contraction * pairs * fit
@@ -211,7 +207,7 @@ class Model:
     def integrals_stage(self) -> StageCost:
         square, stored = self.ri_functions**2, is_stored(self.pattern, self.ranks, self.budget)
         blocks = stored * (self._integral_pass + FLOPS_PER_TRANSFER * self.integrals / 2)
-        factorisation = 7 * self.ri_functions**3  # by one rank, while the others start on the blocks
+        factorisation = FACTORISATION_FLOPS * self.ri_functions**3  # by one rank, while the others start on the blocks
         serial = max(0.0, factorisation - blocks / max(1, self.ranks - 1))
         return self._cost(
             "integrals",
@@ -229,10 +225,8 @@ class Model:
         flops, kept = self.chi0_flops(self.algorithm), stack
         if self.algorithm == "sparse":
             volume = pattern.panel_volume(int(pattern.tile_sizes.argmax()))
-            doubles, scratch = (
-                self.threads * (1.4 * volume + 400 * per_row),
-                self.integrals + 2 * points * self.functions**2,
-            )
+            doubles = self.threads * (1.4 * volume + 400 * per_row)
+            scratch = self.integrals + 2 * points * self.functions**2
             serial = dielectric / points
         elif self.algorithm == "separable":
             sizes, count = self._separable, self._separable.points
@@ -240,10 +234,8 @@ class Model:
             doubles = max(self._separable_fit_doubles(per_row), contraction)
             scratch, kept, serial = sizes.disk, stack + count * size, (dielectric + flops) / points
         else:
-            doubles, scratch = (
-                self.threads * per_row * (min(self.occupied[0], 256) + 10),
-                self.transitions * size,
-            )
+            doubles = self.threads * per_row * (min(self.occupied[0], 256) + 10)
+            scratch = self.transitions * size
             serial = (dielectric + flops) / points
         return self._cost(
             "screening",

@@ -39,12 +39,7 @@ def launch(job: Job, folder: Path) -> dict[str, Any]:
     launcher = [require_launcher(), "-n", str(job.resources.ranks)] if job.resources.ranks > 1 else []
     command = [*launcher, sys.executable, "-m", f"{__package__}.main", job.stage, INPUT]
     with subprocess.Popen(
-        command,
-        cwd=folder,
-        stdin=subprocess.DEVNULL,
-        stdout=subprocess.PIPE,
-        stderr=subprocess.STDOUT,
-        text=True,
+        command, cwd=folder, stdin=subprocess.DEVNULL, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True
     ) as process:
         try:
             log = process.communicate()[0]

@@ -86,10 +86,7 @@ def hill_formula(elements: Iterable[str]) -> str:
 
 
 def assemble(
-    formula: str,
-    settings: Mapping[str, Any],
-    warnings: Sequence[str],
-    reports: Mapping[str, Mapping[str, Any]],
+    formula: str, settings: Mapping[str, Any], warnings: Sequence[str], reports: Mapping[str, Mapping[str, Any]]
 ) -> Result:
     """Join the reports of the stages. `settings` are resolved but for what the stages decide."""
     levels = [Level(**level) for level in reports.get("evgw0", reports["self_energy"])["levels"]]
@@ -98,10 +95,7 @@ def assemble(
     lowest = min((level for level in levels if not level.occupied), key=lambda level: level.energy)
     warnings = [*warnings, *(warning for report in reports.values() for warning in report["warnings"])]
     spins = reports["self_energy"]["spins"]
-    for quantity, extreme, frontier in (
-        ("ionization potential", highest, homo),
-        ("electron affinity", lowest, lumo),
-    ):
+    for quantity, extreme, frontier in (("ionization potential", highest, homo), ("electron affinity", lowest, lumo)):
         if abs(extreme.energy - frontier.energy) > REORDERED:
             warnings.append(f"GW changed the order of the levels: the {quantity} comes from {extreme.name(spins)}.")
     if highest.energy > 0:
@@ -118,11 +112,7 @@ def assemble(
         electron_affinity=-lowest.energy,
         gap=lowest.energy - highest.energy,
         levels=levels,
-        settings={
-            **settings,
-            "algorithm": reports["screening"]["algorithm"],
-            "exchange": reports["dft"]["exchange"],
-        },
+        settings={**settings, "algorithm": reports["screening"]["algorithm"], "exchange": reports["dft"]["exchange"]},
         timings={stage: report["seconds"] for stage, report in reports.items()}
         | {"chi0": reports["screening"]["chi0_seconds"]},
         peak_memory_mb=round(max(report["peak_memory_mb"] for report in reports.values())),

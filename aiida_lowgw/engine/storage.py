@@ -181,10 +181,8 @@ def _can_resume(path: Path, fingerprint: str, sizes: Mapping[str, Array]) -> boo
 
 def _create(path: Path, fingerprint: str, sizes: Mapping[str, Array]) -> None:
     path.unlink(missing_ok=True)
-    needed, free = (
-        8 * sum(int(values.sum()) for values in sizes.values()),
-        shutil.disk_usage(path.parent).free,
-    )
+    needed = 8 * sum(int(values.sum()) for values in sizes.values())
+    free = shutil.disk_usage(path.parent).free
     # Files take up their space only as they are filled.
     free -= sum(max(0, s.st_size - 512 * s.st_blocks) for s in map(Path.stat, path.parent.glob(f"*{PARTIAL}")))
     if needed + 2**17 > free:

@@ -22,10 +22,7 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-_TYPOGRAPHY = {
-    **dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u2060\x1a")),
-    **dict.fromkeys(map(ord, "−–‐‑"), "-"),
-}
+_TYPOGRAPHY = {**dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u2060\x1a")), **dict.fromkeys(map(ord, "−–‐‑"), "-")}
 
 
 def read_bytes(path: Path) -> bytes:

@@ -29,10 +29,4 @@ def analyse(
         for member in members
         if member.failure
     ]
-    return {
-        "schema": 1,
-        "study": kind,
-        **analysis,
-        "members": [asdict(member) for member in members],
-        "failed": failed,
-    }
+    return {"schema": 1, "study": kind, **analysis, "members": [asdict(member) for member in members], "failed": failed}

@@ -11,13 +11,7 @@ from ..engine.result import Level, Result
 from .members import Member
 
 LEVELS = ("homo", "lumo")
-PAPER_EXCLUSIONS = {
-    "10043-11-5": "BN",
-    "1304-56-9": "BeO",
-    "1309-48-4": "MgO",
-    "10028-15-6": "O3",
-    "544-92-3": "CuCN",
-}
+PAPER_EXCLUSIONS = {"10043-11-5": "BN", "1304-56-9": "BeO", "1309-48-4": "MgO", "10028-15-6": "O3", "544-92-3": "CuCN"}
 """Their HOMO has several solutions, and the paper leaves it out of its statistics."""
 HISTOGRAM_EDGES = (0.0, 0.001, 0.002, 0.005, 0.01, 0.02, 0.03, 0.05, 0.1)
 

@@ -148,10 +148,8 @@ class Search:
                 f"(HOMO {extrapolation['homo']:.2f} eV, LUMO {extrapolation['lumo']:.2f} eV)."
             )
         elif self.bases:
-            converged, message = (
-                False,
-                f"{message} Not converged: extrapolation needs results in two bases. Give more --values.",
-            )
+            converged = False
+            message = f"{message} Not converged: extrapolation needs results in two bases. Give more --values."
         return {
             "tolerance": self.tolerance,
             "axes": [*self.ladders, *["basis"] * bool(self.bases)],

@@ -68,36 +68,16 @@ def _cell(value: Any) -> Any:
 def to_csv(runs: Sequence[Mapping[str, Any]], per_level: bool) -> str:
     text = io.StringIO()
     writer = csv.writer(text)
-    header = [
-        "uuid",
-        "name",
-        "title",
-        "formula",
-        *("cutoff_angstrom" if key == "cutoff" else key for key in SETTINGS),
-    ]
+    header = ["uuid", "name", "title", "formula", *("cutoff_angstrom" if key == "cutoff" else key for key in SETTINGS)]
     level_keys = ("label", "index", "spin", "occupied", "z", *LEVEL_ENERGIES)
     if per_level:
         writer.writerow(
-            [
-                *header,
-                "level",
-                "index",
-                "spin_channel",
-                "occupied",
-                "z",
-                *(f"{key}_eV" for key in LEVEL_ENERGIES),
-            ]
+            [*header, "level", "index", "spin_channel", "occupied", "z", *(f"{key}_eV" for key in LEVEL_ENERGIES)]
         )
     else:
         writer.writerow([*header, *(f"{key}_eV" for key in ENERGIES), "warnings"])
     for run in runs:
-        start = [
-            run["uuid"],
-            run["name"],
-            run["title"],
-            run["formula"],
-            *(run["settings"][key] for key in SETTINGS),
-        ]
+        start = [run["uuid"], run["name"], run["title"], run["formula"], *(run["settings"][key] for key in SETTINGS)]
         rests = (
             [[level[key] for key in level_keys] for level in run["levels"]]
             if per_level

@@ -57,10 +57,8 @@ def level_diagram(levels: Sequence[Level]) -> Figure:
     figure, panels = _figure(len(spins), size=(3.4, 3.6))
     for spin, axes in zip(spins, panels, strict=True):
         for level in (level for level in levels if level.spin == spin):
-            energies, colour = (
-                [e for e in (level.ks, level.g0w0, level.evgw0) if e is not None],
-                "C0" if level.occupied else "C1",
-            )
+            energies = [e for e in (level.ks, level.g0w0, level.evgw0) if e is not None]
+            colour = "C0" if level.occupied else "C1"
             x = np.arange(len(energies))
             axes.hlines(energies, x - 0.3, x + 0.3, colour)
             axes.plot(np.add.outer(x, [-0.3, 0.3]).ravel(), np.repeat(energies, 2), ":", color=colour, linewidth=0.7)
@@ -93,9 +91,8 @@ def _convergence(study: Document) -> Figure:
         rows = [row for row in study["table"] if ("basis" in row["variant"]) == (axis == "basis")]
         lines: dict[str, list[Any]] = {}
         for row in rows:
-            lines.setdefault(describe({key: value for key, value in row["variant"].items() if key != axis}), []).append(
-                row
-            )
+            rest = describe({key: value for key, value in row["variant"].items() if key != axis})
+            lines.setdefault(rest, []).append(row)
         if not lines:
             continue
         line = max(reversed(lines.values()), key=len)
@@ -106,9 +103,7 @@ def _convergence(study: Document) -> Figure:
             axes.plot([1e3 * (row[level] - zero[level]) for row in line], "o-", label=level.upper())
         axes.axhspan(-1e3 * study["tolerance"], 1e3 * study["tolerance"], color="0.92", zorder=0)
         axes.set_xticks(
-            range(len(line)),
-            [str(row["variant"][axis]) for row in line],
-            rotation=20 * axis.endswith("basis"),
+            range(len(line)), [str(row["variant"][axis]) for row in line], rotation=20 * axis.endswith("basis")
         )
         axes.set(xlabel=axis, ylabel=f"Difference from the {name} (meV)")
     panels[0].legend(frameon=False)

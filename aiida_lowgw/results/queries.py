@@ -30,9 +30,8 @@ def state(node: orm.ProcessNode) -> str:
 
 def load(identifier: str) -> orm.WorkChainNode:
     """By id, or by UUID or the start of one."""
-    for lookup in ([{"pk": int(identifier)}] if re.fullmatch(r"[0-9]{1,15}", identifier) else []) + [
-        {"uuid": identifier}
-    ]:
+    by_id = [{"pk": int(identifier)}] if re.fullmatch(r"[0-9]{1,15}", identifier) else []
+    for lookup in [*by_id, {"uuid": identifier}]:
         try:
             node = orm.load_node(**lookup)  # type: ignore[arg-type]
         except (NotExistent, MultipleObjectsError, ValueError):

@@ -28,11 +28,7 @@ class Prepared:
 
     def job(self, stage: str = "dft", resources: Resources | None = None, **fields: Any) -> Job:
         return Job(
-            stage=stage,
-            system=self.system,
-            settings=self.settings,
-            resources=resources or Resources(),
-            **fields,
+            stage=stage, system=self.system, settings=self.settings, resources=resources or Resources(), **fields
         )
 
     def result(self, reports: Mapping[str, Mapping[str, Any]]) -> Result:

@@ -77,10 +77,7 @@ def _format(data: bytes, text: str, name: Path) -> str:
         raise InputError("This is a pickle, and reading it could run code. Save the structure as xyz.")
     if re.search(r"(?m)^\$coord", text):
         return "turbomole"
-    with (
-        _clean_copy(data, text, name.stem + name.suffix.lower()) as copy,
-        suppress(formats.UnknownFileTypeError),
-    ):
+    with _clean_copy(data, text, name.stem + name.suffix.lower()) as copy, suppress(formats.UnknownFileTypeError):
         form = FORMATS.get(copy.suffix) or formats.filetype(str(copy))
         return form if form in formats.ioformats and formats.ioformats[form].can_read else ""
     return ""

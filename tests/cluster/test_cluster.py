@@ -112,12 +112,7 @@ def test_a_scan_after_a_remote_folder_was_removed(cluster, engine):
 @pytest.mark.parametrize(("fault", "points", "status"), [("wall time", 30, 400), ("killed rank", 32, 300)])
 def test_screening_resumes_without_repeating_work(cluster, engine, fault, points, status):
     path = write_xyz(cluster.path / "two.xyz", CASES["two-waters-8A-apart"]["atoms"])
-    settings = {
-        "basis": "def2-TZVPP",
-        "ri_basis": "def2-TZVPP-RIFIT",
-        "algorithm": "sparse",
-        "points": points,
-    }
+    settings = {"basis": "def2-TZVPP", "ri_basis": "def2-TZVPP-RIFIT", "algorithm": "sparse", "points": points}
     identifier = cluster.submit(
         "run", path, "--levels", "2,2", "--walltime", "10m", "--algorithm", "sparse", "--points", points
     )
@@ -129,11 +124,7 @@ def test_screening_resumes_without_repeating_work(cluster, engine, fault, points
         second.resume()
         first.kill()
     result = cluster.result(identifier)
-    assert [job[:2] for job in cluster.jobs()[-3:]] == [
-        ["screening", status],
-        ["screening", 0],
-        ["self_energy", 0],
-    ]
+    assert [job[:2] for job in cluster.jobs()[-3:]] == [["screening", status], ["screening", 0], ["self_energy", 0]]
     assert result["details"]["screening"]["chi0_resumed"] > 0
     assert result["homo"] == pytest.approx(engine(case("two-waters-8A-apart", **settings)).homo, abs=1e-4)
 

@@ -22,11 +22,7 @@ def pyscf_shells(shells: Sequence[Shell]) -> list[Any]:
 
 def shells_of_atom(mol: gto.Mole, atom: int) -> tuple[Shell, ...]:
     return tuple(
-        Shell(
-            l=mol.bas_angular(s),
-            exponents=mol.bas_exp(s).tolist(),
-            coefficients=mol.bas_ctr_coeff(s).T.tolist(),
-        )
+        Shell(l=mol.bas_angular(s), exponents=mol.bas_exp(s).tolist(), coefficients=mol.bas_ctr_coeff(s).T.tolist())
         for s in mol.atom_shell_ids(atom)
     )
 

@@ -129,10 +129,7 @@ class _Driver:
         self.scf.check_convergence = lambda state: team.broadcast(bool(state["norm_gorb"] < limit))
         self.scf.set(diis=_Diis(self.overlap, self.orthonormal, 12 if shift else 8), max_cycle=cycles)
         self.scf.set(
-            level_shift=shift,
-            damp=0.5 * bool(shift),
-            diis_start_cycle=5 if shift else 1,
-            callback=after_cycle,
+            level_shift=shift, damp=0.5 * bool(shift), diis_start_cycle=5 if shift else 1, callback=after_cycle
         )
         self.scf.kernel(density)
         self.scf.diis = self.scf.callback = self.scf.get_veff = None

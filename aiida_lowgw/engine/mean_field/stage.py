@@ -30,11 +30,7 @@ def run(job: Job, team: Team, folder: Path) -> StageFile:
                 "The mean field has no gap: it converges only with an empty level below an occupied one. "
                 "Try another --spin (--spin 2 for a closed shell), or a hybrid --xc."
             )
-    meta = {
-        "total_energy": scf.total_energy * HARTREE,
-        "scf_cycles": scf.cycles,
-        "scf_remedied": scf.remedied,
-    }
+    meta = {"total_energy": scf.total_energy * HARTREE, "scf_cycles": scf.cycles, "scf_remedied": scf.remedied}
     return write(job, team, folder, scf.energies, scf.coefficients, scf.vxc, scf.potential.two_electron, meta)
 
 

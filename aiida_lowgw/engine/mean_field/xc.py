@@ -51,10 +51,7 @@ class XcGrid:
             closest = distances[used].min(axis=0, initial=np.inf)[shells.atoms]
             own = np.flatnonzero(shells.decay * closest**2 < AO_DECAY)
             return Block(
-                points[group][used],
-                weights[used],
-                own,
-                concatenated_ranges(shells.offsets[own], shells.sizes[own]),
+                points[group][used], weights[used], own, concatenated_ranges(shells.offsets[own], shells.sizes[own])
             )
 
         groups = list(bisect(points, np.ones(len(points)), BLOCK))[team.rank :: team.size]
@@ -85,12 +82,10 @@ class XcGrid:
         variables = np.array(rho)
         argument = variables[:, 0] if self.kind == "LDA" else variables
         argument = argument if len(rho) == 2 else argument[0]
-        energy, potential = self._numint.eval_xc_eff(self._xc, argument, deriv=1, xctype=self.kind, spin=len(rho) - 1)[
-            :2
-        ]
-        return energy @ (variables[:, 0].sum(axis=0) * block.weights), potential.reshape(
-            variables.shape
-        ) * block.weights
+        spin = len(rho) - 1
+        energy, potential = self._numint.eval_xc_eff(self._xc, argument, deriv=1, xctype=self.kind, spin=spin)[:2]
+        electrons = variables[:, 0].sum(axis=0) * block.weights
+        return energy @ electrons, potential.reshape(variables.shape) * block.weights
 
     def matrices(self, factors: Sequence[Array]) -> tuple[float, Array]:
         """E_xc and v_xc, for the density matrix F Fᵀ of both spins or of each."""

@@ -24,10 +24,8 @@ TASKS_PER_WORKER = 6
 def _flops(pattern: Pattern, tile: int, pairs: Array) -> float:
     """Of the three products that give an RI tile's rows of χ⁰ from some AO pairs, at one time."""
     ends = pattern.pairs[pairs]
-    rows, both = (
-        pattern.ao.sizes[np.unique(ends)].sum(),
-        pattern.areas[pairs] @ (1 + (ends[:, 0] != ends[:, 1])),
-    )
+    rows = pattern.ao.sizes[np.unique(ends)].sum()
+    both = pattern.areas[pairs] @ (1 + (ends[:, 0] != ends[:, 1]))
     per_function = pattern.near_sizes[tile] * float(both) + float(
         pattern.areas[pairs] @ pattern.counts_from[pairs, tile]
     )
@@ -128,10 +126,7 @@ class Sparse(SpaceTimeContraction):
             team,
             self.folder / "levels.h5",
             self.fingerprint,
-            {
-                "half": aux.sizes * tensor.pattern.near_sizes * count,
-                "sigma": np.full(len(times), len(greens) * count),
-            },
+            {"half": aux.sizes * tensor.pattern.near_sizes * count, "sigma": np.full(len(times), len(greens) * count)},
         )
         half, sigma = file.units("half"), file.units("sigma")
         workers, _ = team.workers(tensor.half_transform_size(min(count, 32)), "Σ with the sparse algorithm")

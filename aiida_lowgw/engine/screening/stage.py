@@ -56,11 +56,9 @@ def screened_interaction(chi: Array, factor: Array | None) -> Array:
 
 def run(job: Job, team: Team, folder: Path) -> StageFile:
     channels, integrals = read_channels(job.parent("dft")), Integrals.open(job)
-    grid, aux, size = (
-        Grid(job.settings.points, *transition_range(channels)),
-        integrals.tensor.aux,
-        integrals.size,
-    )
+    grid = Grid(job.settings.points, *transition_range(channels))
+    aux = integrals.tensor.aux
+    size = integrals.size
     algorithm = Model(job, integrals.tensor.pattern).algorithm
     layout = MatrixStack.layout(aux, grid.points)
     kept = ALGORITHMS[algorithm].kept_units(job.settings, aux)

@@ -49,12 +49,8 @@ class Builder:
         )
         self.levels = levels = np.array(channel.whole_window(settings.window))
         self.sigma_x = self.exchange()
-        self.low: Array = np.argwhere(
-            energies[channel.occupied :] - energies[: channel.occupied, None] < self.limit
-        ) + [
-            0,
-            channel.occupied,
-        ]
+        transitions = energies[channel.occupied :] - energies[: channel.occupied, None]
+        self.low: Array = np.argwhere(transitions < self.limit) + [0, channel.occupied]
         self.near = np.arange(len(energies))
         if isinstance(self.contraction, SpaceTimeContraction):
             low, high = search_range(
@@ -81,10 +77,8 @@ class Builder:
         stored = self.channel.sigma_x[self.levels]
         if np.isfinite(stored).all():
             return stored
-        pairs, result = (
-            self._pairs(self.levels, np.arange(self.channel.occupied), "exchange"),
-            np.zeros(len(self.levels)),
-        )
+        pairs = self._pairs(self.levels, np.arange(self.channel.occupied), "exchange")
+        result = np.zeros(len(self.levels))
         for n in self.team.share(range(len(result))) if self.channel.occupied else ():
             result[n] = -np.square(multiply_rows(pairs.read(n, np.empty(pairs.shape[1:])), self.factor)).sum()
         return self.team.sum(result)
@@ -104,10 +98,7 @@ class Builder:
         team, size, points, count = self.team, self.size, self.screening.grid.points, len(self.near)
         shape = len(self.levels), count, points + len(poles.energies)
         units = WorkFile(
-            team,
-            self.folder / "elements.h5",
-            self.job.fingerprint(),
-            {"w": np.full(shape[0], count * shape[2])},
+            team, self.folder / "elements.h5", self.job.fingerprint(), {"w": np.full(shape[0], count * shape[2])}
         ).units("w")
         own, precision = team.share(units.pending(team)), self.contraction.precision
         fixed = size * (2 * size + min(ROWS, count * len(own)))
@@ -138,9 +129,8 @@ class Builder:
         transform = grid.inverse_cosine_transform(times)
 
         def w(j: int) -> Array:
-            return self.screening.w.combine(transform[[j]], np.zeros((1, self.size, self.size), contraction.precision))[
-                0
-            ]
+            out = np.zeros((1, self.size, self.size), contraction.precision)
+            return self.screening.w.combine(transform[[j]], out)[0]
 
         self.team.room(2 * self.size**2 + 2 * CHUNK, "W(iτ)")
         greens = (
@@ -161,17 +151,7 @@ class Builder:
                 values[group] = values[group].mean(axis=0)
         occupied = np.arange(len(energies)) < channel.occupied
         return Elements(
-            levels,
-            energies,
-            occupied,
-            self.sigma_x,
-            channel.vxc[levels],
-            near,
-            w,
-            poles.energies,
-            residues,
-            far,
-            edges,
+            levels, energies, occupied, self.sigma_x, channel.vxc[levels], near, w, poles.energies, residues, far, edges
         )
 
 

@@ -103,10 +103,8 @@ class ContourDeformation(Continuation):
             interval = np.minimum(u.astype(int), SPLINE_NODES - 2)
             first, last = interval.min(initial=SPLINE_NODES), interval.max(initial=0) + 1
             table = spline.c[:, first:last] @ elements.w[level, orbitals].T
-            offset, at = (
-                (u - interval) * spline.x[1],
-                (interval - first) * len(orbitals) + np.arange(len(orbitals)),
-            )
+            offset = (u - interval) * spline.x[1]
+            at = (interval - first) * len(orbitals) + np.arange(len(orbitals))
             value = np.zeros(x.shape)
             for coefficients in table:
                 value = value * offset + coefficients.take(at)
@@ -168,10 +166,8 @@ class Pade(Continuation):
         origin = (energies[occupied].max(initial=lowest_empty - grid.low) + lowest_empty) / 2
         terms = -elements.w[level] @ inverse.T * np.exp(-np.outer(np.abs(energies[elements.near] - origin), grid.times))
         far = elements.far[:, level] * np.exp(-np.outer(np.abs(self.edges(energies) - origin), grid.times))
-        lesser, greater = (
-            terms[occupied[elements.near]].sum(axis=0) + far[0],
-            terms[~occupied[elements.near]].sum(axis=0) + far[1],
-        )
+        lesser = terms[occupied[elements.near]].sum(axis=0) + far[0]
+        greater = terms[~occupied[elements.near]].sum(axis=0) + far[1]
         values = (cosine @ (lesser - greater) - 1j * sine @ (lesser + greater)) / 2
         count = min(PADE_PARAMETERS, grid.points)
         # The lowest frequencies: against points spread over the grid, they cut the error tenfold.

@@ -61,11 +61,7 @@ def iterate(
         energies, new = shifted_energies(elements, current), np.zeros(len(start))
         for n in own:
             new[n] = _next_energy(
-                continuation.sigma(n, energies),
-                elements.static[n],
-                current[n],
-                eta[n],
-                cycle < SEARCHING_CYCLES,
+                continuation.sigma(n, energies), elements.static[n], current[n], eta[n], cycle < SEARCHING_CYCLES
             )
         change = np.abs(team.sum(new) - current).max()
         if not np.isfinite(change):

@@ -33,8 +33,7 @@ def run(job: Job, team: Team, folder: Path) -> StageFile:
     poles = Poles(energies, rows)  # none
     if len(energies):
         team.room(
-            integrals.size * (2 * integrals.size + screening.grid.points * len(energies) / team.size),
-            "The poles of W",
+            integrals.size * (2 * integrals.size + screening.grid.points * len(energies) / team.size), "The poles of W"
         )
         poles = low_poles(team, screening, energies, rows, limit)
     for spin, builder in enumerate(builders):

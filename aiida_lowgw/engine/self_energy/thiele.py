@@ -27,10 +27,8 @@ class Thiele:
         rows, used = np.arange(count), np.zeros(values.shape, dtype=bool)
         nodes, coefficients = np.zeros((terms, count), points.dtype), np.zeros((terms, count), values.dtype)
         inverse, alive = values.copy(), np.ones(count, dtype=bool)
-        numerator, denominator = (
-            (np.ones_like(values), np.zeros_like(values)),
-            (np.zeros_like(values), np.ones_like(values)),
-        )
+        numerator = (np.ones_like(values), np.zeros_like(values))
+        denominator = (np.zeros_like(values), np.ones_like(values))
         step = np.ones_like(values)
         with np.errstate(all="ignore"):
             for term in range(terms):
