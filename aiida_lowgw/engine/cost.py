@@ -128,7 +128,12 @@ class Model:
     def _separable_fit(self) -> float:
         sizes, orbitals = self._separable, self._fitted_orbitals
         transforms = self._transform(*orbitals) * sizes.transformed / self.ri_functions
-        return sizes.points * (FLOPS_PER_POINT + self.ri_functions**2) + transforms + sizes.flops(*orbitals) + 1e11
+        return (
+            sizes.points * (FLOPS_PER_POINT + sizes.band * self.ri_functions)
+            + transforms
+            + sizes.flops(*orbitals)
+            + 1e11
+        )
 
     def chi0_flops(self, algorithm: str) -> float:
         if algorithm == "sparse":

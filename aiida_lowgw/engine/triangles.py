@@ -75,6 +75,12 @@ def invert_triangular(upper: Array) -> Array:
     return lapack.dtrtri(upper.T, lower=1, overwrite_c=1)[0].T
 
 
+def gram_factor(gram: Array) -> Array:
+    """F with F Fᵀ = A, and as many columns as A has rank. Here A has both triangles, and is kept."""
+    lower, pivots, rank, _ = lapack.dpstrf(gram, tol=1e-12 * max(1.0, gram.max()), lower=1)
+    return np.tril(lower[:, :rank])[np.argsort(pivots)]
+
+
 def pivoted_cholesky(symmetric: Array, tolerance: float) -> tuple[Array, Array]:
     """The functions that are independent to a relative `tolerance`, and L with L Lᵀ = A on them.
 

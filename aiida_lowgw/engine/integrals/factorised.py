@@ -61,7 +61,8 @@ class Factorised:
         shells, points = self.integrals.tensor.ao.shells, self.points
         values, ordered = np.empty((len(points), coefficients.shape[1])), coefficients[shells.order]
         for block in self.blocks:
-            values[block] = shells.orbitals_at(points[block], ordered)[0]
+            near, functions = shells.values_at(points[block])
+            values[block] = functions @ ordered[near]
         return values
 
     def _stored(self, block: int) -> Array:

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-
 import numpy as np
 from scipy.linalg import lapack
 from scipy.spatial import KDTree
@@ -11,6 +9,7 @@ from scipy.spatial.distance import cdist
 
 from ..arrays import Array
 from ..team import Team
+from ..triangles import gram_factor
 from .shells import Shells
 
 CANDIDATES = 9  # per atom and point that it is expected to get
@@ -20,17 +19,19 @@ EXHAUSTED = 1e-14  # a point that adds less than this is rounding noise
 SPIRAL = 1 / 1.324717957244746 ** np.arange(1, 3)  # multiples of these fill a square evenly
 
 
-@dataclass(frozen=True)
 class Products:
     """All products of an orbital of `left` with one of `right`, each as [AO, orbital]."""
 
-    shells: Shells
-    left: Array
-    right: Array
+    def __init__(self, shells: Shells, left: Array, right: Array) -> None:
+        self.shells, self._sides = shells, [(side, side @ side.T) for side in (left, right)]
 
-    def sides(self, points: Array) -> tuple[Array, Array]:
-        left, right = self.shells.orbitals_at(points, self.left, self.right)
-        return left, right
+    def sides(self, points: Array) -> list[Array]:
+        """Values as [point, orbital]. Where few AOs reach, as few combinations of them have the same overlaps."""
+        near, values = self.shells.values_at(points)
+        return [
+            values @ (gram_factor(gram[np.ix_(near, near)]) if 2 * len(near) < side.shape[1] else side[near])
+            for side, gram in self._sides
+        ]
 
     def ranked(self, points: Array, weights: Array, count: int) -> tuple[Array, Array]:
         """The points that add most to those before them, and what each adds: a pivoted Cholesky decomposition."""

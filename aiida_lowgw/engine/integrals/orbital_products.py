@@ -38,20 +38,6 @@ def _all(sides: list[tuple[Array, Array]]) -> Array:
     return np.hstack([(c * weights)[:, weights > 1e-3] for c, weights in sides])
 
 
-def _sketch(sides: list[tuple[Array, Array]], count: int, seed: int) -> Array:
-    """`count` random combinations of the weighted orbitals. The mixture is drawn for Löwdin's AOs, so
-    that it does not depend on the phases of the orbitals or on rotations among degenerate ones."""
-    every = _all(sides)
-    if count >= every.shape[1]:
-        return every
-    total, random = np.zeros((len(every), count)), np.random.default_rng(seed)
-    for c, weights in sides:
-        values, vectors = np.linalg.eigh(c.T @ c)
-        mixture = np.linalg.qr(random.standard_normal(total.shape))[0]
-        total += (c * weights) @ (vectors / np.sqrt(values) @ (vectors.T @ (c.T @ mixture)))
-    return total
-
-
 def every_orbital(channels: Sequence[Channel]) -> list[Array]:
     """The weighted orbitals of each side of the products, as [AO, orbital]."""
     return [_all(_weighted(channels, left)) for left in (True, False)]
@@ -60,5 +46,15 @@ def every_orbital(channels: Sequence[Channel]) -> list[Array]:
 def sketched_orbitals(channels: Sequence[Channel], points: int) -> list[Array]:
     """To fit all products would cost O(N²) per point and function. Random combinations, a few products
     per point, give nearly the same solution."""
-    left, right = (side.shape[1] for side in every_orbital(channels))
-    return [_sketch(_weighted(channels, k == 0), n, seed=k) for k, n in enumerate(fitted_orbitals(left, right, points))]
+    sides = every_orbital(channels)
+    counts = fitted_orbitals(sides[0].shape[1], sides[1].shape[1], points)
+    # Mixtures are drawn for Löwdin's AOs, so that they depend neither on the phases of the orbitals
+    # nor on rotations among degenerate ones.
+    metrics = [np.linalg.eigh(channel.coefficients.T @ channel.coefficients) for channel in channels]
+    for k, count in enumerate(counts):
+        if count < sides[k].shape[1]:
+            sides[k], random = np.zeros((len(sides[k]), count)), np.random.default_rng(k)
+            for (c, weights), (values, vectors) in zip(_weighted(channels, left=k == 0), metrics, strict=True):
+                mixture = np.linalg.qr(random.standard_normal(sides[k].shape))[0]
+                sides[k] += (c * weights) @ (vectors / np.sqrt(values) @ (vectors.T @ (c.T @ mixture)))
+    return sides

@@ -13,7 +13,7 @@ from ..arrays import Array
 from ..mean_field.orbitals import Channel
 from ..storage import WorkFile
 from ..team import Team
-from ..triangles import multiply_rows, product
+from ..triangles import multiply_rows
 from .factorised import BLOCK, Factorised
 from .interpolation import Products, choose_points
 from .orbital_products import every_orbital, sketched_orbitals
@@ -171,18 +171,21 @@ class Fit:
 
     def _assemble(self, block: int) -> None:
         form, aux, rows = self._form, self._tensor.aux, self._form.blocks[block]
-        z, factor = np.zeros((np.diff(form.edges)[block], aux.shells.size)), self.b()
-        if factor is None:
-            z[: rows.stop - rows.start], factor = self._fitted(0, rows), form.integrals.factor()
+        z, b, span = np.zeros((np.diff(form.edges)[block], aux.shells.size)), self.b(), self._spans[block]
+        own = z[: rows.stop - rows.start]
+        if b is None:
+            own[:] = multiply_rows(self._fitted(0, rows), form.integrals.factor())
         else:
             a = self._file.units("a")
             for k, points in self._regions_at(rows):
                 values = self._fitted(k, points)
                 for tile in self._regions[k].tiles:
                     local = a.read(tile, np.empty((aux.sizes[tile], values.shape[1])))
-                    z[self._domains[k][points] - rows.start, aux.slices[tile]] = product(values, local.T)
-            self._file.units("y").write(block, z[: rows.stop - rows.start, self._spans[block]])
-        form.stored_z.write(block, multiply_rows(z, factor))
+                    own[self._domains[k][points] - rows.start, aux.slices[tile]] = values @ local.T
+            y = own[:, span].copy()
+            self._file.units("y").write(block, y)
+            own[:, : span.stop] = y @ b[: span.stop, span].T
+        form.stored_z.write(block, z)
 
 
 def _normal_factor(first: Array, second: Array) -> Array:

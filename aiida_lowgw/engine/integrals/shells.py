@@ -107,8 +107,8 @@ class Shells:
     def functions(self, shells: range) -> range:
         return range(self.offsets[shells.start], self.offsets[shells.stop])
 
-    def orbitals_at(self, points: Array, *coefficients: Array) -> list[Array]:
-        """For each [function, orbital] matrix, the orbitals' values as [point, orbital]."""
+    def values_at(self, points: Array) -> tuple[Array, Array]:
+        """The functions that reach some of the points, and their values as [point, function]."""
         from pyscf import gto  # it takes a second to load, which most stages can do without
 
         near = np.flatnonzero(self.decay * KDTree(points).query(self.centers)[0] ** 2 < OUT_OF_REACH)
@@ -118,8 +118,7 @@ class Shells:
         mol._atm[:, gto.PTR_COORD], mol._bas[:, gto.ATOM_OF] = start + len(self.data) + 3 * index, index
         columns = [gto.ANG_OF, gto.NPRIM_OF, gto.NCTR_OF, gto.PTR_EXP, gto.PTR_COEFF]
         mol._bas[:, columns] = self.table[near, :5] + [0, 0, 0, start, start]
-        values = mol.eval_gto("GTOval_sph", points)
-        return [values @ c[concatenated_ranges(self.offsets[near], self.sizes[near])] for c in coefficients]
+        return concatenated_ranges(self.offsets[near], self.sizes[near]), mol.eval_gto("GTOval_sph", points)
 
 
 def _sizes(table: Array) -> Array:

@@ -12,8 +12,8 @@ from pyscf.grad import rhf
 from ..arrays import Array
 from ..job import Job
 from ..team import Team
+from ..triangles import gram_factor
 from .coulomb import Fitted
-from .potential import density_factor
 from .scf import Converged
 from .xc import Block
 
@@ -22,7 +22,7 @@ SECOND_DERIVATIVES = np.array([[4, 5, 6], [5, 7, 8], [6, 8, 9]])  # where PySCF 
 
 def _xc_gradient(team: Team, scf: Converged, atoms: list[int]) -> Array:
     """The derivative of E_xc by the centres of the AOs of `atoms`, on a fixed grid; this rank's share."""
-    grid, factors = scf.potential.grid, [density_factor(density) for density in scf.densities]
+    grid, factors = scf.potential.grid, [gram_factor(density) for density in scf.densities]
     assert grid is not None
     shell_atoms = scf.mol._bas[:, gto.ATOM_OF]
     function_atoms = np.repeat(shell_atoms, np.diff(scf.mol.ao_loc_nr()))

@@ -8,25 +8,19 @@ from typing import Any
 import numpy as np
 from pyscf import lib, scf
 from pyscf.dft import gen_grid, numint
-from scipy.linalg import lapack
 
 from ..arrays import Array
 from ..integrals.shells import Shells
 from ..settings import Settings
 from ..system import System
 from ..team import Team
+from ..triangles import gram_factor
 from .coulomb import Exact, Fitted
 from .methods import exchange_method
 from .molecule import functional_name
 from .xc import XcGrid
 
 LARGEST_CACHE = 2**26  # doubles of AO values; beyond that, getting the memory costs what it saves
-
-
-def density_factor(density: Array) -> Array:
-    """F with F Fᵀ = D, and as many columns as D has occupied orbitals."""
-    lower, pivots, rank, _ = lapack.dpstrf(density, tol=1e-12 * max(1.0, density.max()), lower=1)
-    return np.tril(lower[:, :rank])[np.argsort(pivots)]
 
 
 class Potential:
@@ -61,7 +55,7 @@ class Potential:
         densities = np.asarray(dm).reshape(-1, *dm.shape[-2:])
         total = densities.sum(axis=0)
         hartree = self.two_electron.coulomb(total)
-        factors = [density_factor(density) for density in densities]
+        factors = [gram_factor(density) for density in densities]
         energy, vxc = self.grid.matrices(factors) if self.grid else (0.0, np.zeros(densities.shape))
         if self._nonlocal:
             _, extra, matrix = self._numint.nr_nlc_vxc(self._mol, self._nonlocal, self._xc, total)

@@ -26,6 +26,7 @@ T = TypeVar("T")
 BREAK_EVEN = 8  # pairs (n, m) per RI function that cost as much one by one as their sum does in space
 SINGLE_FROM = 1500  # RI functions
 SINGLE_HIDDEN = 1e-5  # a grid with at least this error hides the rounding of single precision
+PROBE_STEP, PROBE_MARGIN = 4, 0.01  # a block is skipped if every fourth point stays so far below the threshold
 
 
 class Separable(SpaceTimeContraction):
@@ -77,15 +78,20 @@ class Separable(SpaceTimeContraction):
         def point(j: int) -> None:
             chi: Array = np.zeros((size, size), self.precision)
             factors = [self._rounded(green.factor(times[j])) for green in greens]
+
+            def bubble_of(a: int, b: int, step: int = 1) -> Array:
+                g = [product(factor[blocks[a]][::step], factor[blocks[b]][::step].T) for factor in factors]
+                self.flops.append(2.0 * g[0].size * sum(factor.shape[1] for factor in factors))
+                return sum((g[k] * g[k + 1] for k in range(2, len(g), 2)), g[0] * g[1]) / (1 + (a == b))
+
             for b, rows in enumerate(blocks):  # the lower triangle, with half the diagonal blocks
                 half: Array = np.zeros((size, rows.stop - rows.start), self.precision)
-                largest = 0.0
+                least = 0.0
                 for a in range(b, -1, -1):
-                    g = [product(factor[blocks[a]], factor[rows].T) for factor in factors]
-                    bubble = sum((g[k] * g[k + 1] for k in range(2, len(g), 2)), g[0] * g[1]) / (1 + (a == b))
-                    weight = np.abs(bubble).max()
-                    self.flops.append(2.0 * bubble.size * sum(factor.shape[1] for factor in factors))
-                    if weight > threshold * (largest := largest or weight):
+                    if a < b - 1 and np.abs(bubble_of(a, b, PROBE_STEP)).max() < PROBE_MARGIN * least:
+                        continue
+                    weight = np.abs(bubble := bubble_of(a, b)).max()
+                    if weight > (least := least or threshold * weight):
                         span, values = y(a)
                         product(values, self._rounded(bubble), add_to=half[span])
                         self.flops.append(2.0 * bubble.size * len(values))
