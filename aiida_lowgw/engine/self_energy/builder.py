@@ -129,7 +129,7 @@ class Builder:
         transform = grid.inverse_cosine_transform(times)
 
         def w(j: int) -> Array:
-            out = np.zeros((1, self.size, self.size), contraction.precision)
+            out: Array = np.zeros((1, self.size, self.size), contraction.precision)
             return self.screening.w.combine(transform[[j]], out)[0]
 
         self.team.room(2 * self.size**2 + 2 * CHUNK, "W(iτ)")
