@@ -21,6 +21,8 @@ from .elements import Elements
 TOLERANCE = 5e-5 / HARTREE
 DAMPINGS = (0.6, 0.25)  # the second is the remedy if the first does not converge
 SEARCHING_CYCLES = 4  # for so long a level may jump to its heaviest root; then it follows the nearest
+# Offsets that grow finer towards a level. On an even mesh it would lose its root to one less than a step away.
+NEARBY = np.sort(np.outer([-1, 1], np.geomspace(1e-4, 0.06, 10)), axis=None) / HARTREE
 
 
 def broadening(elements: Elements) -> Array:
@@ -40,9 +42,11 @@ def shifted_energies(elements: Elements, quasiparticle: Array) -> Array:
     return energies
 
 
-def _next_energy(sigma: Sigma, static: float, energy: float, eta: float, searching: bool) -> float:
-    for reach in (2.0, 8.0, 40.0) if searching else (0.06, 0.5, 2.0, 8.0, 40.0):
-        found = qp.roots(sigma, static, qp.mesh(energy - reach / HARTREE, energy + reach / HARTREE), eta)
+def next_energy(sigma: Sigma, static: float, energy: float, eta: float, searching: bool) -> float:
+    """The root that a level at `energy` moves to, or NaN."""
+    for reach in (2.0, 8.0, 40.0) if searching else (0.0, 0.5, 2.0, 8.0, 40.0):
+        omega = qp.mesh(energy - reach / HARTREE, energy + reach / HARTREE) if reach else energy + NEARBY
+        found = qp.roots(sigma, static, omega, eta)
         found = [root for root in found if root.z >= qp.MIN_WEIGHT or reach > 2]
         if found:
             return (
@@ -60,7 +64,7 @@ def iterate(
     for cycle in range(cycles):
         energies, new = shifted_energies(elements, current), np.zeros(len(start))
         for n in own:
-            new[n] = _next_energy(
+            new[n] = next_energy(
                 continuation.sigma(n, energies), elements.static[n], current[n], eta[n], cycle < SEARCHING_CYCLES
             )
         change = np.abs(team.sum(new) - current).max()
