@@ -66,7 +66,8 @@ def test_stages_resume_step_by_step(engine, tmp_path, algorithm):
     assert energies(report["levels"]) == pytest.approx(energies(engine(prepared).as_json()["levels"]), abs=5e-4)
 
 
-def test_another_number_of_ranks_takes_over(engine, tmp_path):
+@pytest.mark.parametrize("failed_launch", [False, True])
+def test_another_number_of_ranks_takes_over(engine, tmp_path, failed_launch):
     prepared, (first, second) = case("water-cutoff-3.0", algorithm="sparse"), (tmp_path / "1", tmp_path / "2")
     expected = engine(prepared)
     first.mkdir(), second.mkdir()
@@ -77,6 +78,9 @@ def test_another_number_of_ranks_takes_over(engine, tmp_path):
             if file["chi0/marks"][()].any():
                 break
     job = engine.job(prepared, "screening", Resources(ranks=2, threads=1)).model_copy(update={"restart": first})
+    if failed_launch:
+        (tmp_path / "input.json").write_text(job.model_dump_json())
+        job = job.model_copy(update={"restart": tmp_path})
     resumed = launch(job, second)
     assert 0 < resumed["chi0_resumed"] < 1
     assert resumed["earlier_core_seconds"] > expected.details["screening"]["earlier_core_seconds"] == 0

@@ -8,13 +8,15 @@ import shutil
 import sys
 import time
 from collections.abc import Callable
+from contextlib import suppress
 from importlib import import_module
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
 from .. import __version__
 from .errors import DiskFullError, OutOfMemoryError
-from .job import Job
+from .job import INPUT, Job
 from .storage import PARTIAL, StageFile
 from .team import Team
 
@@ -47,10 +49,23 @@ def _core_seconds_spent(folder: Path) -> float:
     return clock["earlier"] + clock["cores"] * (max([started, *saved]) - started)
 
 
+def _earlier_attempts(folder: Path | None) -> list[Path]:
+    """Back to the last one that started: one that died at its launch has left the progress where it was."""
+    attempts = []
+    while folder and folder not in attempts:
+        attempts.append(folder)
+        if (folder / CLOCK).exists():
+            break
+        with suppress(OSError, ValueError):
+            folder = Job.model_validate_json((folder / INPUT).read_bytes()).restart
+    return attempts
+
+
 def _take_over(job: Job, team: Team, folder: Path) -> float:
     """Move an earlier attempt's progress here, and return what it cost."""
-    earlier = _core_seconds_spent(job.restart or folder)
-    for path in _progress_files(job.restart) if job.restart else ():
+    attempts = _earlier_attempts(job.restart)
+    earlier = _core_seconds_spent(attempts[-1] if attempts else folder)
+    for path in chain.from_iterable(map(_progress_files, attempts)):
         shutil.move(path, folder / path.name)
     (folder / CLOCK).write_text(json.dumps({"earlier": earlier, "cores": team.size * team.threads}))
     return earlier
