@@ -48,6 +48,8 @@ def sketched_orbitals(channels: Sequence[Channel], points: int) -> list[Array]:
     per point, give nearly the same solution."""
     sides = every_orbital(channels)
     counts = fitted_orbitals(sides[0].shape[1], sides[1].shape[1], points)
+    if counts == (sides[0].shape[1], sides[1].shape[1]):
+        return sides
     # Mixtures are drawn for Löwdin's AOs, so that they depend neither on the phases of the orbitals
     # nor on rotations among degenerate ones.
     metrics = [np.linalg.eigh(channel.coefficients.T @ channel.coefficients) for channel in channels]
