@@ -39,24 +39,34 @@ class Cluster(Home):
         assert self.wait(identifier) == [0, None]
         return self.json("results", "show", identifier)
 
+    def processes(self, name):
+        """Those of the running screening job."""
+        return [
+            p
+            for p in psutil.process_iter(["cwd", "name", "cmdline"])
+            if p.info["name"] == name
+            and "screening" in (p.info["cmdline"] or ())
+            and (p.info["cwd"] or "").startswith(str(self.folder))
+        ]
+
     def frozen_in_screening(self):
-        """The ranks of a screening job, stopped when a part of χ⁰ is on disk."""
+        """The two ranks of a screening job, stopped when a part of χ⁰ is on disk.
+
+        They run only in short steps, so that they cannot finish while this looks at their file.
+        """
+        ranks = eventually(lambda: len(found := self.processes("lowgw-engine")) == 2 and found)
+        path = Path(ranks[0].cwd()) / "chi0.h5.part"
 
         def under_way():
-            for path in self.folder.glob("work/*/*/*/chi0.h5.part"):
-                with suppress(OSError, KeyError), h5py.File(path, locking=False) as file:
-                    if file["chi0/marks"][()].any():
-                        return path.parent
-            return None
+            for rank in ranks:
+                rank.resume()
+            time.sleep(0.03)
+            for rank in ranks:
+                rank.suspend()
+            with suppress(OSError, KeyError), h5py.File(path, locking=False) as file:
+                return file["chi0/marks"][()].any()
 
-        folder = eventually(under_way)
-        ranks = [
-            p
-            for p in psutil.process_iter(["cwd", "name"])
-            if p.info["cwd"] == str(folder) and p.info["name"] == "lowgw-engine"
-        ]
-        for rank in ranks:
-            rank.suspend()
+        eventually(under_way)
         return ranks
 
 
@@ -118,13 +128,17 @@ def test_screening_resumes_without_repeating_work(cluster, engine, fault, points
     )
     first, second = cluster.frozen_in_screening()
     if fault == "wall time":
-        command = ["scontrol", "update", f"JobId={first.environ()['SLURM_JOB_ID']}", "EndTime=now+1"]
+        for launcher in cluster.processes("srun"):  # or it may end the job before SLURM has logged the reason
+            launcher.suspend()
+        command = ["scontrol", "update", f"JobId={first.environ()['SLURM_JOB_ID']}", "EndTime=now+3"]
         subprocess.run(command, env=cluster.env, check=True)
     else:
         second.resume()
         first.kill()
     result = cluster.result(identifier)
-    assert [job[:2] for job in cluster.jobs()[-3:]] == [["screening", status], ["screening", 0], ["self_energy", 0]]
+    jobs = cluster.jobs()[-3:]
+    logs = [log.read_text() for log in Path(jobs[0][2]).glob("*err*")]
+    assert [job[:2] for job in jobs] == [["screening", status], ["screening", 0], ["self_energy", 0]], logs
     assert result["details"]["screening"]["chi0_resumed"] > 0
     assert result["homo"] == pytest.approx(engine(case("two-waters-8A-apart", **settings)).homo, abs=1e-4)
 
