@@ -19,8 +19,11 @@ configure() {
     mkdir -p "$dir"/{state,spool,work,home/.ssh} /run/sshd
     head -c 128 /dev/urandom > "$dir/munge.key"
     chmod 600 "$dir/munge.key"
+    # Job numbers follow the clock, so that no earlier cluster had them. MPICH names a segment in /dev/shm after
+    # the job; a killed job leaves it there, and MPI_Init fails in the next job of that number.
     cat > "$SLURM_CONF" <<CONF
 ClusterName=loopback
+FirstJobId=$(($(date +%s) % 60000000 + 1))
 SlurmctldHost=$(hostname -s)(127.0.0.1)
 SlurmctldPort=$((port + 1))
 SlurmdPort=$((port + 2))
