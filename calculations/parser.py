@@ -36,6 +36,12 @@ SIGNS = (
         "The engine or its launcher did not start: {0}. "
         "Install aiida-lowgw on that computer, and check the path and modules given to lowgw setup.",
     ),
+    (
+        r"Fatal error in \w*Init_thread|An error occurred in MPI_Init",
+        300,  # often the fault of one node or one job, so it is tried again
+        f"MPI failed to start; the job's {STDERR} has its reasons. "
+        "Check that the launcher and modules given to lowgw setup belong to the MPI library that mpi4py loads.",
+    ),
 )
 SCHEDULER_STATUSES = {120: 400, 110: 420}
 

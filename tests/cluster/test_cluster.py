@@ -19,6 +19,7 @@ from aiida_lowgw.systems.preparation import prepare
 pytestmark = pytest.mark.cluster
 REMOTE = ("--code", "lowgw@loopback", "--ranks", 2, "--submit")
 FAST = ("--protocol", "fast", "--levels", "1,1")
+NO_NETWORK = "UCX_TLS=nonesuch FI_PROVIDER=nonesuch"  # for either of MPICH's transports
 
 
 class Cluster(Home):
@@ -92,6 +93,7 @@ def cluster(tmp_path_factory):
     [
         (("--engine", "/nowhere/lowgw-engine"), "did not start"),
         (("--launcher", "srun --mpi=none -n {tot_num_mpiprocs}"), "groups of 1"),
+        (("--launcher", f"env {NO_NETWORK} srun --mpi=pmi2 -n {{tot_num_mpiprocs}}"), "MPI failed to start"),
     ],
 )
 def test_setup_names_what_is_wrong(cluster, options, message):
