@@ -14,10 +14,10 @@ import numpy as np
 from ase.build import molecule as ase_molecule
 from threadpoolctl import threadpool_info
 
-from aiida_lowgw.engine.cost import Model, matrix_product_rate
 from aiida_lowgw.engine.direct import launch
 from aiida_lowgw.engine.job import INPUT, OUTPUT, PARENTS, Job
-from aiida_lowgw.engine.settings import Resources, available_cores
+from aiida_lowgw.engine.plan import Model, matrix_product_rate
+from aiida_lowgw.engine.runtime.resources import Resources, available_cores
 from aiida_lowgw.systems import gw100
 from aiida_lowgw.systems.molecule import Molecule
 from aiida_lowgw.systems.preparation import Prepared, prepare

@@ -9,7 +9,7 @@ import sys
 
 from harness import GW_STAGES, alkane, discard, figures, load, run, save, setup
 
-from aiida_lowgw.engine.cost import matrix_product_rate
+from aiida_lowgw.engine.plan import matrix_product_rate
 from aiida_lowgw.engine.screening.stage import ALGORITHMS
 
 STAGES = ("dft", *GW_STAGES)

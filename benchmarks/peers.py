@@ -17,9 +17,9 @@ from pyscf import df, dft, lib
 from pyscf.gw.gw_ac import GWAC
 from threadpoolctl import threadpool_limits
 
+from aiida_lowgw.engine.basis.molecule import build_mole, pyscf_shells
+from aiida_lowgw.engine.basis.shells import Shells
 from aiida_lowgw.engine.integrals.kernel import Kernel, Metric
-from aiida_lowgw.engine.integrals.shells import Shells
-from aiida_lowgw.engine.mean_field.molecule import build_mole, pyscf_shells
 from aiida_lowgw.engine.system import HARTREE
 from aiida_lowgw.systems.preparation import Prepared
 

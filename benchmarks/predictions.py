@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 from harness import save, setup
 
-from aiida_lowgw.engine.cost import CORE_RATE, Model, suggest_resources
+from aiida_lowgw.engine.plan import CORE_RATE, Model, suggest_resources
+from aiida_lowgw.engine.runtime.resources import Resources
+from aiida_lowgw.engine.runtime.team import balance
 from aiida_lowgw.engine.screening.sparse import tasks_of
-from aiida_lowgw.engine.settings import Resources
-from aiida_lowgw.engine.team import balance
 from aiida_lowgw.systems.phosphorene import sheet
 
 CORES, MEGABYTES = 128, 512 * 1024

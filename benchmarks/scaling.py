@@ -13,7 +13,7 @@ import numpy as np
 from harness import CORES, HERE, alkane, by_machine, discard, figures, load, run, save, setup
 from matplotlib.figure import Figure
 
-from aiida_lowgw.engine.cost import Model, matrix_product_rate
+from aiida_lowgw.engine.plan import Model, matrix_product_rate
 from aiida_lowgw.engine.screening.stage import ALGORITHMS
 from aiida_lowgw.results.plots import render
 

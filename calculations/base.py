@@ -10,7 +10,7 @@ from aiida.common.folders import Folder
 from aiida.engine import CalcJob
 
 from aiida_lowgw.engine.job import INPUT, OUTPUT, PARENTS, RESULTS_VERSION
-from aiida_lowgw.engine.settings import Resources
+from aiida_lowgw.engine.runtime.resources import Resources
 
 from .nodes import prepare_inputs, validate_inputs
 

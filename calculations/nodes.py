@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from aiida import orm
 
-from aiida_lowgw.engine import basis_sets
+from aiida_lowgw.engine.basis import sets as basis_sets
 from aiida_lowgw.engine.errors import InputError
 from aiida_lowgw.engine.settings import Settings
 from aiida_lowgw.systems.molecule import Molecule, check_atom_count

@@ -10,7 +10,8 @@ from pathlib import Path
 import numpy as np
 
 from aiida_lowgw.engine.job import stages_of
-from aiida_lowgw.engine.settings import Resources, Settings
+from aiida_lowgw.engine.runtime.resources import Resources
+from aiida_lowgw.engine.settings import Settings
 from aiida_lowgw.engine.stages import run_stage
 from aiida_lowgw.systems.molecule import Molecule
 from aiida_lowgw.systems.preparation import prepare

@@ -8,9 +8,9 @@ import numpy as np
 import pytest
 from pyscf import df, gto
 
+from aiida_lowgw.engine.basis.molecule import shells_of_atom
+from aiida_lowgw.engine.basis.shells import Shells
 from aiida_lowgw.engine.integrals.kernel import Kernel, Metric, usable_builds
-from aiida_lowgw.engine.integrals.shells import Shells
-from aiida_lowgw.engine.mean_field.molecule import shells_of_atom
 from aiida_lowgw.engine.system import Shell
 
 builds = pytest.mark.parametrize("build", usable_builds())

@@ -5,12 +5,13 @@ import pytest
 from pyscf import dft
 from support import CASES, case, molecule
 
+from aiida_lowgw.engine.basis.molecule import build_mole
 from aiida_lowgw.engine.errors import ConvergenceError, InputError, ScfError
 from aiida_lowgw.engine.mean_field import forces, scf
-from aiida_lowgw.engine.mean_field.molecule import build_mole
-from aiida_lowgw.engine.settings import Resources, Settings
+from aiida_lowgw.engine.runtime.resources import Resources
+from aiida_lowgw.engine.runtime.team import Team
+from aiida_lowgw.engine.settings import Settings
 from aiida_lowgw.engine.system import HARTREE, System
-from aiida_lowgw.engine.team import Team
 from aiida_lowgw.systems.phosphorene import sheet
 from aiida_lowgw.systems.preparation import prepare
 

@@ -10,8 +10,8 @@ from scipy.spatial.transform import Rotation
 from support import CASES, INPUTS, molecule
 
 from aiida_lowgw.engine.errors import InputError
+from aiida_lowgw.engine.runtime.text_files import decode
 from aiida_lowgw.engine.settings import Settings
-from aiida_lowgw.engine.text_files import decode
 from aiida_lowgw.systems.molecule import Molecule
 from aiida_lowgw.systems.preparation import prepare
 from aiida_lowgw.systems.xyz import parse_xyz

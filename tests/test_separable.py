@@ -8,13 +8,13 @@ import pytest
 from support import BIN, CASES, case
 
 from aiida_lowgw.engine import main
-from aiida_lowgw.engine.cost import Model
+from aiida_lowgw.engine.basis.orbitals import read_channels
 from aiida_lowgw.engine.errors import OutOfTimeError
-from aiida_lowgw.engine.integrals import factorised, orbital_products, regions
 from aiida_lowgw.engine.integrals.stage import Integrals
-from aiida_lowgw.engine.mean_field.orbitals import read_channels
+from aiida_lowgw.engine.plan import Model
+from aiida_lowgw.engine.runtime.resources import Resources
 from aiida_lowgw.engine.screening import separable
-from aiida_lowgw.engine.settings import Resources
+from aiida_lowgw.engine.separable import factorised, orbital_products, regions
 from aiida_lowgw.engine.stages import run_stage
 from aiida_lowgw.systems.molecule import Molecule
 from aiida_lowgw.systems.phosphorene import sheet

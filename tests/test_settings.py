@@ -6,9 +6,9 @@ import basis_set_exchange as bse
 import pytest
 from support import INPUTS, WATER, WATER_HOMO, case
 
-from aiida_lowgw.engine.cost import refuse_if_too_large
 from aiida_lowgw.engine.errors import InputError
-from aiida_lowgw.engine.settings import Resources
+from aiida_lowgw.engine.plan import refuse_if_too_large
+from aiida_lowgw.engine.runtime.resources import Resources
 from aiida_lowgw.systems.phosphorene import sheet
 from aiida_lowgw.systems.preparation import prepare
 from aiida_lowgw.systems.reading import read_structure

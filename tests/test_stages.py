@@ -13,10 +13,10 @@ from aiida_lowgw import __version__
 from aiida_lowgw.engine.direct import launch, run_stages
 from aiida_lowgw.engine.errors import OutOfTimeError, OverBudgetError, StageFileError
 from aiida_lowgw.engine.job import Job
-from aiida_lowgw.engine.settings import Resources
+from aiida_lowgw.engine.runtime.resources import Resources
+from aiida_lowgw.engine.runtime.storage import WorkFile
+from aiida_lowgw.engine.runtime.team import Team
 from aiida_lowgw.engine.stages import run_stage
-from aiida_lowgw.engine.storage import WorkFile
-from aiida_lowgw.engine.team import Team
 
 
 def energies(levels):

@@ -9,8 +9,8 @@ import pytest
 from support import INPUTS, WATER
 
 from aiida_lowgw.engine.errors import InputError
+from aiida_lowgw.engine.runtime.text_files import MAX_FILE_BYTES
 from aiida_lowgw.engine.settings import Settings
-from aiida_lowgw.engine.text_files import MAX_FILE_BYTES
 from aiida_lowgw.systems.molecule import MAX_ATOMS
 from aiida_lowgw.systems.preparation import prepare
 from aiida_lowgw.systems.reading import read_structure

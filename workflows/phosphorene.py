@@ -10,9 +10,9 @@ from aiida import orm
 from aiida.engine import ProcessBuilder, calcfunction
 
 from aiida_lowgw.calculations.nodes import basis_texts, structure_node
-from aiida_lowgw.engine.cost import refuse_if_too_large, suggest_resources
 from aiida_lowgw.engine.errors import InputError
-from aiida_lowgw.engine.settings import Resources
+from aiida_lowgw.engine.plan import refuse_if_too_large, suggest_resources
+from aiida_lowgw.engine.runtime.resources import Resources
 from aiida_lowgw.results.members import Member
 from aiida_lowgw.systems.phosphorene import Cell, sheet
 from aiida_lowgw.systems.preparation import prepare

@@ -11,7 +11,7 @@ from aiida import orm
 
 from aiida_lowgw.calculations.stages import CALCULATIONS
 from aiida_lowgw.engine.errors import InputError, suggestion
-from aiida_lowgw.engine.settings import Resources
+from aiida_lowgw.engine.runtime.resources import Resources
 
 PORTS = ("code", "resources", "options", "stages")
 STAGES = tuple(stage for stage in CALCULATIONS if stage != "check")

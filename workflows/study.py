@@ -13,8 +13,9 @@ from aiida.engine import ExitCode, ProcessBuilder, WorkChain, calcfunction, whil
 from aiida_lowgw.calculations.nodes import basis_file_nodes, prepare_nodes
 from aiida_lowgw.engine.errors import InputError
 from aiida_lowgw.engine.result import Result
-from aiida_lowgw.engine.settings import Resources, Settings
-from aiida_lowgw.engine.team import balance
+from aiida_lowgw.engine.runtime.resources import Resources
+from aiida_lowgw.engine.runtime.team import balance
+from aiida_lowgw.engine.settings import Settings
 from aiida_lowgw.results.analyses import analyse
 from aiida_lowgw.results.members import Member
 

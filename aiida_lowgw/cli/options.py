@@ -12,7 +12,8 @@ from typing import Any
 import click
 
 from ..engine.errors import InputError
-from ..engine.settings import Resources, Settings
+from ..engine.runtime.resources import Resources
+from ..engine.settings import Settings
 from ..results.export import plot_format
 from ..workflows.protocols import settings_from_protocol
 

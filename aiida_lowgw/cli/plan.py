@@ -7,7 +7,7 @@ from typing import Any
 
 import click
 
-from ..engine.settings import Resources, available_cores
+from ..engine.runtime.resources import Resources, available_cores
 from ..results.tables import Table
 from .options import Request, calculation_options
 from .output import print_json, print_table
@@ -29,7 +29,7 @@ def _duration(seconds: float) -> str:
 @calculation_options()
 def plan(request: Request, structure: Path) -> None:
     """Predict sizes, algorithm, and memory, disk and time per stage. Computes nothing."""
-    from ..engine.cost import Model, matrix_product_rate
+    from ..engine.plan import Model, matrix_product_rate
 
     molecule, prepared = prepare_file(request, structure)
     model = Model(prepared.job(resources=Resources.parse(request.resources)))

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 import click
 
 from ..engine.errors import InputError
-from ..engine.settings import Resources
+from ..engine.runtime.resources import Resources
 from .launch import code_for, launch
 from .options import LAUNCH, Request, calculation_options
 from .output import print_document, say
@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 
 def prepare_file(request: Request, path: Path) -> tuple[Molecule, Prepared]:
     """Refuse bad input before AiiDA is even loaded."""
-    from ..engine.basis_sets import read_files
+    from ..engine.basis.sets import read_files
     from ..systems.preparation import prepare
     from ..systems.reading import read_structure
 
@@ -36,8 +36,8 @@ def prepare_file(request: Request, path: Path) -> tuple[Molecule, Prepared]:
 @click.option("--fresh", is_flag=True, help="Compute every stage, even if an earlier run has it.")
 def run(request: Request, structure: Path, direct: bool, fresh: bool) -> None:
     """G0W0 or evGW0 energies of one structure."""
-    from ..engine.cost import refuse_if_too_large
     from ..engine.direct import run_stages, scratch_folder
+    from ..engine.plan import refuse_if_too_large
 
     if direct and (request.submit or request.code):
         raise InputError("--direct runs here and now, without AiiDA. Leave it out to use --submit or --code.")

@@ -11,8 +11,9 @@ import yaml
 from pydantic import Field
 
 from ..engine.errors import InputError, LowgwError, suggestion
-from ..engine.settings import Resources, Validated
-from ..engine.text_files import read_text
+from ..engine.runtime.models import Validated
+from ..engine.runtime.resources import Resources
+from ..engine.runtime.text_files import read_text
 from .launch import run_process
 from .output import say
 from .profile import load_profile

@@ -9,21 +9,22 @@ import numpy as np
 from pyscf import gto, scf
 from pyscf.data.elements import _std_symbol_without_ghost
 
-from . import basis_sets
-from .arrays import Array
-from .cost import refuse_if_too_large
+from .basis import sets as basis_sets
+from .basis.molecule import shells_of_atom
 from .direct import run_stages, scratch_folder
 from .errors import InputError
 from .job import Job
 from .mean_field import stage as dft_stage
 from .mean_field.coulomb import Exact, Fitted
 from .mean_field.methods import exchange_method
-from .mean_field.molecule import shells_of_atom
+from .plan import refuse_if_too_large
 from .result import Result, assemble, hill_formula
-from .settings import Resources, Settings
-from .storage import StageFile
+from .runtime.arrays import Array
+from .runtime.resources import Resources
+from .runtime.storage import StageFile
+from .runtime.team import Team
+from .settings import Settings
 from .system import HARTREE, System
-from .team import Team
 
 FROM_MEAN_FIELD = ("protocol", "basis", "xc", "charge", "spin", "grid_level", "scf_cycles")
 

@@ -11,8 +11,8 @@ import pyscf  # noqa: F401  (a missing or broken PySCF is one of the faults to f
 from .errors import LauncherError
 from .integrals.kernel import usable_builds
 from .job import Job
-from .storage import StageFile, WorkFile
-from .team import Team
+from .runtime.storage import StageFile, WorkFile
+from .runtime.team import Team
 
 
 def run(job: Job, team: Team, folder: Path) -> StageFile:

@@ -8,9 +8,11 @@ from pathlib import Path
 from typing import Any, Literal
 
 from .. import __version__
-from .settings import Resources, Settings
-from .storage import StageFile
-from .system import Frozen, System
+from .runtime.models import Frozen
+from .runtime.resources import Resources
+from .runtime.storage import StageFile
+from .settings import Settings
+from .system import System
 
 INPUT, OUTPUT = "input.json", "output.json"
 RESULTS_VERSION = 1

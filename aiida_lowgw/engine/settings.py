@@ -3,15 +3,12 @@
 from __future__ import annotations
 
 import math
-import re
-from collections.abc import Mapping
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, Literal
 
-import psutil
-from pydantic import Field, ValidationError, field_serializer, field_validator
+from pydantic import Field, field_serializer, field_validator
 
-from .errors import InputError, suggestion
-from .system import BOHR, Frozen
+from .runtime.models import Validated
+from .system import BOHR
 
 Count = Annotated[int, Field(ge=0)]
 Algorithm = Literal["auto", "tensor", "dense", "sparse", "separable"]
@@ -21,30 +18,6 @@ BasisChoice = str | dict[str, str]
 DEFAULT_LEVELS = (5, 5)
 EVGW0_LEVELS = (80, 80)
 OVERLAP_BELOW = 0.005  # Å: here the truncated metric is the overlap metric, but for rounding
-
-
-class Validated(Frozen):
-    @classmethod
-    def parse(cls, values: Mapping[str, Any]) -> Self:
-        """Validate users' values, with one plain message for the first fault."""
-        try:
-            return cls.model_validate(dict(values))
-        except ValidationError as error:
-            fault = error.errors()[0]
-            key = str(fault["loc"][0]) if fault["loc"] else cls.__name__
-            if fault["type"] == "extra_forbidden":
-                hint = suggestion(key, cls.model_fields) or f" Known: {', '.join(cls.model_fields)}."
-                raise InputError(f"There is no setting {key!r}.{hint}") from None
-            reason = fault["msg"].removeprefix("Value error, ").replace("Input should", "it should")
-            field, given = cls.model_fields.get(key), values.get(key)
-            shown = ",".join(map(str, given)) if isinstance(given, list | tuple) else given
-            raise InputError(f"{key} = {shown} is not valid: {(field and field.description) or reason}.") from None
-
-    def replace(self, **changes: Any) -> Self:
-        return self.parse(self.model_dump(exclude_unset=True) | changes)
-
-    def as_json(self) -> dict[str, Any]:
-        return self.model_dump(mode="json")
 
 
 class Settings(Validated):
@@ -94,48 +67,3 @@ class Settings(Validated):
     @property
     def cutoff_bohr(self) -> float:
         return self.cutoff / BOHR if self.cutoff >= OVERLAP_BELOW else 0.0
-
-
-class Resources(Validated):
-    """What a stage may use. None means what the machine that runs it has."""
-
-    ranks: int = Field(1, ge=1)
-    threads: int | None = Field(None, ge=1)
-    memory: int | None = Field(None, ge=100, description="give at least 100 MB, with a unit, as in 600M or 4G")
-    """MB per rank; or text such as 600M or 4G."""
-    walltime: float | None = Field(None, gt=0)
-    """Seconds."""
-    machines: int = Field(1, ge=1)
-
-    @field_validator("memory", mode="before")
-    @classmethod
-    def _megabytes(cls, value: Any) -> Any:
-        if not isinstance(value, str):
-            return value
-        match = re.fullmatch(r"\s*(\d+\.?\d*|\.\d+)\s*([mgt]?)(?:i?b)?\s*", value.lower())
-        if not match:
-            raise ValueError("write a size such as 600M or 4G")
-        return round(float(match[1]) * 1024 ** "mgt".index(match[2] or "m"))
-
-    def on_this_machine(self, sharing: int | None = None) -> tuple[int, int]:
-        """Threads and MB per rank, if `sharing` ranks run here."""
-        sharing = sharing or -(-self.ranks // self.machines)
-        return (
-            self.threads or max(1, available_cores() // sharing),
-            self.memory or int(0.7 * machine_memory() / 2**20 / sharing),
-        )
-
-
-def available_cores() -> int:
-    process = psutil.Process()
-    return len(process.cpu_affinity()) if hasattr(process, "cpu_affinity") else psutil.cpu_count() or 1
-
-
-def machine_memory() -> int:
-    """Bytes of memory: the machine's, or the container's if that is less."""
-    total = psutil.virtual_memory().total
-    try:
-        with open("/sys/fs/cgroup/memory.max") as limit:  # noqa: PTH123
-            return min(total, int(limit.read()))
-    except (OSError, ValueError):
-        return total

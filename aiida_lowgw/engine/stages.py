@@ -17,8 +17,8 @@ from typing import Any
 from .. import __version__
 from .errors import DiskFullError, OutOfMemoryError
 from .job import INPUT, Job
-from .storage import PARTIAL, StageFile
-from .team import Team
+from .runtime.storage import PARTIAL, StageFile
+from .runtime.team import Team
 
 MODULES = {  # imported on demand: only the first needs PySCF, which takes a second to load
     "dft": "mean_field.stage",

@@ -6,16 +6,13 @@ from functools import cached_property
 from typing import Annotated
 
 import numpy as np
-from pydantic import BaseModel, ConfigDict, Field
+from pydantic import Field
 
-from .arrays import Array
+from .runtime.arrays import Array
+from .runtime.models import Frozen
 
 HARTREE = 27.211386245988  # eV
 BOHR = 0.52917721092  # Å, PySCF's value
-
-
-class Frozen(BaseModel):
-    model_config = ConfigDict(frozen=True, extra="forbid")
 
 
 class Shell(Frozen):

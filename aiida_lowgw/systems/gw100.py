@@ -22,7 +22,7 @@ from pathlib import Path
 from typing import Any
 
 from ..engine.errors import InputError, suggestion
-from ..engine.text_files import MAX_FILE_BYTES, read_bytes, read_text
+from ..engine.runtime.text_files import MAX_FILE_BYTES, read_bytes, read_text
 from .molecule import Molecule
 from .reading import read_structure
 

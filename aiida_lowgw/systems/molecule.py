@@ -10,9 +10,9 @@ import numpy as np
 from ase.data import atomic_numbers, covalent_radii
 from scipy.spatial import KDTree
 
-from ..engine.arrays import Array
 from ..engine.errors import InputError
 from ..engine.result import hill_formula
+from ..engine.runtime.arrays import Array
 
 MAX_ATOMS = 50_000
 MAX_COORDINATE = 1e5  # Å

@@ -9,8 +9,8 @@ import numpy as np
 from ase.data import atomic_numbers, covalent_radii
 from scipy.spatial import KDTree
 
-from ..engine.arrays import Array
 from ..engine.errors import InputError
+from ..engine.runtime.arrays import Array
 from .molecule import BONDED, Molecule, check_atom_count
 
 P_H = 1.42  # Å

@@ -8,11 +8,12 @@ from typing import Any
 
 from ase.data import atomic_numbers
 
-from ..engine import basis_sets
+from ..engine.basis import sets as basis_sets
 from ..engine.errors import InputError
 from ..engine.job import Job
 from ..engine.result import Result, assemble
-from ..engine.settings import Resources, Settings
+from ..engine.runtime.resources import Resources
+from ..engine.settings import Settings
 from ..engine.system import BOHR, System
 from .molecule import Molecule
 
@@ -50,7 +51,7 @@ def with_stated_state(molecule: Molecule, settings: Settings) -> Settings:
 
 
 def prepare(molecule: Molecule, settings: Settings, files: basis_sets.Files) -> Prepared:
-    from ..engine.mean_field.molecule import functional_name  # PySCF is slow to import
+    from ..engine.basis.molecule import functional_name  # PySCF is slow to import
 
     settings, elements = with_stated_state(molecule, settings), list(dict.fromkeys(molecule.symbols))
     orbital = basis_sets.orbital_basis(settings.basis, elements, files)

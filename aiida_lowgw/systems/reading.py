@@ -13,8 +13,8 @@ from pathlib import Path
 from typing import Any
 
 from ..engine.errors import InputError
+from ..engine.runtime.text_files import COMPRESSED, decode, read_bytes
 from ..engine.system import BOHR
-from ..engine.text_files import COMPRESSED, decode, read_bytes
 from .molecule import MAX_ATOMS, Molecule, check_atom_count
 from .xyz import parse_xyz
 

@@ -1,0 +1,1 @@
+"""Minimax grids, the Remez solver that made them, and their transforms."""

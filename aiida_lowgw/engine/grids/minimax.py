@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ..arrays import Array
+from ..runtime.arrays import Array
 
 POINTS = tuple(range(6, 35, 2))
 TABLE = Path(__file__).with_name("minimax.npz")

@@ -20,7 +20,7 @@ from flint import arb, arb_mat, ctx
 from scipy.interpolate import make_interp_spline
 from scipy.optimize import brentq
 
-from ..arrays import Array
+from ..runtime.arrays import Array
 from .minimax import POINTS, TABLE, TABLE_VERSION, chebyshev_nodes
 
 NODES = 48

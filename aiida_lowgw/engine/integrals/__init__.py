@@ -1,0 +1,1 @@
+"""The compiled kernel, and two- and three-centre integrals in tiles."""

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..arrays import Array
-from .shells import Shells, concatenated_ranges
+from ..basis.shells import Shells, concatenated_ranges
+from ..runtime.arrays import Array
 from .tiling import bisect
 
 LEAST_GROUPS = 4  # of each l; in a small molecule chains are cut short, so that few lanes stay empty

@@ -10,12 +10,11 @@ from math import comb, factorial, inf, pi, sqrt
 
 import numpy as np
 
-from ..arrays import Array
+from ..basis.shells import MAX_L, Shells
+from ..runtime.arrays import Array
 from .chains import chained_slots
-from .shells import Shells
 
 BUILDS = ("_kernel_generic", "_kernel_avx2", "_kernel_avx512")
-MAX_L = 6
 
 
 @dataclass(frozen=True)

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..arrays import Array
-from ..storage import CHUNK, Units
-from ..team import Team
+from ..runtime.arrays import Array
+from ..runtime.storage import CHUNK, Units
+from ..runtime.team import Team
 from .tiling import Tiling
 
 

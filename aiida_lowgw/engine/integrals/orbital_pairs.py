@@ -6,9 +6,9 @@ from pathlib import Path
 
 import numpy as np
 
-from ..arrays import Array
-from ..storage import WorkFile
-from ..team import Team
+from ..runtime.arrays import Array
+from ..runtime.storage import WorkFile
+from ..runtime.team import Team
 from .tensor import FEWEST_PER_PASS, Tensor
 
 

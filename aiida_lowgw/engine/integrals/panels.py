@@ -7,8 +7,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..arrays import Array
-from .shells import concatenated_ranges
+from ..basis.shells import concatenated_ranges
+from ..runtime.arrays import Array
 from .tensor import Tensor
 
 

@@ -8,10 +8,10 @@ from pathlib import Path
 
 import numpy as np
 
-from ..arrays import Array
 from ..job import Job
-from ..storage import StageFile, WorkFile
-from ..team import Team
+from ..runtime.arrays import Array
+from ..runtime.storage import StageFile, WorkFile
+from ..runtime.team import Team
 from .kernel import Metric
 from .matrix_stack import MatrixStack
 from .tensor import Tensor

@@ -6,11 +6,11 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from ..arrays import Array
-from ..storage import Units
-from ..team import Team
+from ..basis.shells import concatenated_ranges
+from ..runtime.arrays import Array
+from ..runtime.storage import Units
+from ..runtime.team import Team
 from .kernel import Kernel, Metric
-from .shells import concatenated_ranges
 from .tiling import Pattern
 
 FEWEST_PER_PASS, MOST_PER_PASS = 16, 256  # orbitals per pass over the integrals; with more, their cost no longer shows

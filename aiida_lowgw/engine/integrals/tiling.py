@@ -11,9 +11,9 @@ import numpy as np
 from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
-from ..arrays import Array
+from ..basis.shells import Shells, concatenated_ranges
+from ..runtime.arrays import Array
 from ..system import Basis, System
-from .shells import Shells, concatenated_ranges
 
 # Stored integrals are laid out by these numbers and by the code below: a change needs a new format.
 AO_TILE, AO_DIFFUSE = 48, 0.3

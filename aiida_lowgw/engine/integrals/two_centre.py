@@ -5,10 +5,10 @@ from __future__ import annotations
 import numpy as np
 from scipy.linalg import blas, lapack
 
-from ..arrays import Array
-from ..triangles import pivoted_cholesky
+from ..basis.shells import Shells
+from ..linalg.triangles import pivoted_cholesky
+from ..runtime.arrays import Array
 from .kernel import Kernel, Metric
-from .shells import Shells
 from .tiling import Tiling
 
 DEPENDENT = 1e-10  # an RI function is dropped if the others span it to this share of its norm

@@ -1,0 +1,1 @@
+"""The SCF and its stability, v_xc, exchange and the relaxation."""

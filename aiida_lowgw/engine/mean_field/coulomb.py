@@ -10,18 +10,18 @@ import numpy as np
 from scipy.linalg import blas
 from scipy.spatial.distance import cdist
 
-from ..arrays import Array
-from ..fitting_basis import fitting_basis
+from ..basis.fitting import fitting_basis
+from ..basis.shells import Shells, concatenated_ranges
 from ..integrals.kernel import Kernel, Metric
 from ..integrals.orbital_pairs import OrbitalPairs
-from ..integrals.shells import Shells, concatenated_ranges
 from ..integrals.tensor import Tensor
 from ..integrals.tiling import Pattern, ao_tiling, aux_tiling
 from ..integrals.two_centre import DEPENDENT, two_centre_rows
-from ..storage import WorkFile
+from ..linalg.triangles import pivoted_cholesky
+from ..runtime.arrays import Array
+from ..runtime.storage import WorkFile
+from ..runtime.team import Team
 from ..system import System
-from ..team import Team
-from ..triangles import pivoted_cholesky
 
 PAIR_THRESHOLD = 1e-10
 STEP = 2e-3  # bohr, of finite differences

@@ -9,10 +9,10 @@ from dftd3.interface import DispersionModel, ZeroDampingParam
 from pyscf import gto
 from pyscf.grad import rhf
 
-from ..arrays import Array
 from ..job import Job
-from ..team import Team
-from ..triangles import gram_factor
+from ..linalg.triangles import gram_factor
+from ..runtime.arrays import Array
+from ..runtime.team import Team
 from .coulomb import Fitted
 from .scf import Converged
 from .xc import Block

@@ -12,7 +12,7 @@ import numpy as np
 from geometric import internal
 from scipy.spatial.distance import cdist
 
-from ..arrays import Array
+from ..runtime.arrays import Array
 
 STRETCH, BEND, TORSION, ANY_MOVE = 0.2, 0.15, 0.004, 0.001  # force constants of the first Hessian, in atomic units
 STRAIGHT = np.radians(165)

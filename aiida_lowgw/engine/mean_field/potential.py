@@ -9,15 +9,15 @@ import numpy as np
 from pyscf import lib, scf
 from pyscf.dft import gen_grid, numint
 
-from ..arrays import Array
-from ..integrals.shells import Shells
+from ..basis.molecule import functional_name
+from ..basis.shells import Shells
+from ..linalg.triangles import gram_factor
+from ..runtime.arrays import Array
+from ..runtime.team import Team
 from ..settings import Settings
 from ..system import System
-from ..team import Team
-from ..triangles import gram_factor
 from .coulomb import Exact, Fitted
 from .methods import exchange_method
-from .molecule import functional_name
 from .xc import XcGrid
 
 LARGEST_CACHE = 2**26  # doubles of AO values; beyond that, getting the memory costs what it saves

@@ -13,12 +13,12 @@ import numpy as np
 from pyscf import lib
 from pyscf.dft import rks, uks
 
-from ..arrays import Array
+from ..basis.molecule import build_mole
 from ..errors import ScfError, StageFileError
 from ..job import Job
-from ..storage import StageFile, WorkFile
-from ..team import Team
-from .molecule import build_mole
+from ..runtime.arrays import Array
+from ..runtime.storage import StageFile, WorkFile
+from ..runtime.team import Team
 from .potential import Potential
 
 DEPENDENT = 1e-7  # directions of the AO space with a smaller overlap eigenvalue are dropped

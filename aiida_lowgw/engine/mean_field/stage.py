@@ -7,15 +7,15 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Array
+from ..basis.orbitals import Channel, check_gap
 from ..errors import InputError
 from ..job import Job
-from ..storage import StageFile, WorkFile
+from ..runtime.arrays import Array
+from ..runtime.storage import StageFile, WorkFile
+from ..runtime.team import Team
 from ..system import HARTREE
-from ..team import Team
 from .coulomb import Exact, Fitted
 from .methods import exchange_method
-from .orbitals import Channel, check_gap
 from .scf import DEPENDENT, converge
 
 

@@ -11,10 +11,10 @@ from pyscf import gto
 from pyscf.dft import gen_grid, numint, radi
 from scipy.spatial.distance import cdist
 
-from ..arrays import Array
-from ..integrals.shells import Shells, concatenated_ranges
+from ..basis.shells import Shells, concatenated_ranges
 from ..integrals.tiling import bisect
-from ..team import Team
+from ..runtime.arrays import Array
+from ..runtime.team import Team
 
 BLOCK = 768
 AO_DECAY = 15.0  # an AO is left out of a block where exp(−a r²) is below exp(−AO_DECAY)

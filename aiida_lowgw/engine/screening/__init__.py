@@ -1,0 +1,1 @@
+"""χ⁰ by each algorithm, ε and W."""

@@ -10,17 +10,17 @@ from typing import ClassVar
 
 import numpy as np
 
-from ..arrays import Array
+from ..basis.orbitals import Channel
 from ..grids.minimax import Grid
 from ..integrals.matrix_stack import MatrixStack
 from ..integrals.stage import Integrals
 from ..integrals.tensor import Tensor
 from ..integrals.tiling import Tiling
 from ..job import Job
-from ..mean_field.orbitals import Channel
+from ..runtime.arrays import Array
+from ..runtime.storage import StageFile
+from ..runtime.team import Team
 from ..settings import Settings
-from ..storage import StageFile
-from ..team import Team
 
 NEGLIGIBLE = 36.0  # exp(−36) is lost in a sum of doubles
 GREEN_FILTER = 0.01  # times `filter`: products of the two G so far below their largest are dropped

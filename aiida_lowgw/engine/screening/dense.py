@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..arrays import Array
+from ..basis.orbitals import Channel
 from ..integrals.matrix_stack import MatrixStack
 from ..integrals.orbital_pairs import OrbitalPairs
-from ..mean_field.orbitals import Channel
-from ..triangles import add_gram
+from ..linalg.triangles import add_gram
+from ..runtime.arrays import Array
 from .contraction import NEGLIGIBLE, Contraction
 
 ROWS = 2048  # transitions per SYRK

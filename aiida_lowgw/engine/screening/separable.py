@@ -12,14 +12,14 @@ from typing import TypeVar
 
 import numpy as np
 
-from ..arrays import Array
-from ..integrals.factorised import BLOCK, Factorised
 from ..integrals.matrix_stack import MatrixStack
-from ..integrals.separable_fit import Fit
 from ..integrals.tiling import Tiling
+from ..linalg.triangles import mirror, product
+from ..runtime.arrays import Array
+from ..runtime.storage import WorkFile
+from ..separable.factorised import BLOCK, Factorised
+from ..separable.fit import Fit
 from ..settings import Settings
-from ..storage import WorkFile
-from ..triangles import mirror, product
 from .contraction import GREEN_FILTER, Propagator, SpaceTimeContraction
 
 T = TypeVar("T")

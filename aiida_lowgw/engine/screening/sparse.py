@@ -8,13 +8,13 @@ from collections.abc import Callable, Iterable, Sequence
 
 import numpy as np
 
-from ..arrays import Array
 from ..integrals.matrix_stack import MatrixStack
 from ..integrals.panels import Panel, multiply, panels
 from ..integrals.tensor import Tensor
 from ..integrals.tiling import Pattern
-from ..storage import WorkFile
-from ..triangles import transposed_congruence
+from ..linalg.triangles import transposed_congruence
+from ..runtime.arrays import Array
+from ..runtime.storage import WorkFile
 from .contraction import GREEN_FILTER, Propagator, SpaceTimeContraction
 
 ROWS = 192  # AOs μ per product with the integrals

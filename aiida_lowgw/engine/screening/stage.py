@@ -8,17 +8,17 @@ from pathlib import Path
 
 import numpy as np
 
-from ..arrays import Array
-from ..cost import Model
+from ..basis.orbitals import read_channels, transition_range
 from ..errors import InputError
 from ..grids.minimax import Grid
 from ..integrals.matrix_stack import MatrixStack
 from ..integrals.stage import Integrals
 from ..job import Job
-from ..mean_field.orbitals import read_channels, transition_range
-from ..storage import CHUNK, StageFile, WorkFile
-from ..team import Team
-from ..triangles import congruence, invert_positive
+from ..linalg.triangles import congruence, invert_positive
+from ..plan import Model
+from ..runtime.arrays import Array
+from ..runtime.storage import CHUNK, StageFile, WorkFile
+from ..runtime.team import Team
 from .contraction import Contraction
 from .dense import Dense
 from .separable import Separable

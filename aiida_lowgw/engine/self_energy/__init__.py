@@ -1,0 +1,1 @@
+"""Σ, its continuation, the quasiparticle equation and evGW0."""

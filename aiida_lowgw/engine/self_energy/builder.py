@@ -8,16 +8,16 @@ from pathlib import Path
 
 import numpy as np
 
-from ..arrays import Array
+from ..basis.orbitals import DEGENERATE, Channel
 from ..integrals.orbital_pairs import OrbitalPairs
 from ..integrals.stage import Integrals
 from ..job import Job
-from ..mean_field.orbitals import DEGENERATE, Channel
+from ..linalg.triangles import multiply_rows, product, quadratic_forms
+from ..runtime.arrays import Array
+from ..runtime.storage import CHUNK, WorkFile
+from ..runtime.team import Team
 from ..screening.contraction import Propagator, SpaceTimeContraction
 from ..screening.stage import ALGORITHMS, Screening
-from ..storage import CHUNK, WorkFile
-from ..team import Team
-from ..triangles import multiply_rows, product, quadratic_forms
 from .continuation import CONTINUATIONS
 from .elements import Elements
 from .low_poles import Poles

@@ -10,8 +10,8 @@ from functools import cached_property
 import numpy as np
 from scipy.interpolate import CubicSpline
 
-from ..arrays import Array
 from ..grids.minimax import Grid, lorentzian
+from ..runtime.arrays import Array
 from ..system import HARTREE
 from .elements import Elements
 from .thiele import Thiele

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 from dataclasses import dataclass, fields
 
-from ..arrays import Array
-from ..mean_field.orbitals import frontier_energies
-from ..storage import StageFile
+from ..basis.orbitals import frontier_energies
+from ..runtime.arrays import Array
+from ..runtime.storage import StageFile
 
 
 @dataclass(frozen=True)

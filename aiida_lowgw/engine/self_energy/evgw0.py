@@ -6,14 +6,14 @@ from pathlib import Path
 
 import numpy as np
 
-from ..arrays import Array
+from ..basis.orbitals import frontier_energies
 from ..errors import ConvergenceError
 from ..grids.minimax import Grid
 from ..job import Job
-from ..mean_field.orbitals import frontier_energies
-from ..storage import StageFile, WorkFile
+from ..runtime.arrays import Array
+from ..runtime.storage import StageFile, WorkFile
+from ..runtime.team import Team
 from ..system import HARTREE
-from ..team import Team
 from . import quasiparticle as qp
 from .continuation import CONTINUATIONS, Continuation, Sigma
 from .elements import Elements

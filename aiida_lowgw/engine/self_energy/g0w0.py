@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Array
 from ..errors import ConvergenceError
 from ..result import Level, Solution
+from ..runtime.arrays import Array
 from ..system import HARTREE
 from . import quasiparticle as qp
 from .continuation import Continuation, Sigma

@@ -17,11 +17,11 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import blas
 
-from ..arrays import Array
+from ..basis.orbitals import Channel
 from ..grids.minimax import SAMPLES, Grid, least_squares, lorentzian
-from ..mean_field.orbitals import Channel
+from ..runtime.arrays import Array
+from ..runtime.team import Team
 from ..screening.stage import Screening
-from ..team import Team
 
 TRANSITIONS = 128
 TRUSTED = 0.85  # poles are taken up to this share of the first transition left out

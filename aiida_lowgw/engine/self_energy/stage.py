@@ -6,14 +6,14 @@ from pathlib import Path
 
 import numpy as np
 
-from ..arrays import Array
+from ..basis.orbitals import read_channels
 from ..integrals.stage import Integrals
 from ..job import Job
-from ..mean_field.orbitals import read_channels
 from ..result import Level
+from ..runtime.arrays import Array
+from ..runtime.storage import StageFile, WorkFile
+from ..runtime.team import Team
 from ..screening.stage import Screening
-from ..storage import StageFile, WorkFile
-from ..team import Team
 from .builder import Builder
 from .continuation import CONTINUATIONS
 from .g0w0 import level_warnings, solve_level

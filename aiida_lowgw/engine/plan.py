@@ -16,17 +16,17 @@ from pathlib import Path
 import numpy as np
 from threadpoolctl import threadpool_limits
 
+from .basis.fitting import fitting_basis
 from .errors import InputError
-from .fitting_basis import fitting_basis
-from .integrals.factorised import BLOCK, point_count
-from .integrals.orbital_products import fitted_orbitals
-from .integrals.regions import FitSizes
 from .integrals.stage import FACTORISATION_FLOPS, FLOPS_PER_INTEGRAL, is_stored, pattern_of
 from .integrals.tiling import Pattern
 from .job import Job, stages_of
 from .mean_field.methods import exchange_method
+from .runtime.resources import Resources, machine_memory
 from .screening import separable, sparse
-from .settings import Resources, machine_memory
+from .separable.factorised import BLOCK, point_count
+from .separable.orbital_products import fitted_orbitals
+from .separable.regions import FitSizes
 
 PROCESS = {"dft": 170e6}  # bytes of a rank before it starts; the other stages do not load PySCF
 SMALL_PROCESS = 110e6

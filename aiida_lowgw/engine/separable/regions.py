@@ -14,10 +14,10 @@ import numpy as np
 from scipy import linalg
 from scipy.spatial.distance import cdist
 
-from ..arrays import Array
-from ..triangles import invert_triangular
+from ..integrals.tiling import Tiling, bisect
+from ..linalg.triangles import invert_triangular
+from ..runtime.arrays import Array
 from .orbital_products import fitted_orbitals
-from .tiling import Tiling, bisect
 
 NEIGHBOURLY = 3.0  # functions are neighbours if their effective Gaussians overlap by more than exp(−NEIGHBOURLY)
 REACH = 5.0  # a potential ends r_c beyond where its effective Gaussian is exp(−REACH)

@@ -7,10 +7,10 @@ from itertools import pairwise
 
 import numpy as np
 
-from ..arrays import Array
-from ..storage import StageFile
-from .stage import Integrals
-from .tiling import Tiling
+from ..integrals.stage import Integrals
+from ..integrals.tiling import Tiling
+from ..runtime.arrays import Array
+from ..runtime.storage import StageFile
 
 BLOCK = 640  # points per matrix product
 SMALL = 500  # RI functions

@@ -8,9 +8,8 @@ from itertools import product
 import numpy as np
 from scipy.special import gammaln
 
-from .integrals.kernel import MAX_L
-from .integrals.shells import normalised_coefficients
-from .system import Basis, Shell
+from ..system import Basis, Shell
+from .shells import MAX_L, normalised_coefficients
 
 
 def _tightest(shell: Shell) -> float:

@@ -14,12 +14,12 @@ from typing import Any
 import basis_set_exchange as bse
 from basis_set_exchange import lut, manip, readers
 
-from .errors import InputError, suggestion
-from .fitting_basis import fitting_shells
-from .integrals.kernel import MAX_L
-from .settings import BasisChoice, Settings
-from .system import Basis, Ecp, Shell
-from .text_files import read_text
+from ..errors import InputError, suggestion
+from ..runtime.text_files import read_text
+from ..settings import BasisChoice, Settings
+from ..system import Basis, Ecp, Shell
+from .fitting import fitting_shells
+from .shells import MAX_L
 
 MAX_ORBITAL_L = 5
 MAX_PRIMITIVES = 100

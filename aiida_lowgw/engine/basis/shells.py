@@ -10,9 +10,10 @@ from math import gamma, sqrt
 import numpy as np
 from scipy.spatial import KDTree
 
-from ..arrays import Array
+from ..runtime.arrays import Array
 from ..system import Shell
 
+MAX_L = 6  # of the integral kernel
 OUT_OF_REACH = 25.0  # a shell counts as zero where its effective Gaussian is below exp(−25)
 
 

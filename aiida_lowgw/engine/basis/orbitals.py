@@ -7,9 +7,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..arrays import Array
 from ..errors import InputError
-from ..storage import StageFile
+from ..runtime.arrays import Array
+from ..runtime.storage import StageFile
 from ..system import HARTREE
 
 DEGENERATE = 2e-5  # Ha; the DFT grid splits degenerate levels by less

@@ -7,10 +7,10 @@ from scipy.linalg import lapack
 from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
-from ..arrays import Array
-from ..team import Team
-from ..triangles import gram_factor
-from .shells import Shells
+from ..basis.shells import Shells
+from ..linalg.triangles import gram_factor
+from ..runtime.arrays import Array
+from ..runtime.team import Team
 
 CANDIDATES = 9  # per atom and point that it is expected to get
 SHORTLIST = 1.8  # of them, so many compete with those of the neighbours

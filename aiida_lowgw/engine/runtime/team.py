@@ -19,9 +19,9 @@ import psutil
 import scipy.linalg  # noqa: F401  (its BLAS must be loaded before thread counts are set)
 from threadpoolctl import ThreadpoolController
 
+from ..errors import OutOfTimeError, OverBudgetError
 from .arrays import Array
-from .errors import OutOfTimeError, OverBudgetError
-from .settings import Resources
+from .resources import Resources
 
 T = TypeVar("T")
 U = TypeVar("U")

@@ -20,8 +20,8 @@ from typing import Any
 import h5py
 import numpy as np
 
+from ..errors import DiskFullError, StageFileError
 from .arrays import Array
-from .errors import DiskFullError, StageFileError
 from .team import Team
 
 FORMAT_VERSION = 1

@@ -9,17 +9,17 @@ import numpy as np
 from scipy.linalg import lapack
 from scipy.spatial import KDTree
 
-from ..arrays import Array
-from ..mean_field.orbitals import Channel
-from ..storage import WorkFile
-from ..team import Team
-from ..triangles import multiply_rows
+from ..basis.orbitals import Channel
+from ..integrals.tensor import FEWEST_PER_PASS
+from ..integrals.tiling import bisect
+from ..linalg.triangles import multiply_rows
+from ..runtime.arrays import Array
+from ..runtime.storage import WorkFile
+from ..runtime.team import Team
 from .factorised import BLOCK, Factorised
 from .interpolation import Products, choose_points
 from .orbital_products import every_orbital, sketched_orbitals
 from .regions import FitSizes, local_factors, quotas
-from .tensor import FEWEST_PER_PASS
-from .tiling import bisect
 
 TIKHONOV = 1e-8
 

@@ -6,8 +6,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..arrays import Array
-from ..mean_field.orbitals import Channel
+from ..basis.orbitals import Channel
+from ..runtime.arrays import Array
 
 OVERSAMPLING = 6  # products in a fit, per point
 UNSKETCHED = 20_000  # so many products are cheap enough to fit them all

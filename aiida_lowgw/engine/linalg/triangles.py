@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from scipy.linalg import blas, lapack
 
-from .arrays import Array
+from ..runtime.arrays import Array
 
 
 def _blas(name: str, like: Array) -> Any:
