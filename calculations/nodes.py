@@ -12,13 +12,13 @@ from typing import Any
 import numpy as np
 from aiida import orm
 
-from aiida_lowgw.engine.basis import sets as basis_sets
+from aiida_lowgw.engine.basis.files import read_files
 from aiida_lowgw.engine.errors import InputError
 from aiida_lowgw.engine.settings import Settings
 from aiida_lowgw.systems.molecule import Molecule, check_atom_count
 from aiida_lowgw.systems.preparation import Prepared, prepare
 
-SOURCE = "lowgw"  # the attribute of a StructureData with the charge, spin and notes of its file
+SOURCE = "lowgw"  # the attribute of a StructureData with the charge, spin, notes and ghosts of its file
 
 
 def structure_node(molecule: Molecule, label: str = "") -> orm.StructureData:
@@ -32,9 +32,8 @@ def structure_node(molecule: Molecule, label: str = "") -> orm.StructureData:
         {"kind_name": symbol, "position": position}
         for symbol, position in zip(molecule.symbols, molecule.positions.tolist(), strict=True)
     ]
-    node.base.attributes.set_many(
-        {"sites": sites, SOURCE: {"charge": molecule.charge, "spin": molecule.spin, "notes": molecule.notes}}
-    )
+    source = {key: getattr(molecule, key) for key in ("charge", "spin", "notes", "ghosts")}
+    node.base.attributes.set_many({"sites": sites, SOURCE: source})
     return node
 
 
@@ -44,21 +43,20 @@ def molecule_of(node: orm.StructureData) -> Molecule:
     elements, sites = {kind.name: kind.symbol for kind in node.kinds}, node.base.attributes.get("sites", [])
     check_atom_count(len(sites))
     source = node.base.attributes.get(SOURCE, {})
-    molecule = Molecule(
+    return Molecule(
         [elements[site["kind_name"]] for site in sites],
         np.array([site["position"] for site in sites], dtype=float),
         node.description,
         source.get("charge"),
         source.get("spin"),
         list(source.get("notes", [])),
+        list(source.get("ghosts", [])),
     ).check(node.base.attributes.get("cell", None), node.pbc)
-    molecule.notes = list(dict.fromkeys(molecule.notes))
-    return molecule
 
 
 def basis_file_nodes(*settings: Settings) -> dict[str, orm.SinglefileData]:
     """The files that settings name, for a `basis_files` port. A node's label is its name there."""
-    files = {choice: text for one in settings for choice, text in basis_sets.read_files(one).items()}
+    files = {choice: text for one in settings for choice, text in read_files(one).items()}
     return {
         f"file_{k}": orm.SinglefileData(
             io.BytesIO(text.encode()), filename=PurePath(choice).name, label=choice[:255], description=choice
@@ -87,6 +85,7 @@ def prepare_nodes(
         molecule.charge,
         molecule.spin,
         molecule.notes,
+        molecule.ghosts,
         dict(settings),
         basis_texts(files),
     ]
@@ -96,8 +95,8 @@ def prepare_nodes(
 @lru_cache(maxsize=8)
 def _prepare(key: str) -> Prepared:
     """Every stage of a run, and each one's validation, asks for the same."""
-    symbols, positions, charge, spin, notes, settings, files = json.loads(key)
-    return prepare(Molecule(symbols, np.array(positions), "", charge, spin, notes), Settings.parse(settings), files)
+    symbols, positions, *stated, settings, files = json.loads(key)
+    return prepare(Molecule(symbols, np.array(positions), "", *stated), Settings.parse(settings), files)
 
 
 def prepare_inputs(inputs: Mapping[str, Any]) -> Prepared:

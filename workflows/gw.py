@@ -111,6 +111,7 @@ class GwWorkChain(WorkChain):
         self.ctx.structure, self.ctx.done = self.inputs.structure, {}
         relaxation = self._prepare("relax") if "relax" in self.inputs else None
         self.node.base.extras.set(reuse.RUN, reuse.run_key(self._prepare("dft"), relaxation))
+        self.report(self._prepare("dft").understood)
 
     def _settings(self, stage: str) -> orm.Dict:
         return self.inputs.relax if stage == "relax" else self.inputs.settings

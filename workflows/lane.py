@@ -65,7 +65,9 @@ class LaneWorkChain(WorkChain):
         if run is not None and run.is_finished_ok:
             self.out(f"results.{member['key']}", run.outputs.output_parameters)
             earlier = "" if any(run.pk == node.pk for node in self.ctx.uncleaned) else ", from an earlier run"
-            self.report(f"{member['title']}: HOMO {run.outputs.output_parameters['homo']:.3f} eV{earlier}")
+            result = run.outputs.output_parameters.get_dict()
+            state = "{formula}, charge {settings[charge]}, spin {settings[spin]}, HOMO {homo:.3f} eV".format(**result)
+            self.report(f"{member['title']}: {state}{earlier}")
         elif run is not None:
             self._fail(member, failure_message(run))
         self.ctx.position += 1

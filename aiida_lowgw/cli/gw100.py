@@ -30,7 +30,7 @@ from .output import say
     "--reference",
     type=click.Path(path_type=Path),
     metavar="CSV",
-    help="More reference values: columns cas or name, homo and lumo.",
+    help="More reference values: a table with the columns cas or name, homo and lumo.",
 )
 @calculation_options(LAUNCH, STUDY)
 def gw100(request: Request, folder: Path | None, only: str, scan: tuple[str, ...], reference: Path | None) -> None:

@@ -30,6 +30,13 @@ PHYSICS = (
     click.option("--xc", metavar="NAME", help="A PySCF functional, or hf. Default: pbe."),
     click.option("--charge", type=int, help="Default: the file's, or 0."),
     click.option("--spin", type=int, help="Unpaired electrons. Default: the file's, or the fewest possible."),
+    click.option("--broken-symmetry", is_flag=True, default=None, help="Let the two spins of a closed shell differ."),
+    click.option(
+        "--stability/--no-stability", default=None, help="Make sure that the SCF ends in a minimum. Default: yes."
+    ),
+    click.option(
+        "--relativity", metavar="none|x2c", help="Spin-free X2C in the mean field. Default: what the basis is made for."
+    ),
     click.option(
         "--cutoff", metavar="R", help="r_c in Å; 0 is the overlap metric and inf the Coulomb metric. Default: 3."
     ),

@@ -46,6 +46,7 @@ def print_document(document: Mapping[str, Any], as_json: bool) -> None:
         click.echo("\n" + "\n".join(tables.study_notes(document)))
     else:
         print_table(tables.levels_table(document))
-        click.echo(f"\n{tables.settings_line(document['settings'])}\n{tables.frontier_line(document)}")
+        lines = tables.settings_line(document["settings"]), tables.mean_field_line(document)
+        click.echo("\n" + "\n".join(filter(None, (*lines, tables.frontier_line(document)))))
     for warning in document.get("warnings", ()) if as_json or "study" not in document else ():
         click.echo(f"Warning: {warning}", err=as_json)

@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 
 def prepare_file(request: Request, path: Path) -> tuple[Molecule, Prepared]:
     """Refuse bad input before AiiDA is even loaded."""
-    from ..engine.basis.sets import read_files
+    from ..engine.basis.files import read_files
     from ..systems.preparation import prepare
     from ..systems.reading import read_structure
 
@@ -47,6 +47,7 @@ def run(request: Request, structure: Path, direct: bool, fresh: bool) -> None:
         signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that the scratch folder goes too
         with scratch_folder() as folder:
             refuse_if_too_large(job, folder)
+            say(prepared.understood)
             reports = run_stages(job, folder, lambda stage: say(f"{stage}: started"))
         result = prepared.result(reports).model_copy(update={"name": structure.stem, "title": molecule.title})
         return print_document(result.as_json(), request.as_json)

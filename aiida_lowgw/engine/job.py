@@ -15,8 +15,10 @@ from .settings import Settings
 from .system import System
 
 INPUT, OUTPUT = "input.json", "output.json"
-RESULTS_VERSION = 1
-"""Raised when a release changes results, so that no earlier stage is reused for a new run."""
+RESULTS_VERSIONS = {"0.1.0": 1, "0.2.0": 2}
+"""Of each release whose jobs this engine runs. A release that changes results gets a new number, so that no earlier
+stage is reused for a new run, while a job of an earlier release still finds its own files."""
+RESULTS_VERSION = RESULTS_VERSIONS[__version__]
 EXCHANGE_WINDOW = 8
 """The DFT stage computes Σx for at least so many levels on each side, so that runs can share it."""
 
@@ -41,7 +43,8 @@ _SETTINGS_KEYS = {
     "screening": {"points", "algorithm"},
     "self_energy": {"continuation"},
 }
-_LATER_KEYS = {"screening": {"separable_ratio"}}
+_MEAN_FIELD_KEYS = {"broken_symmetry", "stability", "relativity"}
+_LATER_KEYS = {"dft": _MEAN_FIELD_KEYS, "relax": _MEAN_FIELD_KEYS, "screening": {"separable_ratio"}}
 
 
 def stages_of(settings: Settings) -> tuple[str, ...]:
@@ -67,6 +70,11 @@ class Job(Frozen):
     """The folder of an attempt that was cut short."""
 
     @property
+    def spins(self) -> int:
+        """The number of spin channels."""
+        return 2 if self.system.electrons[0] != self.system.electrons[1] or self.settings.broken_symmetry else 1
+
+    @property
     def exchange_window(self) -> tuple[int, int]:
         occupied, unoccupied = self.settings.window
         return max(occupied, EXCHANGE_WINDOW), max(unoccupied, EXCHANGE_WINDOW)
@@ -74,7 +82,7 @@ class Job(Frozen):
     def fingerprint(self, stage: str | None = None) -> str:
         stage = stage or self.stage
         inputs: list[Any] = [
-            RESULTS_VERSION,
+            RESULTS_VERSIONS[self.version],
             stage,
             self.system.model_dump(include=_SYSTEM_KEYS.get(stage, set())),
             self.settings.model_dump(include=_SETTINGS_KEYS.get(stage, set())),

@@ -15,7 +15,7 @@ from typing import Any
 
 from .. import __version__
 from .errors import InputError, LauncherError, LowgwError
-from .job import INPUT, OUTPUT, PARENTS, Job
+from .job import INPUT, OUTPUT, PARENTS, RESULTS_VERSIONS, Job
 from .stages import run_stage
 
 
@@ -37,13 +37,13 @@ def _room_to_report() -> Iterator[None]:
 def _read(stage: str, path: Path) -> Job:
     try:
         document = json.loads(path.read_text())
-        if document.get("version") != __version__:
+        if document.get("version") not in RESULTS_VERSIONS:
             raise LauncherError(
                 f"The engine on this computer has version {__version__}, but the plugin has "
                 f"{document.get('version')}. Install the same version of aiida-lowgw on both."
             )
         return Job.model_validate(document | {"stage": stage})
-    except (OSError, ValueError) as error:
+    except (OSError, ValueError, TypeError, AttributeError) as error:
         raise InputError(f"Cannot read {path}: {str(error).splitlines()[0]}. It must be the JSON of a job.") from None
 
 

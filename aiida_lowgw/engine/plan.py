@@ -77,7 +77,7 @@ class Model:
         self._pattern = pattern
         self.functions = float(system.size(system.basis))
         self.ri_functions = float(system.size(system.ri_basis))
-        self.occupied = [float(n) for n in system.electrons[: 1 + (system.electrons[0] != system.electrons[1])]]
+        self.occupied = [float(n) for n in system.electrons[: job.spins]]
         self.ranks, self.points = job.resources.ranks, job.settings.points
         self.threads, megabytes = job.resources.on_this_machine()
         self.budget = megabytes * 2.0**20

@@ -4,10 +4,11 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any
+from typing import Any, Literal
 
 from pydantic import BaseModel, ConfigDict, Field
 
+Stability = Literal["tested", "screened", "untested"]
 REORDERED = 5e-3  # eV; less is the splitting of a degenerate set
 
 
@@ -56,6 +57,10 @@ class Result(BaseModel):
     ionization_potential: float
     electron_affinity: float
     gap: float
+    total_energy: float | None = None
+    """Of the mean field."""
+    s_squared: float | None = None
+    stability: Stability = "untested"
     levels: list[Level]
     settings: dict[str, Any]
     timings: dict[str, float]
@@ -111,6 +116,7 @@ def assemble(
         ionization_potential=-highest.energy,
         electron_affinity=-lowest.energy,
         gap=lowest.energy - highest.energy,
+        **{key: reports["dft"][key] for key in ("total_energy", "s_squared", "stability") if key in reports["dft"]},
         levels=levels,
         settings={**settings, "algorithm": reports["screening"]["algorithm"], "exchange": reports["dft"]["exchange"]},
         timings={stage: report["seconds"] for stage, report in reports.items()}

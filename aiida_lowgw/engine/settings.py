@@ -30,6 +30,10 @@ class Settings(Validated):
     xc: str = "pbe"
     charge: int | None = None
     spin: Count | None = None
+    broken_symmetry: bool = False
+    stability: bool = True
+    relativity: Literal["none", "x2c"] | None = None
+    """None leaves it to the basis set."""
     cutoff: float = Field(3.0, ge=0, description="give a radius in Å, 0 or inf")
     points: int = Field(20, ge=6, le=34, multiple_of=2, description="give an even number from 6 to 34")
     continuation: Literal["w", "pade"] = "w"
@@ -43,7 +47,7 @@ class Settings(Validated):
     scf_cycles: int = Field(60, ge=1)
     evgw0_cycles: int = Field(60, ge=1)
 
-    @field_validator("xc", "continuation", "algorithm", "exchange", mode="before")
+    @field_validator("xc", "continuation", "algorithm", "exchange", "relativity", mode="before")
     @classmethod
     def _any_case(cls, value: Any) -> Any:
         return value.strip().lower() if isinstance(value, str) else value

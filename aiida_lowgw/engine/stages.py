@@ -16,7 +16,7 @@ from typing import Any
 
 from .. import __version__
 from .errors import DiskFullError, OutOfMemoryError
-from .job import INPUT, Job
+from .job import INPUT, PARENTS, Job
 from .runtime.storage import PARTIAL, StageFile
 from .runtime.team import Team
 
@@ -77,6 +77,8 @@ def run_stage(job: Job, folder: Path, comm: Any = None, stage: Stage | None = No
     start, team = time.perf_counter(), Team(job.resources, comm)
     try:
         earlier = team.broadcast(_take_over(job, team, folder) if team.rank == 0 else 0.0)
+        for parent in PARENTS[job.stage]:
+            job.parent(parent).verify(team)
         with team.working():
             file = stage(job, team, folder)
     except MemoryError:

@@ -13,6 +13,7 @@ from .runtime.models import Frozen
 
 HARTREE = 27.211386245988  # eV
 BOHR = 0.52917721092  # Å, PySCF's value
+GHOST = "ghost-"  # starts the kind of an atom that has basis functions, but no nucleus and no electrons
 
 
 class Shell(Frozen):
@@ -32,6 +33,10 @@ class Ecp(Frozen):
 
     electrons: int
     terms: tuple[tuple[int, int, float, float], ...]
+
+
+def element_of(kind: str) -> str:
+    return kind[len(GHOST) :] if kind.lower().startswith(GHOST) else kind
 
 
 Basis = dict[str, tuple[Shell, ...]]

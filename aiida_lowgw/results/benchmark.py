@@ -8,11 +8,12 @@ from typing import Any
 import numpy as np
 
 from ..engine.result import Level, Result
-from .members import Member
+from .members import Member, describe
 
 LEVELS = ("homo", "lumo")
 PAPER_EXCLUSIONS = {"10043-11-5": "BN", "1304-56-9": "BeO", "1309-48-4": "MgO", "10028-15-6": "O3", "544-92-3": "CuCN"}
 """Their HOMO has several solutions, and the paper leaves it out of its statistics."""
+NAMES_SHOWN = 20
 HISTOGRAM_EDGES = (0.0, 0.001, 0.002, 0.005, 0.01, 0.02, 0.03, 0.05, 0.1)
 
 
@@ -33,39 +34,60 @@ def statistics(rows: Sequence[Mapping[str, Any]]) -> dict[str, Any] | None:
 
 
 def _row(name: str, kind: str, level: Level, reference: float) -> dict[str, Any]:
+    """`value` is what a user is given. References may hold another root, so the nearest one is given beside it."""
     excluded = kind == "homo" and name in PAPER_EXCLUSIONS
-    by_nearest = (level.ambiguous or excluded) and len(level.solutions) > 1 and level.evgw0 is None
-    value = (
-        min((root.energy for root in level.solutions), key=lambda e: abs(e - reference)) if by_nearest else level.energy
-    )
+    has_choice = (level.ambiguous or excluded) and len(level.solutions) > 1 and level.evgw0 is None
+    roots = [root.energy for root in level.solutions] if has_choice else [level.energy]
     return {
         "name": name,
         "level": kind,
-        "value": value,
+        "value": level.energy,
         "reference": reference,
-        "error": value - reference,
-        "nearest_root": by_nearest,
+        "error": level.energy - reference,
+        "nearest_root": has_choice,
+        "nearest_root_error": min((root - reference for root in roots), key=abs),
         "excluded": excluded,
     }
 
 
 def _compare(reference: Mapping[str, Any], runs: Sequence[tuple[str, Result]]) -> dict[str, Any]:
-    """Molecules with an ECP are compared only with references that had one, and the others with the rest."""
+    """Molecules with an ECP are compared only with published references that had one, and the others with the rest."""
     comparison: dict[str, Any] = {"reference": reference["name"], "ecp": reference["ecp"], "rows": []}
+    runs = [run for run in runs if reference.get("is_own") or bool(run[1].settings.get("ecp")) == reference["ecp"]]
     for k, kind in enumerate(LEVELS):
         values = dict(map(tuple, reference.get(kind, [])))
-        own = [
-            (name, result)
-            for name, result in runs
-            if name in values and bool(result.settings.get("ecp")) == reference["ecp"]
-        ]
-        rows = [_row(name, kind, result.frontier()[k], values[name]) for name, result in own]
-        comparison[kind] = statistics([row for row in rows if not row["excluded"]])
-        comparison[f"{kind}_unambiguous"] = statistics(
-            [row for row in rows if not row["excluded"] and not row["nearest_root"]]
-        )
+        rows = [_row(name, kind, result.frontier()[k], values[name]) for name, result in runs if name in values]
+        counted = [row for row in rows if not row["excluded"]]
+        comparison[kind] = statistics(counted)
+        comparison[f"{kind}_with_excluded"] = statistics(rows)
+        comparison[f"{kind}_unambiguous"] = statistics([row for row in counted if not row["nearest_root"]])
+        comparison[f"{kind}_by_nearest_root"] = statistics([r | {"error": r["nearest_root_error"]} for r in counted])
         comparison["rows"] += rows
+    comparison["other_settings"] = {
+        key: value
+        for key, value in reference.get("settings", {}).items()
+        if any(str(result.settings.get(key, value)).lower() != str(value).lower() for _, result in runs)
+    }
     return comparison
+
+
+def _unmatched(members: Sequence[Member], references: Sequence[Mapping[str, Any]]) -> list[str]:
+    """The names in a user's own references that belong to no run."""
+    listed = {name for one in references if one.get("is_own") for kind in LEVELS for name, _ in one.get(kind, [])}
+    return sorted(listed - {member.name for member in members})
+
+
+def _warnings(comparisons: Sequence[Mapping[str, Any]], unmatched: Sequence[str]) -> list[str]:
+    warnings = [
+        f"{one['reference']} was made at other settings ({describe(one['other_settings'])}), so the differences from "
+        "it are not errors of the method alone."
+        for one in comparisons
+        if one["other_settings"]
+    ]
+    if unmatched:
+        shown = ", ".join(unmatched[:NAMES_SHOWN]) + " and more" * (len(unmatched) > NAMES_SHOWN)
+        warnings.append(f"{len(unmatched)} name(s) of the reference file match no run: {shown}.")
+    return list(dict.fromkeys(warnings))
 
 
 def summary(
@@ -96,10 +118,13 @@ def summary(
             for kind, level in zip(LEVELS, result.frontier(), strict=True)
             if level.ambiguous or (kind == "homo" and name in PAPER_EXCLUSIONS)
         ]
+    unmatched = _unmatched(members, references)
     return {
         "scan": parameters.get("scan", []),
         "names": parameters.get("names", []),
         "comparisons": comparisons,
         "ambiguous": ambiguous,
         "histogram_edges": HISTOGRAM_EDGES,
+        "unmatched": unmatched,
+        "warnings": _warnings(comparisons, unmatched),
     }

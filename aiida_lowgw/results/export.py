@@ -27,6 +27,9 @@ SETTINGS = (
     "spin",
 )
 LEVEL_ENERGIES = ("ks", "sigma_x", "vxc", "g0w0", "evgw0", "error")
+MEAN_FIELD = {key: key for key in ("relativity", "broken_symmetry", "s_squared", "stability")} | {
+    "total_energy": "total_energy_eV"
+}
 UNITS = {"energy": "eV", "cutoff": "angstrom", "timings": "s"}
 
 
@@ -75,13 +78,19 @@ def to_csv(runs: Sequence[Mapping[str, Any]], per_level: bool) -> str:
             [*header, "level", "index", "spin_channel", "occupied", "z", *(f"{key}_eV" for key in LEVEL_ENERGIES)]
         )
     else:
-        writer.writerow([*header, *(f"{key}_eV" for key in ENERGIES), "warnings"])
+        writer.writerow([*header, *(f"{key}_eV" for key in ENERGIES), "warnings", *MEAN_FIELD.values()])
     for run in runs:
         start = [run["uuid"], run["name"], run["title"], run["formula"], *(run["settings"][key] for key in SETTINGS)]
         rests = (
             [[level[key] for key in level_keys] for level in run["levels"]]
             if per_level
-            else [[*(run[key] for key in ENERGIES), " ".join(run["warnings"])]]
+            else [
+                [
+                    *(run[key] for key in ENERGIES),
+                    " ".join(run["warnings"]),
+                    *map((run["settings"] | dict(run)).get, MEAN_FIELD),
+                ]
+            ]
         )
         writer.writerows(map(_cell, start + rest) for rest in rests)
     return text.getvalue()

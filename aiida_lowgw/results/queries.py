@@ -65,6 +65,9 @@ def document(node: orm.WorkChainNode) -> Document:
             document(run) | {"name": member["name"], "variant": member["variant"]} for member, run in members(node)
         ]
         del result["members"]
+    elif "total_energy" not in result:  # version 0.1.0 kept it among the details, and had no X2C
+        result |= {"total_energy": result["details"]["dft"]["total_energy"], "s_squared": None, "stability": "untested"}
+        result["settings"] |= {"broken_symmetry": False, "stability": False, "relativity": "none"}
     return result
 
 

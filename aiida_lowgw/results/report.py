@@ -38,13 +38,15 @@ def methods(runs: Sequence[Mapping[str, Any]]) -> str:
     }
     levels = " and ".join(sorted({"evGW0" if run["settings"]["evgw0"] else "G0W0" for run in runs}))
     continued = " or ".join(sorted({continuations[run["settings"]["continuation"]] for run in runs}))
+    has_x2c = any(run["settings"]["relativity"] == "x2c" for run in runs)
+    relativity = " Runs marked X2C used the spin-free one-electron X2C Hamiltonian." * has_x2c
     return (
         f"Quasiparticle energies are from {levels} on a {listed('xc')} mean field in the {listed('basis')} basis, "
         "by the low-scaling space-time method of Wilhelm, Seewald and Golze (J. Chem. Theory Comput. 17, 1662, 2021). "
         f"The resolution of the identity used {listed('ri_basis')} and the Coulomb metric truncated at "
         f"{listed('cutoff')} Å; the minimax grids had {listed('points')} points. "
         f"The self-energy at real frequency came from {continued}, and the quasiparticle equation was solved for all "
-        f"roots with Z ≥ 0.1. Software: {', '.join(sorted(versions))}."
+        f"roots with Z ≥ 0.1.{relativity} Software: {', '.join(sorted(versions))}."
     )
 
 

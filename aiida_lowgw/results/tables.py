@@ -27,11 +27,21 @@ def number(value: float | None, digits: int = 3, scale: float = 1.0) -> str:
 
 def settings_line(settings: Document) -> str:
     method = "evGW0" if settings["evgw0"] else "G0W0"
+    extras = " broken symmetry," * bool(settings.get("broken_symmetry"))
+    extras += " X2C," * (settings.get("relativity") == "x2c")
     return (
-        f"{method}@{settings['xc']}, charge {settings['charge']}, spin {settings['spin']}, "
+        f"{method}@{settings['xc']}, charge {settings['charge']}, spin {settings['spin']},{extras} "
         f"{settings['basis']} with {settings['ri_basis']}, r_c = {settings['cutoff']} Å, "
         f"{settings['points']} points, continuation {settings['continuation']}, {settings['algorithm']}"
     )
+
+
+def mean_field_line(run: Document) -> str:
+    """Empty for a result of version 0.1.0, which holds none of this."""
+    if run.get("s_squared") is None:
+        return ""
+    verdict = {"tested": "a tested minimum", "screened": "stable by its wide gap", "untested": "stability not tested"}
+    return f"Mean field: {run['total_energy']:.4f} eV, ⟨S²⟩ = {run['s_squared']:.3f}, {verdict[run['stability']]}"
 
 
 def frontier_line(run: Document) -> str:
@@ -94,23 +104,27 @@ def _benchmark(study: Document) -> list[Table]:
         ]
         for run in study["runs"]
     ]
-    statistics = [
-        [
-            *[describe(comparison["variant"])] * scanned,
-            comparison["reference"],
-            key.replace("_", ", ").replace(level, level.upper()),
-            str(own["count"]),
-            number(own["mad"], 1, 1e3),
-            number(own["max"], 1, 1e3),
-            names.get(own["worst"], own["worst"]),
-            str(own["within_10_mev"]),
-            str(own["within_20_mev"]),
+
+    def statistics(suffixes: Mapping[str, str]) -> list[list[str]]:
+        """Those that tell something new. A scan shows only the first kind."""
+        return [
+            [
+                *[describe(comparison["variant"])] * scanned,
+                comparison["reference"],
+                level.upper() + label,
+                str(own["count"]),
+                number(own["mad"], 1, 1e3),
+                number(own["max"], 1, 1e3),
+                names.get(own["worst"], own["worst"]),
+                str(own["within_10_mev"]),
+                str(own["within_20_mev"]),
+            ]
+            for comparison in study["comparisons"]
+            for level in LEVELS
+            for suffix, label in suffixes.items()
+            if (own := comparison.get(level + suffix)) and (not suffix or own != comparison[level] and not scanned)
         ]
-        for comparison in study["comparisons"]
-        for level in LEVELS
-        for key in (level, f"{level}_unambiguous")
-        if (own := comparison[key]) and (key == level or own != comparison[level] and not scanned)
-    ]
+
     ambiguous = [
         [
             one["formula"],
@@ -118,7 +132,7 @@ def _benchmark(study: Document) -> list[Table]:
             one["level"].upper(),
             ", ".join(f"{root['energy']:.3f} ({root['z']:.2f})" for root in one["solutions"]),
             "; ".join(
-                f"{comparison['reference']} {1e3 * row['error']:+.0f}"
+                f"{comparison['reference']} {1e3 * row.get('nearest_root_error', row['error']):+.0f}"
                 for comparison in study["comparisons"]
                 if comparison["variant"] == one["variant"]
                 for row in comparison["rows"]
@@ -128,6 +142,8 @@ def _benchmark(study: Document) -> list[Table]:
         for one in study["ambiguous"]
     ]
     variant = ["Settings"] * scanned
+    columns = [*variant, "Reference", "Level", "Count", "MAD", "Max", "Worst", "≤ 10", "≤ 20"]
+    compared = "the reported values" if "unmatched" in study else "the nearest roots, as version 0.1.0 stored them"
     return [
         Table("Molecules (eV)", ["Name", "Common name", "Formula", *variant, "HOMO", "LUMO"], runs),
         Table(
@@ -136,9 +152,14 @@ def _benchmark(study: Document) -> list[Table]:
             ambiguous,
         ),
         Table(
-            "Errors (meV), without the paper's five excluded HOMOs",
-            [*variant, "Reference", "Level", "Count", "MAD", "Max", "Worst", "≤ 10", "≤ 20"],
-            statistics,
+            "For comparison only: errors (meV) of the root nearest the reference, which a run does not report",
+            columns,
+            statistics({"_by_nearest_root": ""}),
+        ),
+        Table(
+            f"Errors (meV) of {compared}, without the paper's five excluded HOMOs",
+            columns,
+            statistics({"": "", "_unambiguous": ", unambiguous", "_with_excluded": ", with those five"}),
         ),
     ]
 

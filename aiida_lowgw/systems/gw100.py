@@ -5,9 +5,7 @@ GW100's repository has no licence, so its files are downloaded, checked, and not
 
 from __future__ import annotations
 
-import csv
 import hashlib
-import io
 import json
 import os
 import re
@@ -24,7 +22,8 @@ from typing import Any
 from ..engine.errors import InputError, suggestion
 from ..engine.runtime.text_files import MAX_FILE_BYTES, read_bytes, read_text
 from .molecule import Molecule
-from .reading import read_structure
+from .reading import read_records
+from .references import read_references
 
 COMMIT = "7cd13cae86e672161cdc4fe789fb95e75709419e"
 URL = f"https://raw.githubusercontent.com/setten/GW100/{COMMIT}"
@@ -43,7 +42,8 @@ REFERENCES = (
         {level: (f"{level.upper()}_Mv2.B_def2-QZVP_auto_firstpeak", 1) for level in ("homo", "lumo")},
     ),
 )
-NOT_STRUCTURES = (".md", ".rst", ".png", ".html", ".pdf", ".py", ".sh", ".yaml", ".csv")
+REFERENCE_SETTINGS = {"xc": "pbe", "basis": "def2-QZVP", "evgw0": False, "relativity": "none"}
+NOT_STRUCTURES = (".md", ".rst", ".png", ".html", ".pdf", ".py", ".sh", ".yaml", ".csv", ".tsv", ".xlsx")
 
 
 @dataclass(frozen=True)
@@ -119,11 +119,15 @@ def _source(path: Path, folder: Path, known: dict[str, str]) -> dict[str, str]:
     return origin | {"source_md5": hashlib.md5(data, usedforsecurity=False).hexdigest()}
 
 
-def _select(paths: dict[str, Path], only: Sequence[str], aliases: Sequence[dict[str, Any]]) -> dict[str, Path]:
+def _words(paths: dict[str, Path], aliases: Sequence[dict[str, Any]]) -> dict[str, str]:
+    """The molecule that each formula, common name, file name or name means, in lower case."""
     words = {
         re.sub("<.*?>", "", str(table[name])).lower(): name for table in aliases for name in paths if name in table
     }
-    words |= {name.lower(): name for name in paths}
+    return words | {word.lower(): name for name, path in paths.items() for word in (path.name, name)}
+
+
+def _select(paths: dict[str, Path], only: Sequence[str], words: dict[str, str]) -> dict[str, Path]:
     for word in only:
         if word.strip().lower() not in words:
             raise InputError(
@@ -152,13 +156,20 @@ def load(folder: Path | None, only: Sequence[str] = (), reference: Path | None =
     if not paths:
         raise InputError(f"{inner} has no structure files. Give --from a copy of GW100, or a folder of xyz files.")
     collection, names = Collection(), _json(folder / NAMES)
-    for name, path in _select(paths, only, (_json(folder / FORMULAS), names)).items():
+    words = _words(paths, (_json(folder / FORMULAS), names))
+    for name, path in _select(paths, only, words).items():
         try:
-            collection.entries.append(
-                Entry(name, str(names.get(name, name)), read_structure(path), _source(path, folder, known))
-            )
+            records, source = read_records(path), _source(path, folder, known)
         except InputError as error:
-            collection.unreadable[name] = str(error)
+            records = [error]
+        for position, record in enumerate(records, 1):
+            label = name if len(records) == 1 else f"{name}-{position}"
+            if isinstance(record, InputError):
+                collection.unreadable[label] = str(record)
+                continue
+            title = record.title if len(records) > 1 and record.title else label
+            collection.entries.append(Entry(label, str(names.get(label, title)), record, source))
+            words = {title.lower(): label} | words | {label.lower(): label}
     for name, ecp, sources in REFERENCES:
         own = {level: (folder / "data" / f"G0W0@PBE_{stem}.json", sign) for level, (stem, sign) in sources.items()}
         if all(path.exists() for path, _ in own.values()):
@@ -174,38 +185,10 @@ def load(folder: Path | None, only: Sequence[str] = (), reference: Path | None =
                 {
                     "name": name,
                     "ecp": ecp,
+                    "settings": REFERENCE_SETTINGS,
                     "uri": " ".join(_source(path, folder, known)["uri"] for path, _ in own.values()),
                     **values,
                 }
             )
-    collection.references += _csv_references(reference) if reference else []
+    collection.references += read_references(reference, words) if reference else []
     return collection
-
-
-def _csv_references(path: Path) -> list[dict[str, Any]]:
-    """Columns: `cas` or `name`, then `homo` and `lumo` in eV, with a suffix for each further set."""
-    rows, sets = csv.DictReader(io.StringIO(read_text(path))), {}  # type: ignore[var-annotated]
-    columns = {name.strip().lower(): name for name in rows.fieldnames or ()}
-    key = columns.get("cas", columns.get("name"))
-    for row in rows if key else ():
-        for name, column in columns.items():
-            if name[:4] in ("homo", "lumo") and (row[column] or "").strip():
-                if not re.fullmatch(r"\s*[-+]?(\d+\.?\d*|\.\d+)\s*", row[column]):
-                    raise InputError(
-                        f"{path}, line {rows.line_num}: {row[column]!r} is not a number of eV. "
-                        "Correct it, or leave it empty."
-                    )
-                own = sets.setdefault(
-                    name[4:],
-                    {
-                        "name": f"{path.stem} {name[4:].strip('_ ')}".strip(),
-                        "ecp": False,
-                        "uri": path.resolve().as_uri(),
-                    },
-                )
-                own.setdefault(name[:4], []).append([row[key].strip(), float(row[column])])
-    if not sets:
-        raise InputError(
-            f"{path} has no reference values. It needs comma-separated columns cas or name, homo and lumo."
-        )
-    return list(sets.values())

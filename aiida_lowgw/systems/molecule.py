@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import product
 
 import numpy as np
@@ -13,6 +13,7 @@ from scipy.spatial import KDTree
 from ..engine.errors import InputError
 from ..engine.result import hill_formula
 from ..engine.runtime.arrays import Array
+from ..engine.system import GHOST
 
 MAX_ATOMS = 50_000
 MAX_COORDINATE = 1e5  # Å
@@ -30,10 +31,22 @@ class Molecule:
     charge: int | None = None
     spin: int | None = None
     notes: list[str] = field(default_factory=list)
+    ghosts: list[int] = field(default_factory=list)
+    """The atoms that only lend their basis functions."""
 
     @property
     def formula(self) -> str:
-        return hill_formula(self.symbols)
+        return hill_formula(self.without_ghosts().symbols)
+
+    @property
+    def kinds(self) -> list[str]:
+        """The engine's name for each atom."""
+        ghosts = set(self.ghosts)
+        return [GHOST * (atom in ghosts) + symbol for atom, symbol in enumerate(self.symbols)]
+
+    def without_ghosts(self) -> Molecule:
+        real = np.delete(np.arange(len(self.symbols)), self.ghosts)
+        return replace(self, symbols=[self.symbols[atom] for atom in real], positions=self.positions[real], ghosts=[])
 
     @property
     def radii(self) -> Array:
@@ -44,7 +57,7 @@ class Molecule:
         distances, neighbours = KDTree(self.positions).query(self.positions, k=[2])
         return neighbours[:, 0], distances[:, 0] / (self.radii + self.radii[neighbours[:, 0]])
 
-    def _name(self, atom: int) -> str:
+    def name(self, atom: int) -> str:
         return f"{atom + 1} ({self.symbols[atom]})"
 
     def check(self, cell: Array | None = None, periodic: Sequence[bool] = (False, False, False)) -> Molecule:
@@ -52,29 +65,38 @@ class Molecule:
         check_atom_count(len(self.symbols))
         for atom, symbol in enumerate(self.symbols):
             if not atomic_numbers.get(symbol):
-                raise InputError(f"Atom {atom + 1} is {symbol!r}, which is no element. Remove dummy and ghost atoms.")
+                raise InputError(f"Atom {atom + 1} is {symbol!r}, which is no element. Remove dummy atoms.")
         for atom in np.flatnonzero(~(np.abs(self.positions) < MAX_COORDINATE).all(axis=1))[:1]:
             raise InputError(
-                f"Atom {self._name(atom)} is at {self.positions[atom]}. "
+                f"Atom {self.name(atom)} is at {self.positions[atom]}. "
                 f"Coordinates must be numbers below {MAX_COORDINATE:g} Å."
             )
+        if len(self.ghosts) == len(self.symbols):
+            raise InputError("The structure has only ghost atoms. Make at least one a real atom.")
+        if self.ghosts:
+            self.notes.append(f"{len(self.ghosts)} ghost atom(s) add their basis functions to {self.formula}.")
         if len(self.symbols) > 1:
             self._check_distances()
         if cell is not None and any(periodic):
             self._check_cell(np.asarray(cell, dtype=float), np.asarray(periodic, dtype=bool))
+        self.notes = list(dict.fromkeys(self.notes))
         return self
 
     def _check_distances(self) -> None:
         _, first, same = np.unique(self.positions.round(4) + 0.0, axis=0, return_index=True, return_inverse=True)
         for atom in np.flatnonzero(first[same] != np.arange(len(same)))[:1]:
             raise InputError(
-                f"Atoms {self._name(first[same[atom]])} and {self._name(atom)} are at the same place. Remove one."
+                f"Atoms {self.name(first[same[atom]])} and {self.name(atom)} are at the same place. Remove one."
             )
+        if len(self.symbols) - len(self.ghosts) > 1:  # a ghost may sit in the middle of a bond
+            self.without_ghosts()._check_neighbours()
+
+    def _check_neighbours(self) -> None:
         neighbours, ratios = self.nearest()
         if ratios.min() < TOO_CLOSE:
             i, j = sorted((int(ratios.argmin()), int(neighbours[ratios.argmin()])))
             raise InputError(
-                f"Atoms {self._name(i)} and {self._name(j)} are only "
+                f"Atoms {self.name(i)} and {self.name(j)} are only "
                 f"{np.linalg.norm(self.positions[i] - self.positions[j]):.3f} Å "
                 "apart. Remove a duplicate, or convert the coordinates to Å."
             )
@@ -101,8 +123,8 @@ class Molecule:
             ).any(axis=1)
             if crossing.any():
                 raise InputError(
-                    f"Bonds cross the periodic cell (atoms {self._name(i[crossing][0])} and "
-                    f"{self._name(j[crossing][0])}), and only "
+                    f"Bonds cross the periodic cell (atoms {self.name(i[crossing][0])} and "
+                    f"{self.name(j[crossing][0])}), and only "
                     "finite systems are supported. Cut out a cluster; "
                     "or, for a molecule, unwrap it and remove the cell."
                 )
@@ -110,7 +132,7 @@ class Molecule:
 
 
 def check_atom_count(count: int) -> None:
-    if count == 0:
+    if count < 1:
         raise InputError("The structure has no atoms. Give lines such as 'O 0.0 0.0 0.0'.")
     if count > MAX_ATOMS:
         raise InputError(f"The structure has more atoms than the limit of {MAX_ATOMS:,}. Choose a smaller one.")

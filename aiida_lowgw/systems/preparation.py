@@ -8,14 +8,16 @@ from typing import Any
 
 from ase.data import atomic_numbers
 
-from ..engine.basis import sets as basis_sets
+from ..engine.basis.files import Files
+from ..engine.basis.sets import orbital_basis, ri_basis
 from ..engine.errors import InputError
 from ..engine.job import Job
 from ..engine.result import Result, assemble
 from ..engine.runtime.resources import Resources
 from ..engine.settings import Settings
-from ..engine.system import BOHR, System
+from ..engine.system import BOHR, System, element_of
 from .molecule import Molecule
+from .sense import doubts
 
 
 @dataclass(frozen=True)
@@ -31,6 +33,11 @@ class Prepared:
         return Job(
             stage=stage, system=self.system, settings=self.settings, resources=resources or Resources(), **fields
         )
+
+    @property
+    def understood(self) -> str:
+        """What is calculated, for the user to check."""
+        return "{}: charge {charge}, spin {spin}, {electrons} electrons".format(self.formula, **self.resolved)
 
     def result(self, reports: Mapping[str, Mapping[str, Any]]) -> Result:
         return assemble(self.formula, self.resolved, self.warnings, reports)
@@ -50,16 +57,18 @@ def with_stated_state(molecule: Molecule, settings: Settings) -> Settings:
     return settings
 
 
-def prepare(molecule: Molecule, settings: Settings, files: basis_sets.Files) -> Prepared:
-    from ..engine.basis.molecule import functional_name  # PySCF is slow to import
+def prepare(molecule: Molecule, settings: Settings, files: Files) -> Prepared:
+    from ..engine.mean_field.functional import functional  # PySCF is slow to import
 
-    settings, elements = with_stated_state(molecule, settings), list(dict.fromkeys(molecule.symbols))
-    orbital = basis_sets.orbital_basis(settings.basis, elements, files)
-    ri = basis_sets.ri_basis(settings, orbital.basis, dict(zip(elements, elements, strict=True)), files)
-    functional_name(settings.xc)
+    settings, kinds = with_stated_state(molecule, settings), molecule.kinds
+    orbital = orbital_basis(settings, list(dict.fromkeys(kinds)), files)
+    ri = ri_basis(settings, orbital.basis, {kind: element_of(kind) for kind in orbital.basis}, files)
+    functional(settings.xc)
     charge, warnings = settings.charge or 0, [*molecule.notes, *orbital.warnings, *ri.warnings]
-    valence = {e: atomic_numbers[e] - (orbital.ecp[e].electrons if e in orbital.ecp else 0) for e in elements}
-    electrons = sum(valence[symbol] for symbol in molecule.symbols) - charge
+    cores = {kind: ecp.electrons for kind, ecp in orbital.ecp.items()}
+    electrons = (
+        sum(atomic_numbers[symbol] - cores.get(symbol, 0) for symbol in molecule.without_ghosts().symbols) - charge
+    )
     spin = electrons % 2 if settings.spin is None else settings.spin
     if electrons < 1:
         raise InputError(f"With --charge {charge}, {molecule.formula} has no electrons left. Lower the charge.")
@@ -70,8 +79,14 @@ def prepare(molecule: Molecule, settings: Settings, files: basis_sets.Files) -> 
         )
     if settings.spin is None and spin:
         warnings.append(f"{molecule.formula} has {electrons} electrons, so it runs as a doublet (--spin 1).")
+    warnings += doubts(molecule, charge, spin)
+    # Only what changes the result enters the stages' fingerprints. An open shell has two spins anyway.
+    relativity = orbital.relativity or "none"
+    settings = settings.replace(
+        relativity=None if relativity == "none" else relativity, broken_symmetry=settings.broken_symmetry and not spin
+    )
     system = System(
-        kinds=molecule.symbols,
+        kinds=kinds,
         coordinates=(molecule.positions / BOHR).tolist(),
         charge=charge,
         electrons=((electrons + spin) // 2, (electrons - spin) // 2),
@@ -89,7 +104,8 @@ def prepare(molecule: Molecule, settings: Settings, files: basis_sets.Files) -> 
         "ri_basis": ri.names,
         "charge": charge,
         "spin": spin,
+        "relativity": relativity,
         "levels": list(settings.window),
     }
-    counts = {"electrons": electrons, "ecp": {element: ecp.electrons for element, ecp in orbital.ecp.items()}}
+    counts = {"electrons": electrons, "ecp": cores}
     return Prepared(system, settings, settings.as_json() | used | counts, molecule.formula, warnings)

@@ -1,162 +1,139 @@
-"""Structure files of any format: xyz by our own reader, the rest through ASE."""
+"""Structure files of any format: which reader takes a file, and which of its structures a run takes."""
 
 from __future__ import annotations
 
 import re
-import tempfile
 import warnings
-from collections import deque
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
-from itertools import count
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 from ..engine.errors import InputError
 from ..engine.runtime.text_files import COMPRESSED, decode, read_bytes
-from ..engine.system import BOHR
-from .molecule import MAX_ATOMS, Molecule, check_atom_count
-from .xyz import parse_xyz
+from .formats import program_inputs, program_outputs, through_ase, xyz
+from .formats.source import Contents, Source
+from .formats.through_ase import from_atoms
+from .molecule import Molecule
+
+__all__ = ["from_atoms", "read_atoms", "read_records", "read_structure"]
 
 XYZ_SUFFIXES = (".xyz", ".extxyz", ".exyz", ".txt", ".csv", ".tsv")
-FORMATS = {".com": "gaussian-in", ".gjf": "gaussian-in", ".coord": "turbomole", ".tmol": "turbomole"}
-_CHARGE_LINE = r"\n[ \t]*\n[ \t]*([+-]?\d+)[ \t,]+(\d+)[-\d \t,]*(?:!.*)?\n[ \t]*\w"  # of a Gaussian input
-MAX_OTHER_LINES = 5 * MAX_ATOMS
+_FORMATS = {  # the suffixes of each, and what betrays it under any other name
+    "Molden": ((".molden", ".mld"), r"(?i)^[ \t]*\[molden format\]"),
+    "MOL2": ((".mol2",), r"^@<TRIPOS>MOLECULE"),
+    "MOL": ((".mol", ".sdf", ".sd", ".mdl"), r"^[ \d]{6}.*V[23]000[ \t]*$"),
+    "Turbomole": ((".coord", ".tmol"), r"^[ \t]*\$coord\b"),
+    "PDB": ((".pdb", ".ent"), r"^(?:ATOM  |HETATM)[ \d]{5} "),
+    "GROMACS": ((".gro",), None),
+    "Gaussian input": ((".com", ".gjf", ".gau"), r"(?i)\A\s*%(?:chk|mem|nproc)\w*="),
+    "ORCA input": ((), r"(?i)^[ \t]*(?:\*[ \t]*(?:xyz|xyzfile|int|internal|gzmt)[ \t]+[-+]?\d|%coords)"),
+}
+Reader = Callable[[Source], Contents]
+
+
+def _source(path: Path) -> Source:
+    data = read_bytes(path)
+    if data.startswith((b"PickleTrajectory", b"\x80")):
+        raise InputError(f"{path} is a pickle, and reading it could run code. Save the structure as xyz.")
+    return Source(path, Path(path.stem if path.suffix.lower() in COMPRESSED else path.name), data, decode(data))
+
+
+def _named_reader(name: str) -> Reader:
+    if name in ("MOL", "MOL2"):
+        from .formats import molfiles  # RDKit and ASE's readers are slow to import
+
+        return molfiles.read_sdf if name == "MOL" else molfiles.read_mol2
+    from .formats import named_atoms
+
+    return {
+        "Molden": program_outputs.read_molden,
+        "Turbomole": program_inputs.read_turbomole,
+        "PDB": named_atoms.read_pdb,
+        "GROMACS": named_atoms.read_gro,
+        "Gaussian input": program_inputs.read_gaussian,
+        "ORCA input": program_inputs.read_orca,
+    }[name]
+
+
+def _reader(source: Source) -> tuple[str, Reader]:
+    """The name of the format, and its reader."""
+    suffix, text = source.name.suffix.lower(), source.text
+    if suffix in XYZ_SUFFIXES or not text.strip():
+        return "xyz", xyz.read
+    by_suffix = [name for name, (suffixes, _) in _FORMATS.items() if suffix in suffixes]
+    if not by_suffix and (program := program_outputs.parser_of(text)):
+        return f"an output of {program}", program_outputs.read_output
+    by_content = (
+        name for name, (_, sign) in _FORMATS.items() if sign and re.search(sign, text[:100_000], re.MULTILINE)
+    )
+    if name := next(iter(by_suffix or by_content), None):
+        return name, _named_reader(name)
+    form = through_ase.format_of(source)
+    if form in ("", "xyz", "extxyz"):
+        return "xyz" if form else "", xyz.read
+    return form, partial(through_ase.read, form=form)
+
+
+@contextmanager
+def _naming(place: str, form: str) -> Iterator[None]:
+    """Every fault of a file leaves as one message, which starts with where it is."""
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            yield
+    except InputError as error:
+        unknown = "" if form else "The format is not known, and as xyz it fails: "
+        raise InputError(f"{place}: {unknown}{error}") from None
+    except Exception as error:  # the libraries' readers raise whatever their parsing runs into
+        cause = " ".join(" ".join(map(str, error.args)).split())[:160] or type(error).__name__
+        raise InputError(f"{place}: Cannot read this as {form} ({cause}). Correct it, or save it as xyz.") from None
+
+
+def _contents(path: Path) -> tuple[str, Contents]:
+    source = _source(path)
+    with _naming(str(path), "a structure"):
+        form, reader = _reader(source)
+    with _naming(str(path), form):
+        contents = reader(source)
+        if not contents.structures:
+            raise InputError(f"The file holds no structure as {form}. Correct it, or save it as xyz.")
+    return form, contents
+
+
+def _usual(path: Path, form: str, contents: Contents) -> Molecule:
+    count, is_frame = len(contents.structures), contents.kind == "frame"
+    with _naming(str(path), form):
+        molecule = contents.structures[-1 if is_frame else 0]()
+    if count > 1:
+        taken = f"the last one (frame {count})" if is_frame else f"the first one ({molecule.formula})"
+        molecule.notes.append(f"The file has {count} {contents.kind}s; {taken} was taken.")
+    return molecule
 
 
 def read_structure(path: str | Path) -> Molecule:
-    """The last structure in a file, checked. Its `notes` tell what was assumed."""
-    path = Path(path)
-    data = read_bytes(path)
-    inner = Path(path.stem if path.suffix.lower() in COMPRESSED else path.name)
-    try:
-        text = decode(data)
-        form = "" if inner.suffix.lower() in XYZ_SUFFIXES or not text.strip() else _format(data, text, inner)
-        if form in ("", "xyz", "extxyz"):
-            return _read_xyz(text, named_so=bool(form) or inner.suffix.lower() in XYZ_SUFFIXES)
-        atoms, frames = _last_frame(data, text, form)
-        molecule = from_atoms(atoms, check=False)
-        if form in _ANNOTATIONS:
-            _ANNOTATIONS[form](molecule, text)
-        if frames > 1:
-            molecule.notes.append(f"The file has {frames} frames; the last one (frame {frames}) was taken.")
-        return molecule.check(atoms.cell[:], atoms.pbc)
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from None
+    """The last frame or the first record of a file, checked. Its `notes` tell what was assumed."""
+    return _usual(Path(path), *_contents(Path(path)))
 
 
-def _read_xyz(text: str, named_so: bool) -> Molecule:
-    try:
-        return parse_xyz(text)
-    except InputError as error:
-        raise (
-            error if named_so else InputError(f"ASE does not know this format, and as xyz it fails: {error}")
-        ) from None
+def read_records(path: str | Path) -> list[Molecule | InputError]:
+    """Every record of a file, or why it cannot be read; of a trajectory, the last frame."""
+    form, contents = _contents(Path(path))
+    if contents.kind == "frame" or len(contents.structures) == 1:
+        return [_usual(Path(path), form, contents)]
+    records: list[Molecule | InputError] = []
+    for position, structure in enumerate(contents.structures, 1):
+        try:
+            with _naming(f"{path}, record {position}", form):
+                records.append(structure())
+        except InputError as error:
+            records.append(error)
+    return records
 
 
 def read_atoms(path: str | Path) -> Any:
     """ASE's `Atoms`, unchecked: for a periodic cell."""
-    data = read_bytes(Path(path))
-    return _last_frame(data, decode(data), _format(data, decode(data), Path(path)) or "extxyz")[0]
-
-
-@contextmanager
-def _clean_copy(data: bytes, text: str, name: str) -> Iterator[Path]:
-    with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        copy = Path(folder) / name
-        copy.write_bytes(data if "\0" in text else text.encode() + b"\n" * (not text.endswith("\n")))
-        yield copy
-
-
-def _format(data: bytes, text: str, name: Path) -> str:
-    """ASE's name for the format, or nothing."""
-    from ase.io import formats
-
-    if data.startswith((b"PickleTrajectory", b"\x80")):
-        raise InputError("This is a pickle, and reading it could run code. Save the structure as xyz.")
-    if re.search(r"(?m)^\$coord", text):
-        return "turbomole"
-    with _clean_copy(data, text, name.stem + name.suffix.lower()) as copy, suppress(formats.UnknownFileTypeError):
-        form = FORMATS.get(copy.suffix) or formats.filetype(str(copy))
-        return form if form in formats.ioformats and formats.ioformats[form].can_read else ""
-    return ""
-
-
-def _variables_heading(match: re.Match[str]) -> str:
-    after_atoms = re.search(_CHARGE_LINE, match.string[: match.start()])
-    return "\nVariables:\n" if after_atoms else match[0]
-
-
-def _last_frame(data: bytes, text: str, form: str) -> tuple[Any, int]:
-    from ase.io import iread
-
-    if "\0" not in text and text.count("\n") > MAX_OTHER_LINES:
-        raise InputError(f"The file has more lines than the limit of {MAX_OTHER_LINES:,}. Save one structure alone.")
-    if form == "gaussian-in":  # ASE knows a Z-matrix's variables only under a heading
-        text = re.sub(r"\n[ \t]*\n(?=[ \t]*[A-Za-z]\w*[ \t=]+-?[\d.]+[ \t]*(\n|$))", _variables_heading, text)
-    if form == "proteindatabank":
-        check_atom_count(len(re.findall(r"(?m)^(?:ATOM|HETATM)", text.split("\nEND")[0])))
-    with _clean_copy(data, text, "structure.db" if form == "db" else "structure") as copy:
-        try:
-            return deque(zip(iread(copy, format=form, do_not_split_by_at_sign=True), count(1)), maxlen=1)[0]
-        except Exception as error:  # ASE's readers raise whatever their parsing runs into
-            cause = " ".join(" ".join(map(str, error.args)).split())[:160] or type(error).__name__
-            raise InputError(f"ASE cannot read this as {form} ({cause}). Correct it, or save it as xyz.") from None
-
-
-def from_atoms(atoms: Any, check: bool = True) -> Molecule:
-    """From ASE's `Atoms`."""
-    molecule = Molecule(atoms.get_chemical_symbols(), atoms.get_positions())
-    return molecule.check(atoms.cell[:], atoms.pbc) if check else molecule
-
-
-def _gaussian(molecule: Molecule, text: str) -> None:
-    if match := re.search(_CHARGE_LINE, text):
-        molecule.charge, molecule.spin = int(match[1]), int(match[2]) - 1
-    route = re.search(r"(?ms)^\s*#.*?\n[ \t]*\n", text)
-    if route and re.search(r"(?i)units?\s*[=(]+[^)\s]*\b(au|bohrs?)\b", route[0]):
-        molecule.positions *= BOHR
-
-
-def _turbomole(molecule: Molecule, text: str) -> None:
-    if match := re.search(r"(?m)^\$eht.*charge=([+-]?\d+)", text):
-        molecule.charge = int(match[1])
-    if match := re.search(r"(?m)^\$eht.*unpaired=(\d+)", text):
-        molecule.spin = int(match[1])
-
-
-def _molfile(molecule: Molecule, text: str) -> None:
-    records = [record for record in text.split("$$$$") if record.strip()]
-    if len(records) > 1:
-        molecule.notes.append(f"The file has {len(records)} records; the first one was taken.")
-    lines = records[0].split("\n")
-
-    def values(tag: str) -> list[int]:
-        return [int(v) for line in lines if line.startswith(f"M  {tag}") for v in re.findall(r"-?\d+", line)[2::2]]
-
-    codes = [line[36:39].strip() for line in lines[4 : 4 + len(molecule.symbols)]]
-    charges = values("CHG") or [4 - int(code) for code in codes if code in ("1", "2", "3", "5", "6", "7")]
-    molecule.charge = sum(charges) if charges else None
-    molecule.spin = sum(value - 1 for value in values("RAD")) if values("RAD") else None
-    if lines[1][20:22] == "2D":
-        molecule.notes.append("The file holds a 2D drawing, not a geometry; hydrogens may be missing. Export it in 3D.")
-
-
-def _pdb(molecule: Molecule, text: str) -> None:
-    atoms = [line for line in text.split("\n") if line.startswith(("ATOM", "HETATM"))][-len(molecule.symbols) :]
-    charges = [int(line[79] + line[78]) for line in atoms if re.fullmatch(r"[0-9][+-]", line[78:80])]
-    molecule.charge = sum(charges) if charges else None
-    if any(not line[76:78].strip() for line in atoms):  # ASE would take the label CA for calcium
-        for k, line in enumerate(atoms):
-            if not line[76:78].strip() and (line[12] == " " or line[12].isdigit() or re.match(r"H\w\w\w", line[12:16])):
-                molecule.symbols[k] = line[12:16].lstrip(" 0123456789")[:1].upper()
-
-
-_ANNOTATIONS = {
-    "gaussian-in": _gaussian,
-    "turbomole": _turbomole,
-    "mol": _molfile,
-    "sdf": _molfile,
-    "proteindatabank": _pdb,
-}
+    source = _source(Path(path))
+    with _naming(str(path), "a periodic cell"):
+        return through_ase.frames_of(source, through_ase.format_of(source) or "extxyz")[-1]

@@ -2,17 +2,12 @@
 
 from __future__ import annotations
 
-import warnings
 from collections import defaultdict
 from collections.abc import Sequence
 from typing import Any
 
-import numpy as np
 from pyscf import gto
-from pyscf.dft import libxc
-from pyscf.scf.dispersion import parse_dft
 
-from ..errors import InputError, suggestion
 from ..system import Ecp, Shell, System
 
 
@@ -46,21 +41,3 @@ def build_mole(system: System) -> gto.Mole:
         charge=system.charge,
         spin=system.electrons[0] - system.electrons[1],
     )
-
-
-def functional_name(xc: str) -> str:
-    """The name as libxc takes it, checked. A dispersion suffix moves no orbital and is dropped."""
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            name = parse_dft(xc)[0]
-        hybrid, parts = libxc.parse_xc(name)
-        known = all(int(code) in set(libxc.XC_CODES.values()) for code, _ in parts)
-        if not known or not (parts or np.any(hybrid)):
-            raise KeyError(xc)
-    except (KeyError, ValueError, NotImplementedError, RuntimeError, AssertionError, IndexError):
-        names = [name.lower() for name in ("hf", *libxc.XC_ALIAS, *libxc.XC_CODES)]
-        raise InputError(f"PySCF has no functional {xc!r}.{suggestion(xc, names) or ' Try pbe, pbe0 or hf.'}") from None
-    if libxc.needs_laplacian(name):
-        raise InputError(f"The functional {xc!r} needs the density's Laplacian, which PySCF lacks. Choose another.")
-    return name

@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 
 from ..runtime.arrays import Array
-from ..runtime.storage import CHUNK, Units
 from ..runtime.team import Team
+from ..runtime.units import CHUNK, Units
 from .tiling import Tiling
 
 

@@ -55,7 +55,7 @@ class Integrals:
 
     def factor(self) -> Array:
         """U, with UᵀU = M⁻¹ V M⁻¹."""
-        return self.file.units("factor").data.view(0, (self.size, self.size))
+        return self.file.units("factor").view(0, (self.size, self.size))
 
 
 def run(job: Job, team: Team, folder: Path) -> StageFile:

@@ -8,8 +8,8 @@ import numpy as np
 
 from ..basis.shells import concatenated_ranges
 from ..runtime.arrays import Array
-from ..runtime.storage import Units
 from ..runtime.team import Team
+from ..runtime.units import Units
 from .kernel import Kernel, Metric
 from .tiling import Pattern
 

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from pyscf import ao2mo
 from scipy.linalg import blas
 from scipy.spatial.distance import cdist
 
@@ -58,6 +59,14 @@ class Exact:
     def exchange_diagonal(self, occupied: Array, orbitals: Array) -> Array:
         return np.einsum("un,un->n", orbitals, self.exchange(occupied) @ orbitals)
 
+    def pair_integrals(self, occupied: Array, empty: Array) -> tuple[Array, Array]:
+        """(ij|ab) and (ia|jb) of a few orbitals, without any attenuation."""
+        both, count = np.hstack([occupied, empty]), occupied.shape[1]
+        source = self._scf.mol if self._scf._eri is None else self._scf._eri
+        four = ao2mo.general(source, (occupied, both, both, empty), compact=False)
+        four = four.reshape(count, both.shape[1], both.shape[1], -1)
+        return four[:, :count, count:], four[:, count:, :count]
+
 
 class Fitted:
     """A Coulomb-metric fit with a generated basis. Three-centre integrals are never stored."""
@@ -84,9 +93,9 @@ class Fitted:
         size = len(self._kept)
         file = WorkFile(self._team, self._folder / f"fit_{size}.h5", None, {"factor": [size**2]})
         if self._team.rank == 0:
-            file.units("factor").data.write(0, factor.T)
+            file.units("factor").write(0, factor.T)
         self._team.gather(None)
-        return file.units("factor").data.view(0, (size, size)).T
+        return file.units("factor").view(0, (size, size)).T
 
     def _project(self, kernel: Kernel, density: Array) -> Array:
         """(P|ρ) for the kernel's functions P."""
@@ -159,6 +168,15 @@ class Fitted:
         rows = self._team.share(range(len(diagonal)))
         diagonal[rows] = [np.vdot(fitted, fitted) for fitted in self._fitted_pairs(orbitals, occupied)]
         return self._team.sum(diagonal)
+
+    def pair_integrals(self, occupied: Array, empty: Array) -> tuple[Array, Array]:
+        """(ij|ab) and (ia|jb) of a few orbitals."""
+        both, i, a = np.hstack([occupied, empty]), slice(occupied.shape[1]), slice(occupied.shape[1], None)
+        pairs = np.zeros((both.shape[1], both.shape[1], len(self._kept)))
+        for fitted, n in zip(list(self._fitted_pairs(both, both)), self._team.share(range(len(pairs))), strict=True):
+            pairs[n] = fitted
+        self._team.sum(pairs)
+        return np.tensordot(pairs[i, i], pairs[a, a], (2, 2)), np.tensordot(pairs[i, a], pairs[i, a], (2, 2))
 
     def _fitted_pairs(self, left: Array, right: Array) -> Iterator[Array]:
         """L⁻¹ (P|nm) as [m, P], for each of this rank's n."""

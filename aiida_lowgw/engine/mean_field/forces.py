@@ -10,10 +10,11 @@ from pyscf import gto
 from pyscf.grad import rhf
 
 from ..job import Job
-from ..linalg.triangles import gram_factor
 from ..runtime.arrays import Array
 from ..runtime.team import Team
 from .coulomb import Fitted
+from .determinant import canonical_orbitals
+from .potential import total_density
 from .scf import Converged
 from .xc import Block
 
@@ -22,7 +23,7 @@ SECOND_DERIVATIVES = np.array([[4, 5, 6], [5, 7, 8], [6, 8, 9]])  # where PySCF 
 
 def _xc_gradient(team: Team, scf: Converged, atoms: list[int]) -> Array:
     """The derivative of E_xc by the centres of the AOs of `atoms`, on a fixed grid; this rank's share."""
-    grid, factors = scf.potential.grid, [gram_factor(density) for density in scf.densities]
+    grid, factors = scf.potential.grid, scf.factors
     assert grid is not None
     shell_atoms = scf.mol._bas[:, gto.ATOM_OF]
     function_atoms = np.repeat(shell_atoms, np.diff(scf.mol.ao_loc_nr()))
@@ -58,14 +59,14 @@ def _core_gradient(mol: gto.Mole, atom: int, density: Array, weighted: Array) ->
 
 
 def energy_and_gradient(job: Job, team: Team, scf: Converged, atoms: list[int]) -> tuple[float, Array]:
-    mol, fitted, density = scf.mol, scf.potential.two_electron, scf.densities.sum(axis=0)
+    mol, fitted, density = scf.mol, scf.potential.two_electron, total_density(scf.factors)
     assert isinstance(fitted, Fitted)
-    channels = list(zip(scf.coefficients, scf.energies, job.system.electrons, strict=False))
-    weighted = 2 / len(channels) * np.sum([c[:, :n] * e[:n] @ c[:, :n].T for c, e, n in channels], axis=0)
+    channels = list(zip(*canonical_orbitals(scf.state), job.system.electrons, strict=False))
+    weighted = 2 / len(channels) * np.sum([c[:, :n] * e[:n] @ c[:, :n].T for e, c, n in channels], axis=0)
     gradient, own = _xc_gradient(team, scf, atoms), team.share(atoms)
     for atom, part in zip(own, team.map(lambda atom: _core_gradient(mol, atom, density, weighted), own), strict=True):
         gradient[atom] += part
     numbers = np.array([gto.charge(element) for element in mol.elements])
     d3 = DispersionModel(numbers, mol.atom_coords()).get_dispersion(ZeroDampingParam(method=job.settings.xc), grad=True)
     team.sum(gradient)[atoms] += (rhf.grad_nuc(mol) + d3["gradient"])[atoms] + fitted.gradient(density, atoms)
-    return scf.total_energy + float(d3["energy"]), gradient
+    return scf.state.energy + float(d3["energy"]), gradient

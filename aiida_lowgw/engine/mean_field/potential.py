@@ -1,7 +1,10 @@
-"""The Kohn-Sham potential of a density, in the form that PySCF's SCF driver asks for."""
+"""The Kohn-Sham potential J + v_xc of a density."""
 
 from __future__ import annotations
 
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import reduce
 from pathlib import Path
 from typing import Any
 
@@ -9,65 +12,102 @@ import numpy as np
 from pyscf import lib, scf
 from pyscf.dft import gen_grid, numint
 
-from ..basis.molecule import functional_name
 from ..basis.shells import Shells
-from ..linalg.triangles import gram_factor
 from ..runtime.arrays import Array
 from ..runtime.team import Team
 from ..settings import Settings
 from ..system import System
 from .coulomb import Exact, Fitted
+from .functional import functional
 from .methods import exchange_method
 from .xc import XcGrid
 
 LARGEST_CACHE = 2**26  # doubles of AO values; beyond that, getting the memory costs what it saves
 
 
+@dataclass(frozen=True)
+class Field:
+    """A potential at one density, as matrices between AOs."""
+
+    energy: float
+    """E_H + E_xc."""
+    hartree: Array
+    total: list[Array]
+    """J + v_xc of each spin channel, with a hybrid's share of exact exchange."""
+
+
+FieldOf = Callable[[Sequence[Array]], Field]
+"""From the factor F of each channel's density matrix F Fᵀ; a single channel holds both spins."""
+
+
+def total_density(factors: Sequence[Array]) -> Array:
+    return reduce(np.add, (factor @ factor.T for factor in factors))
+
+
+def trace_with_density(matrices: Sequence[Array], factors: Sequence[Array]) -> float:
+    """Σ Tr(A F Fᵀ) over the channels."""
+    return sum(float(np.vdot(factor, matrix @ factor)) for matrix, factor in zip(matrices, factors, strict=True))
+
+
 class Potential:
-    """J + v_xc, with exact exchange if the functional has any. A `rough` one serves the first cycles."""
+    """A `rough` one, with a coarse grid and a small fit, serves the first cycles."""
 
     def __init__(self, team: Team, system: System, settings: Settings, mol: Any, folder: Path, rough: bool) -> None:
-        self._mol, self._xc, self._numint = mol, functional_name(settings.xc), numint.NumInt()
-        omega, long_range, self._share = self._numint.rsh_and_hybrid_coeff(self._xc)
-        self._extra = long_range - self._share if omega else 0.0
-        self.has_exchange = bool(self._share or self._extra)
+        self._mol, self.functional = mol, functional(settings.xc)
+        share, long_range, omega = self.functional.exact_exchange
         method = exchange_method(system, settings)
         self.two_electron: Exact | Fitted
-        self._attenuated: Exact | Fitted
         if method == "exact":
             plain = scf.hf.RHF(mol)
             plain.max_memory = lib.current_memory()[0] + 0.5 * team.room() / 2**17
-            self.two_electron, self._attenuated = Exact(plain), Exact(plain, omega)
+            self.two_electron = Exact(plain)
         else:
-            compact = (rough or method == "ri") and not self.has_exchange
+            compact = (rough or method == "ri") and not (share or long_range)
             self.two_electron = Fitted(team, system, folder, compact=compact)
-            if self._extra:
-                self._attenuated = Fitted(team, system, folder, omega)
-        self.grid = self._nonlocal = None
-        if self._numint._xc_type(self._xc) != "HF":
+        self.exchanges: list[tuple[float, Exact | Fitted]] = [(share, self.two_electron)] if share else []
+        """The parts of the exact exchange: the share of each, and its integrals."""
+        if long_range:
+            attenuated = Exact(plain, omega) if method == "exact" else Fitted(team, system, folder, omega)
+            self.exchanges.append((long_range, attenuated))
+        self.grid = self._vv10_grid = None
+        if self.functional.kind != "HF":
             shells = Shells.place(system.basis, system.kinds, system.positions)
             cache = min(LARGEST_CACHE, 0.3 * (team.room() - 50 * shells.size**2))
-            self.grid = XcGrid(team, mol, shells, self._xc, 0 if rough else settings.grid_level, cache)
-        if self._numint.libxc.is_nlc(self._xc) and not rough:
-            self._nonlocal = gen_grid.Grids(mol).set(level=max(1, settings.grid_level - 1)).build()
+            self.grid = XcGrid(team, mol, shells, self.functional.name, 0 if rough else settings.grid_level, cache)
+        if self.functional.has_vv10 and not rough:
+            self._vv10_grid = gen_grid.Grids(mol).set(level=max(1, settings.grid_level - 1)).build()
 
-    def __call__(self, dm: Array) -> Any:
-        densities = np.asarray(dm).reshape(-1, *dm.shape[-2:])
-        total = densities.sum(axis=0)
-        hartree = self.two_electron.coulomb(total)
-        factors = [gram_factor(density) for density in densities]
-        energy, vxc = self.grid.matrices(factors) if self.grid else (0.0, np.zeros(densities.shape))
-        if self._nonlocal:
-            _, extra, matrix = self._numint.nr_nlc_vxc(self._mol, self._nonlocal, self._xc, total)
-            energy, vxc = energy + extra, vxc + matrix
-        for density, factor, matrix in zip(densities, factors, vxc, strict=True):
-            if self.has_exchange:
-                exchange = self._exchange(factor) * len(densities) / 2
-                matrix -= exchange
-                energy -= np.vdot(density, exchange) / 2
-        veff = (hartree + vxc).reshape(dm.shape)
-        return lib.tag_array(veff, ecoul=np.vdot(total, hartree) / 2, exc=energy, vj=hartree, vk=None)
+    def __call__(self, factors: Sequence[Array]) -> Field:
+        density = total_density(factors)
+        hartree = self.two_electron.coulomb(density)
+        energy, matrices = float(np.vdot(density, hartree)) / 2, [hartree] * len(factors)
+        if self.grid:
+            local, vxc = self.grid.matrices(factors)
+            energy, matrices = energy + local, [hartree + matrix for matrix in vxc]
+        if self._vv10_grid:
+            _, vv10, vxc = numint.NumInt().nr_nlc_vxc(self._mol, self._vv10_grid, self.functional.name, density)
+            energy, matrices = energy + vv10, [matrix + vxc for matrix in matrices]
+        for share, integrals in self.exchanges:
+            exchange = [share * len(factors) / 2 * integrals.exchange(factor) for factor in factors]
+            energy -= trace_with_density(exchange, factors) / 2
+            matrices = [matrix - part for matrix, part in zip(matrices, exchange, strict=True)]
+        return Field(energy, hartree, matrices)
 
-    def _exchange(self, occupied: Array) -> Array:
-        matrix = self._share * self.two_electron.exchange(occupied) if self._share else np.zeros((len(occupied),) * 2)
-        return matrix + self._extra * self._attenuated.exchange(occupied) if self._extra else matrix
+
+class Corrected:
+    """A rough potential, plus its difference from the accurate one at the density of `factors`."""
+
+    def __init__(self, rough: FieldOf, factors: Sequence[Array], accurate: Field, approximate: Field) -> None:
+        self._rough, self._hartree = rough, accurate.hartree - approximate.hartree
+        self._total = [good - poor for good, poor in zip(accurate.total, approximate.total, strict=True)]
+        self._energy = accurate.energy - approximate.energy - trace_with_density(self._total, factors)
+        self.latest = approximate
+        """The rough field at the last density."""
+
+    def __call__(self, factors: Sequence[Array]) -> Field:
+        rough = self.latest = self._rough(factors)
+        return Field(
+            rough.energy + self._energy + trace_with_density(self._total, factors),
+            rough.hartree + self._hartree,
+            [matrix + difference for matrix, difference in zip(rough.total, self._total, strict=True)],
+        )

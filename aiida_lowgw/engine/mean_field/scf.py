@@ -1,213 +1,210 @@
-"""The self-consistent field: PySCF's driver around our potential, with saved progress."""
+"""The self-consistent field: from free atoms to a minimum of the energy."""
 
 from __future__ import annotations
 
 import time
-from collections.abc import Callable
+from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from pyscf import lib
-from pyscf.dft import rks, uks
+from pyscf import scf
 
 from ..basis.molecule import build_mole
-from ..errors import ScfError, StageFileError
+from ..errors import InputError, ScfError, StageFileError
 from ..job import Job
+from ..result import Stability
 from ..runtime.arrays import Array
 from ..runtime.storage import StageFile, WorkFile
 from ..runtime.team import Team
+from ..system import HARTREE
+from .determinant import Determinant, Space
+from .diis import extrapolate, extrapolate_roughly
+from .hessian import Hessian
+from .newton import descend
 from .potential import Potential
+from .stability import FLAT, screened_curvature, step_down
 
-DEPENDENT = 1e-7  # directions of the AO space with a smaller overlap eigenvalue are dropped
 GRADIENT = 2e-5  # largest norm of the orbital gradient, per 10 occupied orbitals in quadrature
 ROUGH_FROM = 150  # AOs; for fewer, the rough cycles save less than setting them up costs
-ROUGH_GRADIENT = 0.2
-LEVEL_SHIFT = 0.25
-LEAST_CYCLES = 3  # in one job, since DIIS starts afresh in each
+MATRICES = 30  # N_AO × N_AO matrices that the SCF holds for each spin
+MOST_DESCENTS = 12  # from one saddle point to the next
+SAME_ENERGY = 1e-5  # Ha
+LOW_TRIPLET = 1.0 / HARTREE  # with less curvature against flipping spins, the triplet is computed for comparison
+COMPARISON_SLACK = 100.0  # its energy needs less of an SCF than levels do
+LEAST_CYCLES = 4  # in one job, since DIIS starts afresh in each
 SAVE_INTERVAL = 5.0  # seconds
 
 
 @dataclass(frozen=True)
 class Converged:
-    """Arrays have a spin axis first. `energies` come from the unshifted Fock matrix."""
-
     mol: Any
     potential: Potential
-    energies: Array
-    coefficients: Array
-    densities: Array
-    vxc: Array
-    total_energy: float
+    state: Determinant
     cycles: int
     remedied: bool
+    """Whether the second-order solver was needed."""
+    stability: Stability
+    warnings: list[str]
+
+    @property
+    def factors(self) -> list[Array]:
+        return self.state.space.factors(self.state.occupied)
 
 
-class _Diis(lib.diis.DIIS):
-    """Pulay's extrapolation as in PySCF, but with NumPy's matrix products."""
+@dataclass
+class Progress:
+    """Counts the cycles, saves their orbitals for a later job, and stops this one in time."""
 
-    def __init__(self, overlap: Array, orthonormal: Array, space: int) -> None:
-        super().__init__(incore=True)
-        self.space, self.verbose, self._x, self._sx = space, 0, orthonormal, overlap @ orthonormal
+    team: Team
+    path: Path
+    fingerprint: str
+    limit: float
+    cycles: int = 0
+    is_descending: bool = False
+    """Once the second-order solver has taken over, DIIS must not undo its work."""
+    _cycles_here: int = 0
+    _last_save: float = field(default_factory=time.monotonic)
 
-    def update(self, s: Array, d: Array, f: Array, *args: Any, **kwargs: Any) -> Array:
-        error = self._sx.T @ d @ f @ self._x
-        rows, columns = np.triu_indices(error.shape[-1], 1)
-        return super().update(f, xerr=(error - error.swapaxes(-1, -2))[..., rows, columns])
+    def saved_factors(self) -> list[Array] | None:
+        with suppress(StageFileError, KeyError):
+            file = StageFile(self.path, self.fingerprint)
+            factors = [file[f"factor{spin}"] for spin in range(file.meta["spins"])]
+            self.cycles, self.is_descending = file.meta["cycles"], file.meta["is_descending"]
+            return factors
+        return None
 
+    def save(self, state: Determinant) -> None:
+        arrays = {f"factor{spin}": factor for spin, factor in enumerate(state.space.factors(state.occupied))}
+        meta = {"cycles": self.cycles, "spins": len(arrays), "is_descending": self.is_descending}
+        WorkFile(self.team, self.path, self.fingerprint, {}).complete(arrays, meta)
+        self._last_save = time.monotonic()
 
-class _Driver:
-    def __init__(self, job: Job, team: Team, folder: Path) -> None:
-        self._team, self._saved, self._fingerprint = team, folder / "scf.h5", job.fingerprint("dft")
-        self.mol = mol = build_mole(job.system)
-        self.scf = (uks.UKS if mol.spin else rks.RKS)(mol).set(chkfile=None, conv_check=False, verbose=0)
-        self.overlap, self.core = self.scf.get_ovlp(), self._core_hamiltonian()
-        values, vectors = np.linalg.eigh(self.overlap)
-        self.orthonormal = team.broadcast(vectors[:, values > DEPENDENT] / np.sqrt(values[values > DEPENDENT]))
-        self.scf.get_hcore = lambda *args: self.core
-        self.scf.get_ovlp = lambda *args: self.overlap
-        self.scf.check_linear_dependency = lambda *args: self.orthonormal
-        self.scf._eigh = self.diagonalise
-        self.veff: Any = None
-        self.cycles, self._last_save = 0, time.monotonic()
-
-    def _core_hamiltonian(self) -> Array:
-        mol, team = self.mol, self._team
-        core, offsets = np.zeros((mol.nao, mol.nao)), mol.ao_loc_nr()
-
-        def rows(atom: int) -> None:
-            first, last = mol.aoslice_by_atom()[atom, :2]
-            block = sum(mol.intor(name, shls_slice=(first, last, 0, last)) for name in ("int1e_kin", "int1e_nuc"))
-            core[offsets[first] : offsets[last], : offsets[last]] = block
-
-        list(team.map(rows, range(team.rank, mol.natm, team.size)))
-        core = np.tril(team.sum(core))
-        return core + np.tril(core, -1).T + (mol.intor_symmetric("ECPscalar") if mol.has_ecp() else 0)
-
-    def diagonalise(self, fock: Array, *args: Any, **kwargs: Any) -> tuple[Array, Array]:
-        """Rank 0's solution, so that ranks cannot drift apart in a degenerate space."""
-        energies, vectors = np.linalg.eigh(self.orthonormal.T @ fock @ self.orthonormal)
-        return self._team.broadcast(energies), self._team.sum(self.orthonormal @ vectors * (self._team.rank == 0))
-
-    def first_density(self) -> Array:
-        """The density at which an earlier attempt stopped, or else that of free atoms."""
-        with suppress(StageFileError):
-            file = StageFile(self._saved, self._fingerprint)
-            self.cycles = file.meta["cycles"]
-            return file["density"]
-        return np.asarray(self.scf.get_init_guess(key="minao"))
-
-    def gradient(self, veff: Array) -> float:
-        scf = self.scf
-        return self._team.broadcast(float(np.linalg.norm(scf.get_grad(scf.mo_coeff, scf.mo_occ, self.core + veff))))
-
-    def iterate(
-        self, potential: Callable[[Array], Any], density: Array, cycles: int, limit: float, shift: float = 0.0
-    ) -> Array:
-        """Run cycles from a density until the gradient is below `limit`; `scf.converged` tells."""
-        team = self._team
-
-        def veff(mol: Any, dm: Array, *args: Any) -> Any:
-            with team.step():
-                self.veff = potential(np.asarray(dm))
-            return self.veff
-
-        def after_cycle(state: dict[str, Any]) -> None:
-            self.cycles += 1
-            late = any(team.gather(team.is_late() and not state["scf_conv"] and state["cycle"] >= LEAST_CYCLES))
-            if team.broadcast(
-                late or state["cycle"] == cycles - 1 or time.monotonic() - self._last_save > SAVE_INTERVAL
-            ):
-                file = WorkFile(team, self._saved, self._fingerprint, {})
-                file.complete({"density": np.asarray(state["dm"])}, {"cycles": self.cycles})
-                self._last_save = time.monotonic()
-            team.stop_if(late)
-
-        self.scf.get_veff = veff
-        self.scf.check_convergence = lambda state: team.broadcast(bool(state["norm_gorb"] < limit))
-        self.scf.set(diis=_Diis(self.overlap, self.orthonormal, 12 if shift else 8), max_cycle=cycles)
-        self.scf.set(
-            level_shift=shift, damp=0.5 * bool(shift), diis_start_cycle=5 if shift else 1, callback=after_cycle
-        )
-        self.scf.kernel(density)
-        self.scf.diis = self.scf.callback = self.scf.get_veff = None
-        return np.asarray(self.scf.make_rdm1())
+    def __call__(self, state: Determinant) -> None:
+        team, self.cycles, self._cycles_here = self.team, self.cycles + 1, self._cycles_here + 1
+        late = any(team.gather(team.is_late() and state.gradient > self.limit and self._cycles_here >= LEAST_CYCLES))
+        if team.broadcast(late or time.monotonic() - self._last_save > SAVE_INTERVAL):
+            self.save(state)
+        team.stop_if(late)
 
 
-class _Corrected:
-    """The rough potential plus its difference from the accurate one at some density."""
-
-    def __init__(self, rough: Potential, density: Array, accurate: Any, approximate: Any) -> None:
-        self._rough, self._density, self._accurate, self._start = rough, density, accurate, approximate
-        self.latest = approximate
-
-    def __call__(self, density: Array) -> Any:
-        accurate, start = self._accurate, self._start
-        now = self.latest = start if np.array_equal(density, self._density) else self._rough(density)
-        offset = (
-            accurate.ecoul + accurate.exc - start.ecoul - start.exc + np.vdot(accurate - start, density - self._density)
-        )
-        return lib.tag_array(
-            now + accurate - start, ecoul=now.ecoul, exc=now.exc + offset, vj=now.vj + accurate.vj - start.vj
-        )
+def atomic_factors(mol: Any, spins: int) -> list[Array]:
+    """Of the density of free atoms."""
+    try:
+        density = scf.hf.init_guess_by_minao(mol)
+    except (AssertionError, IndexError, KeyError, ValueError, RuntimeError):  # PySCF does not know every ECP's core
+        return [np.zeros((mol.nao, 0))] * spins
+    used = np.asarray(density.mo_occ) > 0
+    return [np.asarray(density.mo_coeff)[:, used] * np.sqrt(np.asarray(density.mo_occ)[used] / spins)] * spins
 
 
-def _converge_roughly(
-    driver: _Driver, rough: Potential, potential: Potential, density: Array, limit: float, cycles: int
-) -> Array:
-    """Iterate the corrected rough potential. Each new correction cuts the true gradient by about the
-    same factor, 10 to 20, so a few are enough. It gives up, unconverged, if that stops paying."""
-    density = driver.iterate(rough, density, min(cycles, 20), min(1000 * limit, ROUGH_GRADIENT))
-    approximate, last = driver.veff, 0.0
-    for _ in range(min(cycles, 8)):
-        corrected = _Corrected(rough, density, potential(density), approximate)
-        gradient = driver.gradient(corrected(density))
-        if last and gradient > 0.5 * last:
-            break
-        final = gradient**2 < limit * max(last, gradient)
-        density = driver.iterate(
-            corrected, density, min(cycles, 12), limit / 2 if final else max(limit, 0.03 * gradient)
-        )
-        if final:
-            return density
-        approximate, last = corrected.latest, gradient
-    driver.scf.converged = False
-    return density
+@dataclass
+class Solver:
+    space: Space
+    potential: Potential
+    rough: Potential | None
+    cycles: int
+    progress: Progress
 
+    def from_density(self, factors: Sequence[Array], counts: Sequence[int], limit: float, observe: Any) -> Determinant:
+        """Iterate with DIIS. The result may not be converged."""
+        space, first = self.space, self.rough or self.potential
+        state = space.determinant(space.lowest(space.fock(first(factors)), counts), first)
+        if self.rough:
+            state = extrapolate_roughly(state, self.rough, self.potential, limit, self.cycles, observe)
+        return extrapolate(state, self.potential, limit / 2, (self.cycles + 1) // 2, observe)
 
-def converge(job: Job, team: Team, folder: Path, guess: Array | None = None, slack: float = 1.0) -> Converged:
-    """Converge with a rough potential's help, else plainly, else damped and level-shifted."""
-    system, settings = job.system, job.settings
-    team.room(30 * (1 + (system.electrons[0] != system.electrons[1])) * system.size(system.basis) ** 2, "The SCF")
-    driver = _Driver(job, team, folder)
-    limit = slack * GRADIENT * max(1.0, sum(system.electrons) / 20) ** 0.5
-    result = driver.first_density() if guess is None else guess
-    potential = Potential(team, system, settings, driver.mol, folder, rough=False)
-    if driver.mol.nao >= ROUGH_FROM and not potential.has_exchange:
-        rough = Potential(team, system, settings, driver.mol, folder, rough=True)
-        result = _converge_roughly(driver, rough, potential, result, limit, settings.scf_cycles)
-    if not driver.scf.converged:
-        result = driver.iterate(potential, result, (settings.scf_cycles + 1) // 2, limit / 2)
-    if remedied := not driver.scf.converged:
-        result = driver.iterate(potential, result, settings.scf_cycles, limit, shift=LEVEL_SHIFT)
-    if not driver.scf.converged:
+    def stationary(self, state: Determinant) -> Determinant:
+        """A converged state, by the second-order solver if it is not one yet."""
+        progress = self.progress
+        if state.gradient >= progress.limit:
+            progress.is_descending = True
+            state = descend(state, self.potential, progress.limit, self.cycles, progress)
+        if state.gradient >= progress.limit:
+            progress.save(state)
+            raise ScfError(
+                "The SCF did not converge, neither by DIIS nor by the second-order solver. Check the geometry, "
+                "charge and spin (a system with no gap needs another --spin), or raise --scf-cycles."
+            )
+        return state
+
+    def hessian(self, state: Determinant, flips_spin: bool = False) -> Hessian:
+        return Hessian(state, self.rough or self.potential, None if self.rough else state.field, flips_spin)
+
+    def minimum(self, state: Determinant) -> Determinant:
+        """Follow each instability down, until there is none."""
+        for _ in range(MOST_DESCENTS):
+            hessian = self.hessian(state)
+            curvature, mode = hessian.lowest_mode()
+            if curvature > -FLAT or (start := step_down(hessian, mode, self.potential)) is None:
+                return state
+            before, state = state.energy, self.stationary(start)
+            if state.energy > before - SAME_ENERGY:
+                return state
         raise ScfError(
-            "The SCF did not converge, even when repeated with damping and a level shift. Check "
-            "the geometry, charge and spin (a system with no gap needs another --spin), or raise --scf-cycles."
+            f"The SCF is still on a saddle point after {MOST_DESCENTS} descents. Check the geometry, charge and spin."
         )
-    shape = (-1, *driver.core.shape)
-    veff = np.asarray(driver.veff).reshape(shape)
-    energies, coefficients = map(np.array, zip(*(driver.diagonalise(driver.core + v) for v in veff), strict=True))
-    return Converged(
-        driver.mol,
-        potential,
-        energies,
-        coefficients,
-        result.reshape(shape),
-        veff - driver.veff.vj,
-        float(driver.scf.energy_tot(result, driver.core, driver.veff)),
-        driver.cycles,
-        remedied,
-    )
+
+    def unrestricted(self, closed: Determinant) -> Determinant:
+        """Let the two spins differ, if that lowers the energy."""
+        hessian = self.hessian(closed, flips_spin=True)
+        curvature, mode = hessian.lowest_mode()
+        start = step_down(hessian, mode, self.potential) if curvature < -FLAT else None
+        return self.stationary(start or self.space.determinant(closed.occupied * 2, self.potential))
+
+    def lower_states(self, closed: Determinant) -> list[str]:
+        """Warnings of open shells that lie below a closed one."""
+        hessian, warnings = self.hessian(closed, flips_spin=True), []
+        curvature, mode = hessian.lowest_mode()
+        if curvature < LOW_TRIPLET:
+            (count,), limit = closed.counts, COMPARISON_SLACK * self.progress.limit
+            factors = self.space.factors(closed.occupied * 2)
+            triplet = self.from_density(factors, (count + 1, count - 1), limit, lambda state: None)
+            triplet = descend(triplet, self.potential, limit, self.cycles, lambda state: None)
+            if triplet.energy < closed.energy - SAME_ENERGY:  # converged or not, it is an upper bound
+                gain = (closed.energy - triplet.energy) * HARTREE
+                warnings.append(
+                    f"The triplet lies lower than this closed shell, by {gain:.2f} eV in the mean field. "
+                    "Take it with --spin 2."
+                )
+        if curvature < -FLAT and step_down(hessian, mode, self.potential):
+            warnings.append(
+                "A solution in which the two spins differ lies lower than this closed shell. "
+                "Take it with --broken-symmetry."
+            )
+        return warnings
+
+
+def converge(job: Job, team: Team, folder: Path, guess: Sequence[Array] | None = None, slack: float = 1.0) -> Converged:
+    """`guess` holds the factors of a density to start from, and `slack` loosens the convergence."""
+    system, settings = job.system, job.settings
+    team.room(MATRICES * job.spins * system.size(system.basis) ** 2, "The SCF")
+    mol = build_mole(system)
+    space, potential = Space.of(team, mol, settings.relativity), Potential(team, system, settings, mol, folder, False)
+    if system.electrons[0] > (size := space.orthonormal.shape[1]):
+        raise InputError(f"The basis has only {size} independent functions. Choose a larger --basis.")
+    use_rough = mol.nao >= ROUGH_FROM and not potential.exchanges
+    rough = Potential(team, system, settings, mol, folder, rough=True) if use_rough else None
+    limit = slack * GRADIENT * max(1.0, sum(system.electrons) / 20) ** 0.5
+    progress = Progress(team, folder / "scf.h5", job.fingerprint("dft"), limit)
+    solver = Solver(space, potential, rough, settings.scf_cycles, progress)
+
+    factors = guess or progress.saved_factors() or atomic_factors(mol, 1 + bool(mol.spin))
+    if progress.is_descending:
+        occupied = [space.orthonormalised(space.orthonormal.T @ (space.overlap @ factor)) for factor in factors]
+        state = space.determinant(occupied, potential)
+    else:
+        state = solver.from_density(factors, system.electrons[: len(factors)], limit, progress)
+    state = solver.stationary(state)
+    if job.spins > len(state.occupied):
+        state = solver.unrestricted(state)
+
+    stability: Stability = "tested" if settings.stability else "untested"
+    if settings.stability and job.spins == 1 and screened_curvature(state, rough or potential) > 0:
+        stability = "screened"
+    if stability == "tested":
+        state = solver.minimum(state)
+    warnings = solver.lower_states(state) if stability == "tested" and job.spins == 1 else []
+    return Converged(mol, potential, state, progress.cycles, progress.is_descending, stability, warnings)

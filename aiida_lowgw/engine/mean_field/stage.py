@@ -8,30 +8,32 @@ from typing import Any
 import numpy as np
 
 from ..basis.orbitals import Channel, check_gap
-from ..errors import InputError
 from ..job import Job
 from ..runtime.arrays import Array
 from ..runtime.storage import StageFile, WorkFile
 from ..runtime.team import Team
 from ..system import HARTREE
 from .coulomb import Exact, Fitted
+from .determinant import DEPENDENT, canonical_orbitals
 from .methods import exchange_method
-from .scf import DEPENDENT, converge
+from .scf import converge
 
 
 def run(job: Job, team: Team, folder: Path) -> StageFile:
     scf = converge(job, team, folder)
     scf.potential.grid = None  # its cache is needed for Σx
-    overlap = scf.mol.intor_symmetric("int1e_ovlp")
-    for density, coefficients, count in zip(scf.densities, scf.coefficients, job.system.electrons, strict=False):
-        lowest = overlap @ coefficients[:, :count]
-        if count - np.vdot(lowest, density @ lowest) * len(scf.densities) / 2 > 0.1:
-            raise InputError(
-                "The mean field has no gap: it converges only with an empty level below an occupied one. "
-                "Try another --spin (--spin 2 for a closed shell), or a hybrid --xc."
-            )
-    meta = {"total_energy": scf.total_energy * HARTREE, "scf_cycles": scf.cycles, "scf_remedied": scf.remedied}
-    return write(job, team, folder, scf.energies, scf.coefficients, scf.vxc, scf.potential.two_electron, meta)
+    state = scf.state
+    energies, coefficients = map(np.array, canonical_orbitals(state))
+    vxc = np.array([matrix - state.field.hartree for matrix in state.field.total])
+    meta = {
+        "total_energy": state.energy * HARTREE,
+        "s_squared": state.spin_squared,
+        "stability": scf.stability,
+        "scf_cycles": scf.cycles,
+        "scf_remedied": scf.remedied,
+        "warnings": scf.warnings,
+    }
+    return write(job, team, folder, energies, coefficients, vxc, scf.potential.two_electron, meta)
 
 
 def write(
@@ -46,15 +48,13 @@ def write(
 ) -> StageFile:
     """Add Σx to a converged mean field, and store it."""
     spins, functions, orbitals = coefficients.shape
-    if job.system.electrons[0] > orbitals:
-        raise InputError(f"The basis has only {orbitals} independent functions. Choose a larger --basis.")
     method = exchange_method(job.system, job.settings)
     diagonal = np.einsum("sun,sun->sn", coefficients, vxc @ coefficients)
     sigma_x, counts = np.full(energies.shape, np.nan), job.system.electrons[:spins]
     channels = [
         Channel(energies[s], coefficients[s], counts[s], 2 // spins, diagonal[s], sigma_x[s]) for s in range(spins)
     ]
-    warnings = check_gap(channels)
+    warnings = [*meta.get("warnings", ()), *check_gap(channels)]
     for channel in channels:
         if two_electron and method != "ri":
             window, c = channel.whole_window(job.exchange_window), channel.coefficients

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import ctypes
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -15,6 +15,7 @@ from ..basis.shells import Shells, concatenated_ranges
 from ..integrals.tiling import bisect
 from ..runtime.arrays import Array
 from ..runtime.team import Team
+from ..system import element_of
 
 BLOCK = 768
 AO_DECAY = 15.0  # an AO is left out of a block where exp(−a r²) is below exp(−AO_DECAY)
@@ -41,7 +42,7 @@ class XcGrid:
         points = np.concatenate([grid[0] + atom for grid, atom in zip(grids, atoms, strict=True)])
         volumes = np.concatenate([grid[1] for grid in grids])
         owners = np.repeat(np.arange(mol.natm), [len(grid[1]) for grid in grids])
-        radii = np.sqrt(radi.BRAGG_RADII[[gto.charge(element) for element in mol.elements]])
+        radii = np.sqrt(radi.BRAGG_RADII[[gto.charge(element_of(kind)) for kind in mol.elements]])
 
         def block(group: Array) -> Block:
             distances = cdist(points[group], atoms)
@@ -86,6 +87,18 @@ class XcGrid:
         energy, potential = self._numint.eval_xc_eff(self._xc, argument, deriv=1, xctype=self.kind, spin=spin)[:2]
         electrons = variables[:, 0].sum(axis=0) * block.weights
         return energy @ electrons, potential.reshape(variables.shape) * block.weights
+
+    def pair_integrals(self, kernel: Callable[[Array], Array], factor: Array, left: Array, right: Array) -> Array:
+        """∫ φ_i φ_a kernel(ρ) φ_j φ_b as [ia, jb], for a few orbitals i of `left` and a of `right`, and ρ of F Fᵀ."""
+
+        def integrate(block: Block) -> Array:
+            ao = (self.ao_values(block, 0) if block.values is None else block.values)[0]
+            every, first, second = (orbitals[block.functions].T @ ao for orbitals in (factor, left, right))
+            pairs = (first[:, None] * second).reshape(-1, ao.shape[1])
+            return pairs * (block.weights * kernel(np.einsum("ip,ip->p", every, every))) @ pairs.T
+
+        size = left.shape[1] * right.shape[1]
+        return self._team.sum(sum(self._team.map(integrate, self.blocks), np.zeros((size, size))))
 
     def matrices(self, factors: Sequence[Array]) -> tuple[float, Array]:
         """E_xc and v_xc, for the density matrix F Fᵀ of both spins or of each."""

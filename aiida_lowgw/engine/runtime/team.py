@@ -71,6 +71,18 @@ class Team:
     def broadcast(self, value: T) -> T:
         return self.comm.bcast(value) if self.comm else value
 
+    def agreed(self, function: Callable[..., Sequence[Array]], *arguments: Any) -> tuple[Array, ...]:
+        """Rank 0's arrays on every rank: those of a degenerate eigenproblem could differ from machine to machine."""
+        if not self.comm:
+            return tuple(function(*arguments))
+        arrays = [np.ascontiguousarray(array) for array in function(*arguments)] if self.rank == 0 else []
+        shapes = self.broadcast([(array.shape, array.dtype) for array in arrays])
+        arrays = arrays or [np.empty(*shape) for shape in shapes]
+        for flat in (array.reshape(-1) for array in arrays):
+            for start in range(0, flat.size, MESSAGE):
+                self.comm.Bcast(flat[start : start + MESSAGE])
+        return tuple(arrays)
+
     def gather(self, value: T) -> list[T]:
         """Every rank's value, on every rank. It is also a barrier."""
         return self.comm.allgather(value) if self.comm else [value]

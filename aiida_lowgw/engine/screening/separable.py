@@ -136,6 +136,6 @@ class Separable(SpaceTimeContraction):
             sigma.write(j, result)
 
         team.run(point, team.share(sigma.pending(team)), workers=1)
-        result = sigma.data.read(0, np.empty(shape))
+        result = sigma.read_all(shape)
         file.discard()
         return result.transpose(1, 2, 0)

@@ -104,7 +104,7 @@ class Sparse(SpaceTimeContraction):
             stack.write(unit, factor @ factor.T)
 
         def rows(j: int, green: int, functions: Array) -> Array:
-            return stack.data.view(stack.starts[j * len(greens) + green], (size, size))[functions]
+            return stack.view(j * len(greens) + green, (size, size))[functions]
 
         team.room(3 * size**2, "G(iτ)")
         team.run(write, team.share(stack.pending(team)), workers=1)
@@ -153,7 +153,7 @@ class Sparse(SpaceTimeContraction):
         team.run(transform, team.share(half.pending(team)), workers)
         team.room(2 * aux.shells.size**2 + 4 * size**2, "Σ with the sparse algorithm")
         team.run(point, team.share(sigma.pending(team)), workers=1)
-        result = sigma.data.read(0, np.empty((len(times), len(greens), count)))
+        result = sigma.read_all((len(times), len(greens), count))
         file.discard()
         return result.transpose(1, 2, 0)
 

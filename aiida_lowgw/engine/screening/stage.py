@@ -17,8 +17,9 @@ from ..job import Job
 from ..linalg.triangles import congruence, invert_positive
 from ..plan import Model
 from ..runtime.arrays import Array
-from ..runtime.storage import CHUNK, StageFile, WorkFile
+from ..runtime.storage import StageFile, WorkFile
 from ..runtime.team import Team
+from ..runtime.units import CHUNK
 from .contraction import Contraction
 from .dense import Dense
 from .separable import Separable

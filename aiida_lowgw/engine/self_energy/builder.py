@@ -14,8 +14,9 @@ from ..integrals.stage import Integrals
 from ..job import Job
 from ..linalg.triangles import multiply_rows, product, quadratic_forms
 from ..runtime.arrays import Array
-from ..runtime.storage import CHUNK, WorkFile
+from ..runtime.storage import WorkFile
 from ..runtime.team import Team
+from ..runtime.units import CHUNK
 from ..screening.contraction import Propagator, SpaceTimeContraction
 from ..screening.stage import ALGORITHMS, Screening
 from .continuation import CONTINUATIONS
@@ -121,7 +122,7 @@ class Builder:
                 units.write(n, part)
 
         team.run(levels, groups, workers=1)
-        return np.split(units.data.read(0, np.empty(shape)), [points], axis=2)
+        return np.split(units.read_all(shape), [points], axis=2)
 
     def far_elements(self, contraction: SpaceTimeContraction, near: Array, edges: Array) -> Array:
         grid, channel = self.screening.grid, self.channel

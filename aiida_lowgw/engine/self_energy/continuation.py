@@ -6,6 +6,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
+from typing import ClassVar
 
 import numpy as np
 from scipy.interpolate import CubicSpline
@@ -34,6 +35,9 @@ class Sigma:
 
 
 class Continuation(ABC):
+    HAS_TRUE_POLES: ClassVar[bool] = True
+    """If not, a distant root may be an artefact, however heavy it is."""
+
     def __init__(self, grid: Grid, elements: Elements) -> None:
         self.grid, self.elements = grid, elements
 
@@ -140,6 +144,8 @@ def _smooth(function: Callable[[Array], Array], omega: Array, clearance: float) 
 
 class Pade(Continuation):
     """The paper's way: Σᶜ(iτ), its sine and cosine transforms, and a 16-parameter Padé approximant."""
+
+    HAS_TRUE_POLES = False
 
     @staticmethod
     def far_times(grid: Grid) -> Array:

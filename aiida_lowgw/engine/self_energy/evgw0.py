@@ -63,10 +63,9 @@ def iterate(
     eta, own = broadening(elements), team.share(range(len(start)))
     for cycle in range(cycles):
         energies, new = shifted_energies(elements, current), np.zeros(len(start))
+        searching = cycle < SEARCHING_CYCLES and continuation.HAS_TRUE_POLES
         for n in own:
-            new[n] = next_energy(
-                continuation.sigma(n, energies), elements.static[n], current[n], eta[n], cycle < SEARCHING_CYCLES
-            )
+            new[n] = next_energy(continuation.sigma(n, energies), elements.static[n], current[n], eta[n], searching)
         change = np.abs(team.sum(new) - current).max()
         if not np.isfinite(change):
             break

@@ -43,12 +43,24 @@ def _error(continuation: Continuation, level: int, sigma: Sigma, root: qp.Root) 
     )
 
 
+def _newton_first(solutions: list[qp.Root], sigma: Sigma, static: float, kohn_sham: float) -> list[qp.Root]:
+    """The root that Newton's method reaches from the Kohn-Sham energy, or else the nearest; then the others."""
+    first = qp.newton_root(sigma, static, kohn_sham)
+    if first is None or first.z < qp.MIN_WEIGHT:
+        first = min(solutions, key=lambda root: abs(root.energy - kohn_sham), default=None)
+    if first is None:
+        return []
+    return [first, *(root for root in solutions if abs(root.energy - first.energy) > qp.STEP / 2)]
+
+
 def solve_level(continuation: Continuation, level: int, spin: int) -> tuple[Level, dict[str, Any]]:
     """A level, and its Σᶜ(ω) and spectral function for plots."""
     elements = continuation.elements
     index, static, omega = int(elements.levels[level]), elements.static[level], search_mesh(elements, level)
     sigma, name = continuation.sigma(level, elements.energies), label(index, int(elements.occupied.sum()))
     solutions = [root for root in qp.roots(sigma, static, omega) if root.z >= qp.MIN_WEIGHT]
+    if not continuation.HAS_TRUE_POLES:
+        solutions = _newton_first(solutions, sigma, static, elements.energies[index])
     best = solutions[0] if solutions else qp.spectral_peak(sigma, static, omega)
     if best is None:
         raise ConvergenceError(
@@ -85,7 +97,7 @@ def level_warnings(levels: list[Level]) -> list[str]:
     if chosen := [level for level in levels if level.ambiguous]:
         warnings.append(
             f"{names(chosen)}: ambiguous, with several solutions of similar weight. All are listed; "
-            "the heaviest is reported."
+            "the first is reported."
         )
     if chosen := [level for level in levels if not level.solutions]:
         warnings.append(f"{names(chosen)}: no root has Z ≥ 0.1, so the peak of the spectral function is reported.")

@@ -17,6 +17,7 @@ MAX_MESH = 3000
 MARGIN = 5.0 / HARTREE
 BROADENING = 0.2 / HARTREE  # of spectral functions
 SLOPE_STEP = 5e-5 / HARTREE
+NEWTON_STEPS, NEWTON_TOLERANCE = 50, 1e-7 / HARTREE
 
 
 @dataclass(frozen=True)
@@ -71,6 +72,18 @@ def roots(sigma: Sigma, static: float, omega: Array, eta: float = 0.0) -> list[R
     z = weights(sigma, energies, eta)
     true = (z > 0) & (np.abs(residual(energies)) < 0.1 * STEP)  # a pole of the wrong sign rises too
     return sorted(map(Root, energies[true].tolist(), z[true].tolist()), key=lambda root: -root.z)
+
+
+def newton_root(sigma: Sigma, static: float, start: float) -> Root | None:
+    """The root that Newton's method reaches from `start`, as in the paper; None if it reaches none."""
+    energy = np.array([start])
+    for _ in range(NEWTON_STEPS):
+        z = weights(sigma, energy)
+        step = z * (static + sigma(energy, 0.0).real - energy)
+        energy = energy + step
+        if abs(step[0]) < NEWTON_TOLERANCE:
+            return Root(float(energy[0]), float(z[0]))
+    return None
 
 
 def spectral_function(values: Array, static: float, omega: Array) -> Array:

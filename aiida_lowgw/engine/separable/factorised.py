@@ -26,7 +26,7 @@ class Factorised:
 
     def __init__(self, file: StageFile, integrals: Integrals) -> None:
         self.integrals, self.stored_points, self.stored_z = integrals, file.units("points"), file.units("z")
-        self.edges = self.stored_z.starts // integrals.size
+        self.edges = np.concatenate([[0], np.cumsum(self.stored_z.sizes // integrals.size)])
 
     @staticmethod
     def layout(aux: Tiling, ratio: float) -> dict[str, Array]:

@@ -76,7 +76,7 @@ class Fit:
 
     def b(self) -> Array | None:
         """None stands for 1."""
-        return self._file.units("b").data.view(0, (self._form.integrals.size,) * 2) if self._is_local else None
+        return self._file.units("b").view(0, (self._form.integrals.size,) * 2) if self._is_local else None
 
     def _choose_points(self) -> None:
         shells, points = self._tensor.ao.shells, np.full((self._form.edges[-1], 3), np.nan)
@@ -121,7 +121,7 @@ class Fit:
         team, tensor, normal, out = self._team, self._tensor, self._file.units("normal"), self._file.units("columns")
         if not (pending := out.pending(team)):
             return
-        size, packed, width = max(map(len, self._domains)), np.diff(normal.starts).max(), tensor.aux.sizes.max()
+        size, packed, width = max(map(len, self._domains)), normal.sizes.max(), tensor.aux.sizes.max()
         left, right = sketched_orbitals(self._channels, size)
         first, second, order = self._form.values(left), self._form.values(right), tensor.ao.shells.order
         scale = 1 / np.maximum(np.linalg.norm(first, axis=1) * np.linalg.norm(second, axis=1), 1e-150)[:, None]
@@ -137,7 +137,7 @@ class Fit:
         least = fixed + tensor.half_transform_size(FEWEST_PER_PASS) + FEWEST_PER_PASS * extra
         workers, room = team.workers(least, "The separable fit", shared=packed * (not self._is_local))
         passes = -(-left.shape[1] // tensor.orbitals_per_pass(room - fixed, extra))
-        whole = None if self._is_local else normal.data.view(0, (packed,))
+        whole = None if self._is_local else normal.view(0, (packed,))
 
         def solve(piece: int) -> None:
             k, tile, columns = self._pieces[piece]
@@ -153,11 +153,10 @@ class Fit:
                     own = summed[: len(rows)]
                     np.matmul(second[rows], integrals.reshape(len(others), -1), out=own.reshape(len(own), -1))
                     target[start : start + BLOCK] += (first[rows, None, group[0] : group[-1] + 1] @ own)[:, 0]
-            start, stop = normal.starts[k : k + 2]
-            triangle = normal.data.view(start, (stop - start,)) if whole is None else whole
+            triangle = normal.view(k, (normal.sizes[k],)) if whole is None else whole
             out.write(piece, lapack.dpftrs(len(domain), triangle, target, uplo="L")[0] * scale[domain])
 
-        team.run(solve, team.share(pending, np.diff(out.starts)[pending]), workers)
+        team.run(solve, team.share(pending, out.sizes[pending]), workers)
 
     def _fitted(self, k: int, points: slice) -> Array:
         """The fit of a region's functions, at some of its points."""

@@ -1,0 +1,81 @@
+"""Pulay's extrapolation of the Fock matrix: the fast way to self-consistency, where it works."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+
+from ..runtime.arrays import Array
+from .determinant import Determinant, combine
+from .potential import Corrected, FieldOf
+
+HISTORY = 8
+PATIENCE = 8  # cycles in which the gradient must halve, or the iteration counts as oscillating
+ROUGH_GRADIENT = 0.2  # at which the rough potential is corrected for the first time
+ROUGH_CYCLES, CORRECTIONS, CORRECTED_CYCLES = 20, 8, 12
+
+Observer = Callable[[Determinant], None]
+
+
+def _commutators(state: Determinant) -> list[Array]:
+    """F D − D F."""
+    halves = (residual @ orbitals.T for residual, orbitals in zip(state.residuals, state.occupied, strict=True))
+    return [half - half.T for half in halves]
+
+
+def _weights(overlaps: Array) -> Array:
+    """They add up to 1, and make the combination of the errors smallest."""
+    scale = 1 / np.sqrt(overlaps.diagonal())
+    weights = scale * np.linalg.solve(overlaps * np.outer(scale, scale) + 1e-13 * np.eye(len(scale)), scale)
+    return weights / weights.sum()
+
+
+def extrapolate(state: Determinant, potential: FieldOf, limit: float, cycles: int, observe: Observer) -> Determinant:
+    """Iterate until the gradient is below `limit`. If it is not reached, the result is the lowest state on the way."""
+    space, lowest, gradients = state.space, state, [state.gradient]
+    focks: list[list[Array]] = []
+    errors: list[list[Array]] = []
+    overlaps = np.zeros((0, 0))
+    for _ in range(cycles):
+        is_stuck = len(gradients) > PATIENCE and min(gradients[-PATIENCE:]) > min(gradients[:-PATIENCE]) / 2
+        if state.gradient < limit or is_stuck:
+            break
+        kept = slice(1 - HISTORY, None)
+        focks, errors = [*focks[kept], state.fock], [*errors[kept], _commutators(state)]
+        overlaps = np.pad(overlaps[kept, kept], (0, 1))
+        overlaps[-1] = overlaps[:, -1] = [space.dot(errors[-1], error) for error in errors]
+        fock = combine(_weights(overlaps), focks)
+        state = space.determinant(space.lowest(fock, state.counts), potential)
+        lowest = state if state.energy < lowest.energy else lowest
+        gradients.append(state.gradient)
+        observe(state)
+    return state if state.gradient < limit else lowest
+
+
+def extrapolate_roughly(
+    state: Determinant, rough: FieldOf, potential: FieldOf, limit: float, cycles: int, observe: Observer
+) -> Determinant:
+    """From a state in the rough potential, iterate that potential with corrections towards the accurate one.
+
+    Each correction cuts the true gradient by about the same factor, 10 to 20, so a few are enough. If that
+    stops paying, the result is not converged.
+    """
+    space, last = state.space, 0.0
+    state = extrapolate(state, rough, min(1000 * limit, ROUGH_GRADIENT), min(cycles, ROUGH_CYCLES), observe)
+    approximate = state.field
+    for _ in range(min(cycles, CORRECTIONS)):
+        state = space.determinant(state.occupied, potential)
+        gradient = state.gradient
+        if last and gradient > last / 2:
+            return state
+        corrected = Corrected(rough, space.factors(state.occupied), state.field, approximate)
+        is_final = gradient**2 < limit * max(last, gradient)
+        target = limit / 2 if is_final else max(limit, 0.03 * gradient)
+        state = extrapolate(state, corrected, target, min(cycles, CORRECTED_CYCLES), observe)
+        if state.gradient >= target:
+            break
+        if is_final:
+            return state
+        approximate, last = corrected.latest, gradient
+    return space.determinant(state.occupied, potential)

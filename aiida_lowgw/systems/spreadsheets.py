@@ -1,0 +1,58 @@
+"""Tables as people and spreadsheets save them: with any separator, titles above the header, and empty rows."""
+
+from __future__ import annotations
+
+import csv
+import io
+import re
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+
+from ..engine.errors import InputError
+from ..engine.runtime.text_files import read_text
+
+SEPARATORS = (",", ";", "\t", "|", " ")
+HEADER_WITHIN = 50  # rows
+MAX_ROWS = 200_000
+
+
+@dataclass(frozen=True)
+class Sheet:
+    header: list[str]
+    rows: list[tuple[int, list[str]]]
+    """The line of each, and a cell for every column."""
+
+
+def _cell(text: str) -> str:
+    """Without the marks by which a spreadsheet keeps it text."""
+    return re.sub(r"^'|^=\"(.*)\"$", r"\1", text.strip()).strip()
+
+
+def read_sheet(path: Path, is_header: Callable[[list[str]], bool]) -> Sheet | None:
+    """None if no row is a header. Rows that are empty, a comment or the header again are left out."""
+    text = read_text(path)
+    if text.count("\n") > MAX_ROWS:
+        raise InputError(f"{path} has more rows than the limit of {MAX_ROWS:,}. Split it.")
+    for separator in SEPARATORS:
+        reader = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True)
+        header: list[str] = []
+        rows = []
+        try:
+            for cells in (list(map(_cell, row)) for row in reader):
+                if not header and is_header(unmarked := [cell.lstrip("# ") for cell in cells]):
+                    header = unmarked
+                elif not header and reader.line_num > HEADER_WITHIN:
+                    break
+                elif header and any(cells) and cells != header and not cells[0].startswith("#"):
+                    if any(cells[len(header) :]):
+                        raise InputError(
+                            f"{path}, line {reader.line_num}: the row has more cells than the header. "
+                            f"Put a cell that holds {separator!r} in quotes."
+                        )
+                    rows.append((reader.line_num, (cells + [""] * len(header))[: len(header)]))
+        except csv.Error as error:
+            raise InputError(f"{path}, line {reader.line_num}: {error}. Save the table as CSV again.") from None
+        if header:
+            return Sheet(header, rows)
+    return None
