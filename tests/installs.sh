@@ -22,3 +22,13 @@ for package in dist/*.whl "git+file://$scratch/source"; do
         env/bin/python -c 'import json, sys; assert abs(json.load(sys.stdin)["homo"] + 11.2424) < 2e-3'
     echo "ok: $package"
 done
+
+# The lowest version of each dependency that pyproject.toml allows.
+"$uv" venv --quiet --python "$root/.venv/bin/python" lowest
+"$uv" pip install --quiet --python lowest/bin/python --resolution lowest-direct --requirement source/pyproject.toml
+"$uv" pip install --quiet --python lowest/bin/python dist/*.whl pytest hypothesis
+AIIDA_PATH=$(mktemp -d -p "$scratch") lowest/bin/lowgw run water.xyz --protocol fast --evgw0 --levels 2,2 \
+    --algorithm separable --exchange fitted --json |
+    lowest/bin/python -c 'import json, sys; assert abs(json.load(sys.stdin)["levels"][1]["g0w0"] + 11.2424) < 2e-3'
+lowest/bin/pytest --quiet source/tests/systems/test_formats.py source/tests/results/test_releases.py
+echo "ok: the lowest versions"

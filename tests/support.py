@@ -15,6 +15,7 @@ from aiida_lowgw.engine.settings import Settings
 from aiida_lowgw.engine.stages import run_stage
 from aiida_lowgw.systems.molecule import Molecule
 from aiida_lowgw.systems.preparation import prepare
+from aiida_lowgw.systems.reading import read_structure
 
 ROOT = Path(__file__).parent.parent
 DATA = ROOT / "tests" / "data"
@@ -22,6 +23,7 @@ INPUTS = DATA / "inputs"
 WATER = INPUTS / "water.xyz"
 BIN = Path(sysconfig.get_path("scripts"))
 CASES = json.loads((DATA / "exact_gw.json").read_text())
+STATES, METHODS = (json.loads((DATA / f"{name}.json").read_text()) for name in ("states", "methods"))
 WATER_HOMO, WATER_LUMO = (level["g0w0"] for level in CASES["water-cutoff-3.0"]["levels"])
 ONE_THREAD = Resources(threads=1)
 
@@ -32,7 +34,13 @@ def molecule(atoms):
 
 
 def case(name, **changes):
-    return prepare(molecule(CASES[name]["atoms"]), Settings.parse(CASES[name]["settings"] | changes), {})
+    known = (CASES | STATES | METHODS)[name]
+    return prepare(molecule(known["atoms"]), Settings.parse(known["settings"] | changes), {})
+
+
+def read(folder, content, name="in put.xyz"):
+    (folder / name).write_bytes(content.encode() if isinstance(content, str) else content)
+    return read_structure(folder / name)
 
 
 def write_xyz(path, atoms, title=""):

@@ -28,6 +28,7 @@ _FORMATS = {  # the suffixes of each, and what betrays it under any other name
     "PDB": ((".pdb", ".ent"), r"^(?:ATOM  |HETATM)[ \d]{5} "),
     "GROMACS": ((".gro",), None),
     "Gaussian input": ((".com", ".gjf", ".gau"), r"(?i)\A\s*%(?:chk|mem|nproc)\w*="),
+    "NWChem input": ((".nw", ".nwi"), None),
     "ORCA input": ((), r"(?i)^[ \t]*(?:\*[ \t]*(?:xyz|xyzfile|int|internal|gzmt)[ \t]+[-+]?\d|%coords)"),
 }
 Reader = Callable[[Source], Contents]
@@ -53,6 +54,7 @@ def _named_reader(name: str) -> Reader:
         "PDB": named_atoms.read_pdb,
         "GROMACS": named_atoms.read_gro,
         "Gaussian input": program_inputs.read_gaussian,
+        "NWChem input": program_inputs.read_nwchem,
         "ORCA input": program_inputs.read_orca,
     }[name]
 
@@ -62,6 +64,8 @@ def _reader(source: Source) -> tuple[str, Reader]:
     suffix, text = source.name.suffix.lower(), source.text
     if suffix in XYZ_SUFFIXES or not text.strip():
         return "xyz", xyz.read
+    if suffix in _FORMATS["NWChem input"][0] and re.search(r"(?im)^[ \t]*system crystal", text):
+        return "nwchem-in", partial(through_ase.read, form="nwchem-in")
     by_suffix = [name for name, (suffixes, _) in _FORMATS.items() if suffix in suffixes]
     if not by_suffix and (program := program_outputs.parser_of(text)):
         return f"an output of {program}", program_outputs.read_output

@@ -9,10 +9,10 @@ from itertools import combinations
 from typing import Any
 
 import numpy as np
-from geometric import internal
 from scipy.spatial.distance import cdist
 
 from ..runtime.arrays import Array
+from .optimiser import internal
 
 STRETCH, BEND, TORSION, ANY_MOVE = 0.2, 0.15, 0.004, 0.001  # force constants of the first Hessian, in atomic units
 STRAIGHT = np.radians(165)

@@ -114,5 +114,7 @@ class Units:
             if marks[unit]:
                 size = self.sizes[unit]
                 pieces = (self.read(unit, np.empty(min(CHUNK, size - at)), at) for at in range(0, size, CHUNK))
-                done[unit] = marks[unit] == _mark(sum(map(_checksum, pieces)))
+                checksum = sum(map(_checksum, pieces))
+                early_mark = checksum % 2**52 + 1 if self._page == 1 else None  # in the oldest files of format 1
+                done[unit] = marks[unit] in (_mark(checksum), early_mark)
         return np.flatnonzero(team.sum(done) == 0).tolist()

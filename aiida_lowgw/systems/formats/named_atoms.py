@@ -55,7 +55,8 @@ def guess_elements(names: Sequence[str], known: Sequence[str], positions: Array)
         for atom, (first, *rest) in enumerate(options):
             for second in rest:
                 fits = stretch(atom, second) > (LONGEST_BOND if second in NOBLE_GASES else SHORTEST_OF_TWO_LETTERS)
-                symbols[atom] = second if fits else first
+                is_too_far = stretch(atom, first) > LONGEST_OF_LIGHT and stretch(atom, second) > SHORTEST_BOND
+                symbols[atom] = second if fits or (is_too_far and second not in NOBLE_GASES) else first
     for atom in (atom for atom, symbol in enumerate(known) if not symbol):
         symbol, ratio = symbols[atom], stretch(atom, symbols[atom])
         is_light = {symbol, symbols[neighbours[atom]]} <= set("HCNO")

@@ -1,4 +1,4 @@
-"""Inputs of Gaussian and ORCA, and Turbomole's `coord`. ASE's readers drop their units, ghosts, charges or cells."""
+"""Inputs of Gaussian, ORCA, NWChem and Turbomole. ASE's readers drop their units, ghosts, charges or cells."""
 
 from __future__ import annotations
 
@@ -16,8 +16,10 @@ from ..molecule import Molecule, check_atom_count
 from . import xyz
 from .labels import coordinates, labelled_molecule, number
 from .source import Contents, Source
-from .statements import key_values, read_fields, state
+from .statements import key_values, keywords, read_fields, state
 
+_NWCHEM_UNITS = {"au": BOHR, "a.u": BOHR, "atomic": BOHR, "bohr": BOHR, "nm": 10.0, "nano": 10.0, "p": 0.01}  # in Å
+_NWCHEM_SPINS = ("singlet", "doublet", "triplet", "quartet", "quintet", "sextet", "septet", "octet")
 _DUMMY = re.compile(r"(?i)(?:x|xx|da|-1)\d*")
 
 
@@ -127,6 +129,23 @@ def _orca_job(source: Source, job: str) -> Molecule:
 def read_orca(source: Source) -> Contents:
     jobs = re.split(r"(?im)^[ \t]*\$new_job.*\n", re.sub(r"#[^#\n]*#?", "", source.text))
     return Contents([partial(_orca_job, source, job) for job in jobs], "record")
+
+
+def _nwchem(text: str, options: str, body: str) -> Molecule:
+    rows = [row for line in body.split("\n") if (row := line.split()) and row[0].lower() != "symmetry"]
+    refuse_features(body, {r"^[ \t]*(?:zmatrix|load)\b": "no list of positions", r"\bsymmetry +(?!c1\b)\w+": "a group"})
+    molecule, unit = _cartesian(rows), re.search(r"(?i)\bunits?[ \t]+(\S+)", options)
+    word = unit[1].lower() if unit else ""
+    molecule.positions *= next((size for start, size in _NWCHEM_UNITS.items() if word.startswith(start)), 1.0)
+    named = re.findall(rf"(?im)^[ \t]*({'|'.join(_NWCHEM_SPINS)})\b", text)
+    read_fields(molecule, keywords(text) | {"uhf": str(_NWCHEM_SPINS.index(name.lower())) for name in named})
+    return molecule.check()
+
+
+def read_nwchem(source: Source) -> Contents:
+    text = re.sub(r"#.*", "", source.text).replace(";", "\n")
+    blocks = re.findall(r"(?ims)^[ \t]*geometry\b([^\n]*)\n(.*?)^[ \t]*end\b", text)
+    return Contents([partial(_nwchem, text, *block) for block in blocks])
 
 
 def _turbomole(text: str) -> Molecule:

@@ -72,6 +72,8 @@ def read_output(source: Source) -> Contents:
     refuse_features(source.text, _NOT_READ)
     with source.clean_copy("output.log") as copy:
         reader = getattr(parser, name)(str(copy), loglevel=logging.CRITICAL + 1)
+        if name == "FChk":  # only its geometry is needed, and it may hold no orbitals
+            reader.after_parsing = lambda: None
         try:
             data = reader.parse()
         finally:

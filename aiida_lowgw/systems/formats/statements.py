@@ -29,12 +29,24 @@ _SPIN_HINT = re.compile(
     rf"|(?<![a-z])(?:spin|unpaired|nopen|magmom|2?s(?=\s*=)){_NOT_ZERO}\s*[=:]?\s*\d"
     r"|(?:\bmult(?:iplicity)?|\b2s\s*\+\s*1|\bm(?=\s*=))\s*[=:]?\s*[2-9]\b"
 )
+_NUMBER = r"\"?[ \t]*[=:]?[ \t]*([-+]?\d+\.?\d*)"
+_STATEMENTS = {  # in the inputs of NWChem, CP2K, Quantum ESPRESSO, CASTEP, Octopus and Avogadro
+    "charge": rf"(?:^[ \t]*charge|\btot_charge|\btotalcharge|\bexcesscharge){_NUMBER}",
+    "multiplicity": rf"(?:^[ \t]*mult(?:iplicity|ip)?|\btotalspinmultiplicity){_NUMBER}",
+    "unpaired": rf"(?:^[ \t]*nopen|\btot_magnetization){_NUMBER}",
+}
 _CHARGE_AND_MULTIPLICITY = re.compile(r"\s*(?!0[\s,]+1\s*$)[+-]?\d[\s,]+[1-9]\s*")
 
 
 def key_values(title: str) -> dict[str, str]:
     """The pairs key=value of a title, with keys in lower case. What stands within a value's quotes is no pair."""
     return {m[1].lower(): m[2] or m[3] or m[4] or "" for m in _PAIR.finditer(title)}
+
+
+def keywords(text: str) -> dict[str, str]:
+    """The last charge and spin that another program's input sets."""
+    found = {key: re.findall(pattern, text, re.IGNORECASE | re.MULTILINE) for key, pattern in _STATEMENTS.items()}
+    return {key: values[-1] for key, values in found.items() if values}
 
 
 def _whole_number(fields: Mapping[str, str], keys: tuple[str, ...]) -> int | None:

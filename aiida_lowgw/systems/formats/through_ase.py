@@ -2,26 +2,18 @@
 
 from __future__ import annotations
 
-import re
 from contextlib import suppress
 from functools import partial
 from typing import Any
 
 from ...engine.errors import InputError
-from ...engine.system import BOHR
 from ..molecule import MAX_ATOMS, Molecule
 from .labels import labelled_molecule
 from .program_inputs import refuse_features
 from .source import Contents, Source
-from .statements import read_atomic_values, read_fields
+from .statements import keywords, read_atomic_values, read_fields
 
 MAX_LINES = 5 * MAX_ATOMS
-_NUMBER = r"\"?[ \t]*[=:]?[ \t]*([-+]?\d+\.?\d*)"
-_STATEMENTS = {  # in the inputs of NWChem, CP2K, Quantum ESPRESSO, CASTEP, Octopus and Avogadro
-    "charge": rf"(?:^[ \t]*charge|\btot_charge|\btotalcharge|\bexcesscharge){_NUMBER}",
-    "multiplicity": rf"(?:^[ \t]*mult(?:iplicity|ip)?|\btotalspinmultiplicity){_NUMBER}",
-    "unpaired": rf"(?:^[ \t]*nopen|\btot_magnetization){_NUMBER}",
-}
 _NOT_READ = {
     r"^[ \t]*(?:empty|pseudocore|multipole|bq\w*)[ \t]+-?[\d.]+|^[ \t]*ghost\b(?![ \t]+\.?f)": "ghost atoms or charges",
     r"^[ \t]*homogeneous_field": "a field",
@@ -32,8 +24,6 @@ def format_of(source: Source) -> str:
     """ASE's name for the format, or nothing."""
     from ase.io import formats
 
-    if source.name.suffix.lower() == ".nw":
-        return "nwchem-in"
     name = source.name.stem + source.name.suffix.lower()
     with source.clean_copy(name) as copy, suppress(formats.UnknownFileTypeError):
         form = formats.filetype(str(copy))
@@ -74,12 +64,8 @@ def read(source: Source, form: str) -> Contents:
     text, stated = "" if "\0" in source.text else source.text, {}
     if not form.endswith(("out", "output")):
         refuse_features(text, _NOT_READ)
-        found = {key: re.findall(pattern, text, re.IGNORECASE | re.MULTILINE) for key, pattern in _STATEMENTS.items()}
-        stated = {key: values[-1] for key, values in found.items() if values}
+        stated = keywords(text)
     frames = frames_of(source, form)
-    if form == "nwchem-in" and re.search(r"(?im)^[ \t]*geometry\b.*\bunits?[ \t]+(?:au|a\.u\.|bohr|atomic)", text):
-        for atoms in frames:
-            atoms.positions *= BOHR
     if form == "gromos":
         return Contents([partial(_gromos, text, atoms) for atoms in frames])
     return Contents([partial(from_atoms, atoms, stated) for atoms in frames], "record" if form == "db" else "frame")

@@ -8,6 +8,7 @@ from support import CASES, case, molecule
 from aiida_lowgw.engine.basis.molecule import build_mole
 from aiida_lowgw.engine.errors import ConvergenceError, InputError, ScfError
 from aiida_lowgw.engine.mean_field import forces, scf
+from aiida_lowgw.engine.mean_field.determinant import canonical_orbitals
 from aiida_lowgw.engine.runtime.resources import Resources
 from aiida_lowgw.engine.runtime.team import Team
 from aiida_lowgw.engine.settings import Settings
@@ -55,8 +56,10 @@ def test_the_rough_potential_changes_nothing(engine, monkeypatch, tmp_path):
     team = Team(Resources(threads=1))
     with team.working():
         helped = scf.converge(prepared.job(), team, tmp_path)
-    assert helped.energies[:, :8] == pytest.approx(plain["energies"][:, :8], abs=3e-4 / HARTREE)
-    assert helped.total_energy * HARTREE == pytest.approx(plain.meta["total_energy"], abs=1e-4)
+    assert np.array(canonical_orbitals(helped.state)[0])[:, :8] == pytest.approx(
+        plain["energies"][:, :8], abs=3e-4 / HARTREE
+    )
+    assert helped.state.energy * HARTREE == pytest.approx(plain.meta["total_energy"], abs=1e-4)
 
 
 def test_the_papers_exchange_formula_converges_to_the_exact_one(engine):
@@ -77,7 +80,7 @@ def test_dependent_directions_are_dropped_and_counted(engine):
 
 
 def test_unconverged_loops_give_no_number(engine):
-    with pytest.raises(ScfError, match="level shift"):
+    with pytest.raises(ScfError, match="second-order"):
         engine(case("water-cutoff-3.0", xc="blyp", scf_cycles=1))
     with pytest.raises(ConvergenceError, match="stronger damping"):
         engine(case("water-evgw0", levels=[1, 1], evgw0_cycles=2))

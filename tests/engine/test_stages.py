@@ -94,7 +94,7 @@ def test_a_unit_that_never_reached_the_disk_is_done_again(tmp_path):
     units = WorkFile(team, tmp_path / "file.h5", "inputs", {"data": [3, 3, 3]}).units("data")
     for unit in (0, 1):
         units.write(unit, np.arange(3.0))
-    units.data.write(4, np.zeros(1))
+    units.data.write(units.starts[1] + 1, np.zeros(1))
     assert WorkFile(team, tmp_path / "file.h5", "inputs", {"data": [3, 3, 3]}).units("data").pending(team) == [1, 2]
     assert WorkFile(team, tmp_path / "file.h5", "others", {"data": [3, 3, 3]}).units("data").pending(team) == [0, 1, 2]
 
@@ -127,9 +127,49 @@ def test_files_of_format_1_still_serve(tmp_path, stage):
     if stage == "screening":
         job = job.model_copy(update={"stage": "self_energy", "parents": parents | {"screening": tmp_path}})
         report = run_stage(job, tmp_path)
+    assert job.version == "0.1.0"
     assert report["levels"][0]["g0w0"] == pytest.approx(
         json.loads((folder / "levels.json").read_text())[0]["g0w0"], abs=1e-4
     )
+
+
+def test_an_input_of_the_first_release_runs_on_its_files_which_no_new_run_takes(tmp_path):
+    folder = DATA / "format_1"
+    document = json.loads((folder / "input.json").read_text())
+    document["parents"] = dict.fromkeys(("dft", "integrals", "screening"), str(folder))
+    for version, status in (("0.1.0", 0), (__version__, 1)):
+        (tmp_path / "input.json").write_text(json.dumps(document | {"version": version}))
+        ended = subprocess.run([BIN / "lowgw-engine", "self_energy"], cwd=tmp_path, capture_output=True, text=True)
+        assert ended.returncode == status
+    assert "earlier release" in ended.stderr
+
+
+@pytest.mark.parametrize("stage", ["dft", "integrals", "screening"])
+def test_zeros_anywhere_in_a_finished_file_are_refused_or_harmless(engine, tmp_path, stage):
+    prepared = case("water-cutoff-3.0", points=6)
+    engine(prepared)
+    job = engine.job(prepared, "self_energy")
+    data, team = (job.parents[stage] / f"{stage}.h5").read_bytes(), Team(Resources())
+
+    def contents(file):
+        file.verify(team)
+        large = {name: file.units(name) for name in file.unit_names()}
+        values = [units.read(k, np.empty(size)) for units in large.values() for k, size in enumerate(units.sizes)]
+        return file.meta, list(large), [array.tobytes() for array in values + [file[name] for name in small]]
+
+    with h5py.File(job.parent(stage).path) as file:
+        small = [name for name in file if isinstance(file[name], h5py.Dataset) and name != "checksums"]
+    expected, refused = contents(job.parent(stage)), 0
+    job = job.model_copy(update={"parents": job.parents | {stage: tmp_path}})
+    for start in [*range(0, 9000, 750), *range(0, len(data), len(data) // 25), len(data) - 1500]:
+        (tmp_path / f"{stage}.h5").write_bytes(data[:start] + bytes(len(data[start:][:1500])) + data[start + 1500 :])
+        try:
+            assert contents(job.parent(stage)) == expected
+        except StageFileError:
+            refused += 1
+    assert refused > 15
+    with pytest.raises(StageFileError, match="damaged"):
+        run_stage(job, tmp_path)
 
 
 def test_a_budget_that_is_too_small_is_named(engine, tmp_path):

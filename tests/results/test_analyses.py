@@ -7,7 +7,7 @@ from functools import partial
 from http.server import SimpleHTTPRequestHandler, ThreadingHTTPServer
 
 import pytest
-from support import ROOT, WATER, case
+from support import INPUTS, ROOT, WATER, case
 
 from aiida_lowgw.engine.errors import InputError
 from aiida_lowgw.results import benchmark, sheets
@@ -79,9 +79,34 @@ def test_ambiguous_levels_and_ecps_are_kept_apart(engine, water):
     summary = benchmark.summary({}, [Member(name, name, {}) for name in results], results, references)
     plain, with_ecp = summary["comparisons"]
     assert (plain["homo"]["count"], plain["homo"]["mad"]) == (1, pytest.approx(0.004))
-    assert (plain["rows"][0]["nearest_root"], plain["rows"][0]["error"]) == (True, pytest.approx(0, abs=3e-3))
+    ozone = plain["rows"][0]
+    assert (ozone["nearest_root"], ozone["nearest_root_error"]) == (True, pytest.approx(0, abs=3e-3))
+    assert ozone["value"] == results["10028-15-6"].homo
     assert [row["name"] for row in with_ecp["rows"]] == ["HI"]
     assert len(summary["ambiguous"][0]["solutions"]) == 3
+
+
+def test_headline_statistics_are_of_the_reported_root(engine):
+    ozone = engine(case("ozone-two-solutions"))
+    other = ozone.frontier()[0].solutions[1].energy
+    reference = {"name": "R", "ecp": False, "homo": [["x", other]], "settings": gw100.REFERENCE_SETTINGS}
+    summary = benchmark.summary({}, [Member("x", "x", {})], {"x": ozone}, [reference])
+    (comparison,) = summary["comparisons"]
+    assert comparison["homo"]["max"] == pytest.approx(abs(ozone.homo - other))
+    assert comparison["homo"]["max"] > 0.1 > comparison["homo_by_nearest_root"]["max"]
+    assert "other settings (basis=def2-QZVP)" in summary["warnings"][0]
+
+
+def test_a_study_takes_every_record_and_lists_unmatched_references(tmp_path, water):
+    (tmp_path / "three.sdf").write_text((INPUTS / "three_molecules.sdf").read_text() + "broken\n$$$$\n")
+    (tmp_path / "values.csv").write_text("name;homo\nWater;-11,2\nneon;-20\n")
+    collection = gw100.load(tmp_path, reference=tmp_path / "values.csv")
+    found = [(e.common_name, e.molecule.formula, e.molecule.charge, e.molecule.spin) for e in collection.entries]
+    assert found == [("water", "H2O", None, None), ("hydroxide", "HO", -1, None), ("oxygen", "O2", None, 2)]
+    assert "record 4" in collection.unreadable["three-4"]
+    summary = benchmark.summary({}, [Member("x", "three-1", {})], {"x": water}, collection.references)
+    assert summary["comparisons"][0]["homo"]["mad"] == pytest.approx(abs(water.homo + 11.2))
+    assert summary["unmatched"] == ["neon"]
 
 
 @pytest.fixture

@@ -9,6 +9,7 @@ from pyscf import dft, gto, scf
 from support import CASES, ROOT, WATER_HOMO, WATER_LUMO
 
 from aiida_lowgw.engine import InputError, run_gw
+from aiida_lowgw.engine.system import HARTREE
 
 
 def water(**options):
@@ -26,8 +27,10 @@ def gw(mf, **settings):
         lambda: dft.RKS(water(symmetry=True), xc="pbe").run(),
         lambda: dft.RKS(water(), xc="pbe").newton().run(conv_tol=1e-11),
         lambda: dft.UKS(water(), xc="pbe").run(),
+        lambda: dft.ROKS(water(), xc="pbe").run(),
+        lambda: dft.RKS(water(basis={8: "def2-svp", 1: "def2-svp"}), xc="pbe").run(),
     ],
-    ids=["level shift", "symmetry", "newton", "two spin channels"],
+    ids=["level shift", "symmetry", "newton", "two spin channels", "closed ROKS", "atomic numbers"],
 )
 def test_the_way_to_the_mean_field_does_not_matter(make):
     mf = make()
@@ -54,6 +57,28 @@ def test_one_electron(method):
     )
 
 
+def test_a_solvent_is_warned_of_and_the_mean_field_is_left_as_it_was():
+    mf = dft.RKS(water(), xc="pbe").PCM().run()
+
+    def snapshot():
+        return [
+            {key: id(value) for key, value in vars(part).items()} for part in (mf, mf.mol, mf.grids, mf.with_solvent)
+        ]
+
+    mf.reset()
+    before, result = snapshot(), gw(mf)
+    assert snapshot() == before
+    assert "Only the mean field is solvated" in result.warnings[0]
+    assert result.frontier()[0].ks == pytest.approx(mf.mo_energy[4] * HARTREE, abs=1e-3)
+    assert result.total_energy == pytest.approx(mf.e_tot * HARTREE)
+
+
+def test_x2c_and_a_pseudopotential_that_is_there():
+    assert gw(scf.RHF(water(basis="cc-pvdz-dk")).sfx2c1e().run()).settings["relativity"] == "x2c"
+    mf = dft.RKS(water(basis="ccecp-cc-pvdz", ecp="ccecp"), xc="pbe").run()
+    assert gw(mf).ionization_potential == pytest.approx(11.4, abs=0.1)
+
+
 def test_labels_and_an_ecp():
     mol = gto.M(atom="I1 0 0 0; H1 0 0 1.609", basis="def2-svp", ecp={"I": "def2-svp"}, verbose=0)
     result = gw(dft.RKS(mol, xc="pbe").run(), cutoff=float("inf"))
@@ -69,6 +94,10 @@ def test_labels_and_an_ecp():
         (lambda: scf.ROHF(water(charge=1, spin=1)).run(), {}, "UKS"),
         (lambda: scf.RHF(water(cart=True)).run(), {}, "Cartesian"),
         (water, {}, "mean field"),
+        (lambda: dft.RKS(water(), xc="pbe").run().set(xc="pbe0"), {}, "not those of mf.xc"),
+        (lambda: scf.RHF(water()).run().to_rks("pbe").set(converged=True), {}, "not those of mf.xc"),
+        (lambda: scf.RHF(water(basis="ccecp-cc-pvdz")).run(), {}, "pseudopotential"),
+        (lambda: scf.RHF(water(basis="cc-pvdz-dk")).run(), {}, "sfx2c1e"),
         (lambda: scf.RHF(water()).run(), {"point": 20}, "Did you mean points"),
         (lambda: scf.RHF(water()).run(), {"xc": "pbe"}, "mean field decides"),
     ],

@@ -6,7 +6,7 @@ import pickle
 import ase.io
 import numpy as np
 import pytest
-from support import INPUTS, WATER
+from support import INPUTS, WATER, read
 
 from aiida_lowgw.engine.errors import InputError
 from aiida_lowgw.engine.runtime.text_files import MAX_FILE_BYTES
@@ -26,11 +26,6 @@ MOLFILE = (
     )
     + "  1  2  1  0\n  1  3  1  0\n"
 )
-
-
-def read(tmp_path, content, name="in put.xyz"):
-    (tmp_path / name).write_bytes(content.encode() if isinstance(content, str) else content)
-    return read_structure(tmp_path / name)
 
 
 def assert_water(structure, precision=1e-8):

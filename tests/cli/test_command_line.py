@@ -39,6 +39,7 @@ def test_the_json_of_a_direct_run(home):
 def test_the_table(home):
     output = home.lowgw("run", WATER, "--direct", "--protocol", "fast")
     assert "screening: started" in output.stderr
+    assert "H2O: charge 0, spin 0" in output.stderr
     assert "-11.242" in next(line for line in output.stdout.splitlines() if line.startswith("HOMO "))
 
 
@@ -48,6 +49,8 @@ def test_the_table(home):
         (["run", "nowhere.xyz"], "No such file"),
         (["run", INPUTS / "water_wrong_count.xyz"], "Line 1"),
         (["run", WATER, "--basis", "def2-tzvpq"], "Did you mean"),
+        (["run", WATER, "--xc", "gga_x_lb"], "no exchange-correlation energy"),
+        (["run", INPUTS / "formaldehyde_implicit_hydrogens.mol"], "implicit"),
         (["run", WATER, "--spin", "1"], "10 electrons"),
         (["run", WATER, "--levels", "3"], "two counts"),
         (["run", WATER, "--memory", "lots"], "4G"),

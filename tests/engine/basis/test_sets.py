@@ -4,8 +4,9 @@ import shutil
 
 import basis_set_exchange as bse
 import pytest
-from support import INPUTS, WATER, WATER_HOMO, case
+from support import INPUTS, WATER, WATER_HOMO, case, molecule
 
+from aiida_lowgw.engine.basis.files import read_files
 from aiida_lowgw.engine.errors import InputError
 from aiida_lowgw.engine.plan import refuse_if_too_large
 from aiida_lowgw.engine.runtime.resources import Resources
@@ -22,6 +23,63 @@ def prepared(name="water", files=None, **overrides):
 @pytest.mark.parametrize("basis", ["DEF2-svp", "def2svp", {"o": "def2-SVP", "default": "def2-svp"}])
 def test_spellings_of_a_name(basis):
     assert prepared(basis=basis).system == prepared().system
+
+
+@pytest.mark.parametrize(
+    ("written", "name"),
+    [("6-31G(d)", "6-31G*"), ("6-311++g(d,p)", "6-311++G**"), ("Def2SVPP", "def2-SV(P)"), ("avdz", "aug-cc-pVDZ")],
+)
+def test_names_as_chemists_write_them(written, name):
+    assert prepared(basis=written).resolved["basis"] == name
+
+
+def test_a_file_with_two_sets_needs_a_choice():
+    def size(choice):
+        settings = settings_from_protocol("fast", {"basis": f"{INPUTS / 'two_sets.basis'}{choice}"})
+        system = prepare(molecule("H 0 0 0; H 0 0 0.74"), settings, read_files(settings)).system
+        return system.size(system.basis)
+
+    assert (size("#small"), size("#LARGE")) == (2, 4)
+    for choice in ("", "#medium"):
+        with pytest.raises(InputError, match="SMALL, LARGE"):
+            size(choice)
+
+
+@pytest.mark.parametrize("form", ["nwchem", "gaussian94", "cp2k", "turbomole"])
+def test_two_sets_in_any_format_are_never_mixed(form):
+    small, large = (bse.get_basis(name, elements=["H", "O"], fmt=form) for name in ("STO-3G", "def2-SVP"))
+    text = small.replace("$end", "") + large.replace("$basis", "")
+    with pytest.raises(InputError, match="several sets for O"):
+        prepared(files={"file": text}, basis="file")
+    system = prepared(files={"file#2": text}, basis="file#2").system
+    assert system.size(system.basis) == 24
+
+
+@pytest.mark.parametrize(
+    ("overrides", "message"),
+    [
+        ({"basis": "x2c-SVPall", "relativity": "none"}, "contracted for X2C"),
+        ({"basis": "ANO-RCC-VDZP"}, "Douglas-Kroll-Hess.*--relativity x2c"),
+        ({"basis": "jorge-DZP-ZORA", "relativity": "x2c"}, "ZORA"),
+        ({"basis": "def2-SVP", "relativity": "x2c"}, "ECP on I"),
+        ({"basis": "unnamed"}, "relativistic Hamiltonian"),
+        ({"basis": {"I": "valence", "H": "cc-pVDZ"}}, "pseudopotential"),
+    ],
+)
+def test_a_basis_never_runs_without_its_hamiltonian(overrides, message):
+    files = {
+        "unnamed": bse.get_basis("x2c-SVPall", elements=["H", "I"], fmt="gaussian94", header=False),
+        "valence": bse.get_basis("cc-pVQZ-PP", elements=["I"], fmt="nwchem").partition("\nECP")[0],
+    }
+    with pytest.raises(InputError, match=message):
+        prepared("hydrogen_iodide_labels", files, **overrides)
+
+
+def test_x2c_warns_of_a_nonrelativistic_contraction():
+    assert (
+        "without relativity on I" in prepared("hydrogen_iodide_labels", basis="6-311G**", relativity="x2c").warnings[0]
+    )
+    assert prepared("hydrogen_iodide_labels", basis="ANO-RCC-VDZP", relativity="x2c").settings.relativity == "x2c"
 
 
 @pytest.mark.parametrize("form", ["nwchem", "gaussian94", "cp2k", "turbomole"])
