@@ -138,7 +138,7 @@ def _nwchem(text: str, options: str, body: str) -> Molecule:
     word = unit[1].lower() if unit else ""
     molecule.positions *= next((size for start, size in _NWCHEM_UNITS.items() if word.startswith(start)), 1.0)
     named = re.findall(rf"(?im)^[ \t]*({'|'.join(_NWCHEM_SPINS)})\b", text)
-    read_fields(molecule, keywords(text) | {"uhf": str(_NWCHEM_SPINS.index(name.lower())) for name in named})
+    read_fields(molecule, keywords(text) | ({"uhf": str(_NWCHEM_SPINS.index(named[-1].lower()))} if named else {}))
     return molecule.check()
 
 
