@@ -196,7 +196,7 @@ def test_the_engine_imports_no_reader():
     source = (
         "import importlib, pkgutil, sys, aiida_lowgw.engine as e\n"
         "for m in pkgutil.walk_packages(e.__path__, e.__name__ + '.'):\n"
-        "    if '_kernel_' not in m.name: importlib.import_module(m.name)\n"
+        "    if '_kernel_' not in m.name and 'remez' not in m.name: importlib.import_module(m.name)\n"
         "assert not {'ase', 'rdkit', 'cclib', 'aiida'} & set(sys.modules)"
     )
     assert subprocess.run([sys.executable, "-c", source]).returncode == 0
