@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 KERNEL := $(wildcard aiida_lowgw/engine/integrals/*.[ch])
 
-.PHONY: install example test test-cluster test-install lint grids benchmarks
+.PHONY: install example test test-long test-openmpi test-cluster test-install lint grids benchmarks
 
 install: .venv/installed
 
@@ -17,6 +17,15 @@ example: install
 
 test: install
 	$(BIN)/pytest --numprocesses 2 --dist loadfile
+
+test-long: install
+	$(BIN)/pytest --numprocesses 2 --dist loadfile -m long
+
+# Needs Debian's libscalapack-openmpi-dev and libelpa-dev.
+test-openmpi: install
+	MPI4PY_LIBMPI=libmpi.so.40 LOWGW_SCALAPACK=libscalapack-openmpi.so LOWGW_ELPA=libelpa.so \
+		LOWGW_TEST_LAUNCHER='mpiexec.openmpi --allow-run-as-root --oversubscribe --mca btl self,vader --mca oob_tcp_if_include lo' \
+		$(BIN)/pytest tests/engine/linalg
 
 # Needs root, and Debian's slurm-wlm, munge and openssh-server.
 test-cluster: install
@@ -37,5 +46,5 @@ grids: install
 # Needs Debian's cp2k and libopenblas0-openmp. PySCF's own OpenBLAS is slow unless it is told the processor.
 benchmarks: install
 	cd benchmarks && OPENBLAS_CORETYPE=$${OPENBLAS_CORETYPE:-Haswell} ../$(BIN)/python peers.py
-	cd benchmarks && for name in cp2k overhead reading scaling parallel separable predictions; do \
+	cd benchmarks && for name in cp2k overhead reading scaling ranks separable predictions; do \
 		../$(BIN)/python $$name.py || exit; done

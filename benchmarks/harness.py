@@ -17,7 +17,8 @@ from threadpoolctl import threadpool_info
 from aiida_lowgw.engine.direct import launch
 from aiida_lowgw.engine.job import INPUT, OUTPUT, PARENTS, Job
 from aiida_lowgw.engine.plan import Model, matrix_product_rate
-from aiida_lowgw.engine.runtime.resources import Resources, available_cores
+from aiida_lowgw.engine.runtime.machine import available_cores
+from aiida_lowgw.engine.runtime.resources import Resources
 from aiida_lowgw.systems import gw100
 from aiida_lowgw.systems.molecule import Molecule
 from aiida_lowgw.systems.preparation import Prepared, prepare
@@ -74,9 +75,9 @@ def run(prepared: Prepared, stage: str, fresh: bool = True, **resources: Any) ->
         launch(prepared.job(stage, Resources.parse(resources), parents=parents), folder)
     job = Job.model_validate_json((folder / INPUT).read_text())
     report, model = json.loads((folder / OUTPUT).read_text())["report"], Model(job)
-    cost, ranks = model.stages()[stage], job.resources.ranks
+    cost, ranks = model.stages[stage], job.resources.ranks
     rate = matrix_product_rate(min(CORES, ranks * model.threads)) / ranks
-    return report | {"planned_seconds": cost.seconds(ranks, rate), "planned_memory_mb": cost.memory / 2**20}
+    return report | {"planned_seconds": cost.seconds(rate), "planned_memory_mb": cost.memory / 2**20}
 
 
 def discard(prepared: Prepared, stages: Sequence[str] = GW_STAGES) -> None:
@@ -92,6 +93,7 @@ def figures(report: dict[str, Any]) -> dict[str, Any]:
         "peak_memory_mb",
         "planned_seconds",
         "planned_memory_mb",
+        "groups",
         "ranks",
         "threads",
     )

@@ -66,7 +66,7 @@ def plot() -> None:
 
 def main(cases: list[str]) -> None:
     results = load("scaling")
-    flops = {str(n): float(Model(setup(alkane(n), "fast").job()).sparse_tile_flops.sum()) for n in COUNTED}
+    flops = {str(n): float(Model(setup(alkane(n), "fast").job()).screening.sparse_tile_flops.sum()) for n in COUNTED}
     results |= {"flops_per_point": flops, "flop_exponent": exponent(flops)}
     for carbons, _, chosen in (case.partition(":") for case in cases):
         for algorithm in chosen.split(",") if chosen else ALGORITHMS:

@@ -10,9 +10,9 @@ from aiida.common.folders import Folder
 from aiida.engine import CalcJob
 
 from aiida_lowgw.engine.job import INPUT, OUTPUT, PARENTS, RESULTS_VERSION
-from aiida_lowgw.engine.runtime.resources import Resources
 
 from .nodes import prepare_inputs, validate_inputs
+from .schedulers import granted, launcher_environment
 
 FINGERPRINT = "lowgw_fingerprint"  # the extra by which later runs find a stage
 GONE = orm.RemoteData.KEY_EXTRA_CLEANED
@@ -100,23 +100,11 @@ class StageCalculation(CalcJob):
                 return f"parents.{stage} is on {folder.computer.label}. All stages must run on one computer."
         return validate_inputs(inputs, port) or validate_calc_job(inputs, port)
 
-    def _resources(self) -> tuple[Resources, bool]:
+    def prepare_for_submission(self, folder: Folder) -> CalcInfo:
         options, computer = self.node.get_options(), self.node.computer
         assert computer is not None
-        scheduler, requested = computer.get_scheduler(), dict(options["resources"])
-        scheduler.preprocess_resources(requested, computer.get_default_mpiprocs_per_machine())
-        granted = scheduler.create_job_resource(**requested)
-        with_mpi = options.get("withmpi", granted.get_tot_num_mpiprocs() > 1)
-        return Resources(
-            ranks=granted.get_tot_num_mpiprocs() if with_mpi else 1,
-            machines=granted.get("num_machines") or 1,
-            threads=granted.get("num_cores_per_mpiproc"),
-            memory=options.get("memory_per_rank_mb"),
-            walltime=options.get("max_wallclock_seconds"),
-        ), with_mpi
-
-    def prepare_for_submission(self, folder: Folder) -> CalcInfo:
-        resources, with_mpi = self._resources()
+        resources = granted(computer, options)
+        with_mpi = options.get("withmpi", resources.ranks > 1)
         job = prepare_inputs(self.inputs).job(
             self.STAGE,
             resources,
@@ -133,4 +121,6 @@ class StageCalculation(CalcJob):
         code.stdout_name, code.stderr_name = STDOUT, STDERR
         info = CalcInfo()
         info.codes_info, info.retrieve_list = [code], [OUTPUT, STDOUT, STDERR]
+        if with_mpi:
+            info.prepend_text = launcher_environment(resources, options["resources"].get("num_mpiprocs_per_machine"))
         return info

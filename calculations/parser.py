@@ -12,7 +12,7 @@ from aiida import orm
 from aiida.engine import ExitCode
 from aiida.parsers import Parser
 
-from aiida_lowgw.engine.job import OUTPUT
+from aiida_lowgw.engine.job import OUTPUT, STARTED
 
 from .base import STDERR, STDOUT
 from .nodes import molecule_of, structure_node
@@ -31,18 +31,13 @@ SIGNS = (
     ),
     (r"No space left on device|Disk quota exceeded", 430, "The disk is full. Free some space, then run again."),
     (
-        r"[^\n]*(command not found|No such file or directory|Permission denied|No module named)[^\n]*",
-        220,
-        "The engine or its launcher did not start: {0}. "
-        "Install aiida-lowgw on that computer, and check the path and modules given to lowgw setup.",
-    ),
-    (
         r"Fatal error in \w*Init_thread|An error occurred in MPI_Init",
         300,  # often the fault of one node or one job, so it is tried again
         f"MPI failed to start; the job's {STDERR} has its reasons. "
         "Check that the launcher and modules given to lowgw setup belong to the MPI library that mpi4py loads.",
     ),
 )
+NOT_STARTED = r"[^\n]*(?:command not found|No such file or directory|Permission denied|No module named)[^\n]*"
 SCHEDULER_STATUSES = {120: 400, 110: 420}
 
 
@@ -80,15 +75,22 @@ class StageParser(Parser):
 
     def _diagnose(self) -> ExitCode:
         log = "\n".join(
-            self._text(name)[-20000:] for name in (STDERR, STDOUT, self.node.get_option("scheduler_stderr"))
+            self._text(name)[-20000:] for name in (self.node.get_option("scheduler_stderr"), STDOUT, STDERR)
         )
         if match := re.search(r"lowgw-engine: error (\d+): (.*)", log):
             return self._exit(int(match[1]), match[2])
         for pattern, status, message in SIGNS:
-            match = re.search(pattern, log)
-            if match or SCHEDULER_STATUSES.get(self.node.exit_status or 0) == status:
-                return self._exit(status, message.format(match[0].strip()[-200:] if match else ""))
-        last = next((line.strip() for line in reversed(log.splitlines()) if line.strip("= ")), "it left no message")
+            if re.search(pattern, log) or SCHEDULER_STATUSES.get(self.node.exit_status or 0) == status:
+                return self._exit(status, message)
+        # Login scripts print such lines too, so they count only in the launcher's own log, and if no engine spoke.
+        if STARTED not in self._text(STDOUT) and (faults := re.findall(NOT_STARTED, self._text(STDERR)[-20000:])):
+            return self._exit(
+                220,
+                f"The engine or its launcher did not start: {faults[-1].strip()[-200:]}. "
+                "Install aiida-lowgw on that computer, and check the path and modules given to lowgw setup.",
+            )
+        lines = (line.strip() for line in reversed(log.splitlines()) if line.strip("= ") and STARTED not in line)
+        last = next(lines, "it left no message")
         return self._exit(
             300,
             f"The engine was killed before it finished ({last[:200]}). Run again to resume; "

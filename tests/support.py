@@ -8,6 +8,7 @@ import time
 from pathlib import Path
 
 import numpy as np
+import pytest
 
 from aiida_lowgw.engine.job import stages_of
 from aiida_lowgw.engine.runtime.resources import Resources
@@ -26,6 +27,14 @@ CASES = json.loads((DATA / "exact_gw.json").read_text())
 STATES, METHODS = (json.loads((DATA / f"{name}.json").read_text()) for name in ("states", "methods"))
 WATER_HOMO, WATER_LUMO = (level["g0w0"] for level in CASES["water-cutoff-3.0"]["levels"])
 ONE_THREAD = Resources(threads=1)
+
+
+def long_except(values, *quick):
+    """Parameters of a test, of which `make test` runs the quick ones and `make test-long` the rest."""
+    return [value if value in quick else pytest.param(value, marks=pytest.mark.long) for value in values]
+
+
+CASE_NAMES = long_except(CASES, *(CASES.keys() - {"phosphorene-1x1-levels"}))
 
 
 def molecule(atoms):

@@ -10,10 +10,12 @@ from aiida.common import AttributeDict
 from aiida.engine import BaseRestartWorkChain, ExitCode, ProcessHandlerReport, process_handler, while_
 
 from aiida_lowgw.calculations.base import StageCalculation
+from aiida_lowgw.calculations.schedulers import launcher_options
 from aiida_lowgw.calculations.stages import CALCULATIONS
 from aiida_lowgw.engine.settings import Settings
 
 CODES = StageCalculation.exit_codes
+MORE_MEMORY = 1.5  # times what a job had that was killed for memory
 
 
 class BaseWorkChain(BaseRestartWorkChain):
@@ -82,6 +84,8 @@ class BaseWorkChain(BaseRestartWorkChain):
     def handle_out_of_memory(self, node: orm.CalcJobNode) -> ProcessHandlerReport | None:
         if self._attempts(node) > 2:
             return None
+        if self._ask_for_more_memory():
+            return self._resume(node, "ran out of memory; resuming with more from the scheduler")
         changed = self._lower_memory() or self._halve_ranks()
         return self._resume(node, "ran out of memory; resuming with a smaller footprint") if changed else None
 
@@ -100,6 +104,16 @@ class BaseWorkChain(BaseRestartWorkChain):
             ProcessHandlerReport(True, ExitCode(node.exit_status or 0, node.exit_message)) if node.is_failed else None
         )
 
+    def _ask_for_more_memory(self) -> bool:
+        """For the same budget, as far as a machine has it."""
+        options = self.ctx.inputs.metadata.options
+        if not (before := options.get("max_memory_kb")):
+            return False
+        wanted = int(MORE_MEMORY * before)
+        most = self.ctx.inputs.code.computer.get_default_memory_per_machine() or wanted
+        options["max_memory_kb"] = max(before, min(wanted, most))
+        return options["max_memory_kb"] > before
+
     def _lower_memory(self) -> bool:
         """The budget falls, but not what the scheduler is asked for."""
         options = self.ctx.inputs.metadata.options
@@ -117,4 +131,5 @@ class BaseWorkChain(BaseRestartWorkChain):
         for scope, key in ((options, "memory_per_rank_mb"), (resources, "num_cores_per_mpiproc")):
             if scope.get(key):
                 scope[key] = scope[key] * before // after
+        options.update(launcher_options(self.ctx.inputs.code.computer, options))
         return True

@@ -9,6 +9,7 @@ from typing import Any
 
 from aiida import orm
 
+from aiida_lowgw.calculations.schedulers import job_options, launcher_options
 from aiida_lowgw.calculations.stages import CALCULATIONS
 from aiida_lowgw.engine.errors import InputError, suggestion
 from aiida_lowgw.engine.runtime.resources import Resources
@@ -76,6 +77,8 @@ def fill_placement(builder: Any, code: orm.AbstractCode | str, options: Mapping[
             raise InputError(f"There is no stage {stage!r}.{suggestion(stage, STAGES)}")
         fill(builder.stages[stage], values)
     fill(builder, options)
+    for stage in STAGES:  # what the scheduler cannot grant is refused before anything runs
+        stage_inputs(builder._inputs(prune=True), stage)
 
 
 def placement_of(inputs: Mapping[str, Any]) -> dict[str, Any]:
@@ -91,9 +94,10 @@ def _merged(inputs: Mapping[str, Any], stage: str, port: str) -> dict[str, Any]:
 def stage_inputs(inputs: Mapping[str, Any], stage: str) -> tuple[Any, dict[str, Any]]:
     """The code and the `metadata.options` of a stage."""
     code = inputs.get("stages", {}).get(stage, {}).get("code", inputs["code"])
-    return code, job_options(code.computer, Resources.parse(_merged(inputs, stage, "resources"))) | _merged(
-        inputs, stage, "options"
-    )
+    options = job_options(code.computer, Resources.parse(_merged(inputs, stage, "resources")))
+    options.pop("mpirun_extra_params", None)  # the user's own options may change the threads
+    options |= _merged(inputs, stage, "options")
+    return code, options | launcher_options(code.computer, options)
 
 
 def is_this_machine(computer: orm.Computer) -> bool:
@@ -107,28 +111,3 @@ def local_work_folder(computer: orm.Computer) -> Path | None:
         return None
     folder = Path(computer.get_workdir().format(username=getpass.getuser()))
     return next(path for path in (folder, *folder.parents) if path.exists())
-
-
-def job_options(computer: orm.Computer, resources: Resources) -> dict[str, Any]:
-    cores, direct = computer.get_default_mpiprocs_per_machine(), computer.scheduler_type == "core.direct"
-    machines = resources.machines
-    if cores and not direct:
-        machines = max(machines, -(-resources.ranks * (resources.threads or 1) // cores))
-    machines = next(
-        count for count in range(min(machines, resources.ranks), resources.ranks + 1) if resources.ranks % count == 0
-    )
-    per_machine = resources.ranks // machines
-    request: dict[str, Any] = {"num_machines": machines, "num_mpiprocs_per_machine": per_machine}
-    if threads := resources.threads or (None if direct else max(1, (cores or 1) // per_machine)):
-        request["num_cores_per_mpiproc"] = threads
-    options = {"resources": request, "withmpi": resources.ranks > 1} | computer.get_property("lowgw_options", {})
-    if computer.scheduler_type == "core.slurm":  # or the other ranks wait for a killed one until the wall time
-        options["environment_variables"] = {"SLURM_KILL_BAD_EXIT": "1"}
-    if resources.walltime:
-        options["max_wallclock_seconds"] = round(resources.walltime)
-    kilobytes = None if direct else computer.get_default_memory_per_machine()
-    if megabytes := resources.memory or (kilobytes and int(0.8 * kilobytes / 1024 / per_machine)):
-        options["memory_per_rank_mb"] = megabytes
-        if kilobytes:  # a scheduler that was not told of memory refuses requests for it
-            options["max_memory_kb"] = min(kilobytes, int(1.25 * 1024 * megabytes * per_machine))
-    return options

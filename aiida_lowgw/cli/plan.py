@@ -7,7 +7,8 @@ from typing import Any
 
 import click
 
-from ..engine.runtime.resources import Resources, available_cores
+from ..engine.runtime.machine import available_cores
+from ..engine.runtime.resources import Resources
 from ..results.tables import Table
 from .options import Request, calculation_options
 from .output import print_json, print_table
@@ -35,15 +36,18 @@ def plan(request: Request, structure: Path) -> None:
     model = Model(prepared.job(resources=Resources.parse(request.resources)))
     cores = min(available_cores(), model.ranks * model.threads)
     rate = matrix_product_rate(cores) / cores * model.threads
+    flops = model.flops()
     stages = {
         stage: {
-            "flops": cost.flops,
-            "seconds": cost.seconds(model.ranks, rate),
+            "flops": flops[stage],
+            "seconds": cost.seconds(rate),
             "memory_mb": cost.memory / 2**20,
             "least_memory_mb": cost.least_memory / 2**20,
             "disk_mb": cost.disk / 2**20,
+            "groups": cost.groups,
+            **{f"{name}_mb": 8 * getattr(cost.work, name) / 2**20 for name in ("sent", "read", "written")},
         }
-        for stage, cost in model.stages().items()
+        for stage, cost in model.stages.items()
     }
     warnings = [
         f"The {stage} stage needs {cost['least_memory_mb']:,.0f} MB per rank, which is more than the budget."
@@ -55,12 +59,12 @@ def plan(request: Request, structure: Path) -> None:
         "formula": molecule.formula,
         "atoms": len(molecule.symbols),
         "electrons": prepared.resolved["electrons"],
-        "functions": int(model.functions),
-        "ri_functions": int(model.ri_functions),
-        "integrals": int(model.integrals),
-        "occupancy": model.pattern.occupancy,
+        "functions": int(model.sizes.functions),
+        "ri_functions": int(model.sizes.ri_functions),
+        "integrals": int(model.sizes.integrals),
+        "occupancy": model.sizes.pattern.occupancy,
         "algorithm": model.algorithm,
-        "chi0_flops": model.chi0_choices(),
+        "chi0_flops": model.screening.chi0_choices(),
         "ranks": model.ranks,
         "threads": model.threads,
         "memory_mb": model.budget / 2**20,
@@ -75,7 +79,7 @@ def plan(request: Request, structure: Path) -> None:
         "{formula}: {atoms} atoms, {electrons} electrons, {functions} AOs, {ri_functions} RI functions\n"
         "Three-centre integrals: {integrals:.2e}, which is {occupancy:.0%} of all\n"
         "Algorithm: {algorithm}; χ⁰ takes ".format(**document)
-        + ", ".join(f"{flops:.1e} flops by {name}" for name, flops in document["chi0_flops"].items())
+        + ", ".join(f"{count:.1e} flops by {name}" for name, count in document["chi0_flops"].items())
     )
     rows = [
         [

@@ -18,7 +18,7 @@ from filelock import FileLock
 
 from ..engine.direct import find_program
 from ..engine.errors import InputError, suggestion
-from ..engine.runtime.resources import available_cores
+from ..engine.runtime.machine import available_cores
 from .output import say
 
 EMBEDDED = "lowgw"

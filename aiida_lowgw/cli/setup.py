@@ -10,11 +10,11 @@ import click
 import yaml
 from pydantic import Field
 
-from ..engine.errors import InputError, LowgwError, suggestion
+from ..engine.errors import InputError, suggestion
 from ..engine.runtime.models import Validated
 from ..engine.runtime.resources import Resources
 from ..engine.runtime.text_files import read_text
-from .launch import run_process
+from .cluster_check import check_cluster
 from .output import say
 from .profile import load_profile
 
@@ -36,6 +36,9 @@ class Cluster(Validated):
     account: str | None = None
     poll_interval: float = Field(10.0, gt=0)
     local: bool = False
+    machines: int | None = Field(None, ge=1)
+    parallel_env: str | None = None
+    scalapack: str | None = None
 
 
 def _read(path: Path) -> dict[str, Any]:
@@ -47,10 +50,27 @@ def _read(path: Path) -> dict[str, Any]:
         ) from None
 
 
+def _prepend_text(cluster: Cluster) -> str:
+    library = [f"export LOWGW_SCALAPACK={shlex.quote(cluster.scalapack)}"] if cluster.scalapack else []
+    return "\n".join([*(f"module load {shlex.quote(module)}" for module in cluster.modules), *library, cluster.prepend])
+
+
+def _check_resources(computer: Any) -> None:
+    from ..calculations.schedulers import granted, job_options
+
+    try:
+        granted(computer, job_options(computer, Resources(ranks=2)))
+    except Exception as error:  # each scheduler has its own
+        remedy = "Give --parallel-env" if "parallel_env" in str(error) else "Register it with verdi computer setup"
+        raise InputError(f"Cannot fill in the resources of {computer.scheduler_type}: {error}. {remedy}.") from None
+
+
 def _register(cluster: Cluster) -> Any:
     """Running it again with the same label corrects the computer."""
     from aiida import orm
     from aiida.plugins.entry_point import get_entry_point_names
+
+    from ..calculations.schedulers import OPTIONS, PARALLEL_ENV
 
     schedulers = get_entry_point_names("aiida.schedulers")
     transport = "core.local" if cluster.local else "core.ssh_async"
@@ -64,7 +84,7 @@ def _register(cluster: Cluster) -> Any:
     computer = next((one for one in orm.Computer.collection.all() if one.label == cluster.label), None)
     if computer is None:
         computer = orm.Computer(cluster.label, cluster.host, "Registered by lowgw setup", transport, scheduler)
-    elif computer.get_property("lowgw_options", None) is None or (
+    elif computer.get_property(OPTIONS, None) is None or (
         computer.hostname,
         computer.transport_type,
         computer.scheduler_type,
@@ -79,17 +99,19 @@ def _register(cluster: Cluster) -> Any:
             shlex.split(cluster.launcher or LAUNCHERS.get(scheduler, "mpiexec -n {tot_num_mpiprocs}"))
         )
         computer.set_workdir(cluster.workdir)
-        computer.set_prepend_text(
-            "\n".join([*(f"module load {shlex.quote(module)}" for module in cluster.modules), cluster.prepend])
-        )
+        computer.set_prepend_text(_prepend_text(cluster))
         computer.set_default_mpiprocs_per_machine(cluster.cores_per_machine)
         computer.set_default_memory_per_machine(megabytes and 1024 * megabytes)
         computer.set_minimum_job_poll_interval(cluster.poll_interval)
         computer.set_property(
-            "lowgw_options",
+            OPTIONS,
             {key: value for key, value in (("queue_name", cluster.queue), ("account", cluster.account)) if value},
         )
+        computer.set_property(PARALLEL_ENV, cluster.parallel_env)
+        _check_resources(computer)
         computer.store()
+    except InputError:
+        raise
     except Exception as error:  # AiiDA's validation and shlex raise several kinds
         raise InputError(f"Cannot register {cluster.label}: {error}. Check --launcher and --workdir.") from None
     access: dict[str, Any] = {} if cluster.local else {"host": cluster.host, "safe_interval": cluster.poll_interval / 2}
@@ -106,23 +128,6 @@ def _register(cluster: Cluster) -> Any:
     return orm.InstalledCode(computer=computer, filepath_executable=cluster.engine, label="lowgw").store()
 
 
-def _check_access(computer: Any) -> None:
-    """At once, since a job would retry for minutes."""
-    step = (
-        f"connect to {computer.hostname}. Make 'ssh {computer.hostname}' work without a password, through ~/.ssh/config"
-    )
-    try:
-        with computer.get_transport() as transport:
-            step = f"create {computer.get_workdir()}. Choose another --workdir"
-            transport.makedirs(computer.get_workdir().format(username=transport.whoami()), ignore_existing=True)
-            step = f"query the scheduler {computer.scheduler_type}. Check --scheduler"
-            scheduler = computer.get_scheduler()
-            scheduler.set_transport(transport)
-            scheduler.get_jobs(user="$USER")
-    except Exception as error:  # each transport and scheduler has its own
-        raise LowgwError(f"Cannot {step}. ({' '.join(str(error).split())[:300]})") from None
-
-
 @click.command()
 @click.option(
     "--config",
@@ -134,12 +139,15 @@ def _check_access(computer: Any) -> None:
 @click.option("--host", help="What you type after ssh. Users, keys and jump hosts come from ~/.ssh/config.")
 @click.option("--workdir", help="An absolute path there that all nodes share; it may hold {username}.")
 @click.option("--engine", help="The path of lowgw-engine there. Default: from the PATH.")
-@click.option("--scheduler", help="slurm (the default), pbspro, torque, sge, lsf or direct.")
+@click.option("--scheduler", help="slurm (the default), pbspro, torque, sge, lsf, direct, or another plugin's name.")
 @click.option("--launcher", help="Default: 'srun --mpi=pmi2 -n {tot_num_mpiprocs}' for SLURM, else mpiexec.")
 @click.option("--module", "modules", multiple=True, help="A module to load in every job; may be repeated.")
 @click.option("--prepend", help="Shell lines that every job starts with.")
 @click.option("--cores-per-machine", type=int, help="Default: 2.")
-@click.option("--memory-per-machine", metavar="256G", help="With it, jobs ask the scheduler for memory.")
+@click.option("--memory-per-machine", metavar="256G", help="The default budget, and the most that a job asks for.")
+@click.option("--machines", type=int, help="How many the cluster has; with two, the check uses both. SLURM is asked.")
+@click.option("--parallel-env", help="The parallel environment of SGE.")
+@click.option("--scalapack", metavar="LIBRARY", help="Its path there, or mkl. Default: the first that is found.")
 @click.option("--queue", help="The partition or queue.")
 @click.option("--account", help="The account to charge.")
 @click.option("--poll-interval", type=float, help="Seconds between looks at the queue. Default: 10.")
@@ -159,28 +167,5 @@ def setup(config: Path | None, check: bool, **options: Any) -> None:
     code = _register(cluster)
     say(f"Registered {code.full_label}.")
     if check:
-        from aiida import orm
-        from ase.build import molecule
-
-        from ..calculations.stages import CheckCalculation
-        from ..workflows.placement import job_options
-
-        _check_access(code.computer)
-        say("Running a two-rank job; it may wait in the queue.")
-        builder = CheckCalculation.get_builder()
-        options = job_options(code.computer, Resources(ranks=2, threads=1, memory=1000, walltime=300))
-        builder._update(
-            code=code,
-            structure=orm.StructureData(ase=molecule("H2")),
-            settings=orm.Dict(),
-            metadata={"options": options},
-        )
-        node = run_process(builder)
-        if not node.is_finished_ok:
-            raise LowgwError(f"{node.exit_message} Then run lowgw setup again.")
-        report = node.outputs.output_parameters
-        say(
-            f"aiida-lowgw {report['versions']['aiida-lowgw']} ran on 2 ranks on {', '.join(report['hosts'])}, "
-            f"with the {report['kernel']} kernel."
-        )
+        check_cluster(code, cluster.machines)
     click.echo(f"Use it with --code {code.full_label}")

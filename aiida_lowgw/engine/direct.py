@@ -14,7 +14,7 @@ from pathlib import Path
 from typing import Any
 
 from .errors import InputError, LowgwError, error_with_status
-from .job import INPUT, OUTPUT, Job, stages_of
+from .job import INPUT, OUTPUT, STARTED, Job, stages_of
 from .stages import Stage, run_stage
 
 
@@ -48,7 +48,9 @@ def launch(job: Job, folder: Path) -> dict[str, Any]:
             process.wait()
             raise
     if not (folder / OUTPUT).exists():
-        last = next((line for line in reversed(log.splitlines()) if line.strip("= ")), "no message")
+        last = next(
+            (line for line in reversed(log.splitlines()) if line.strip("= ") and STARTED not in line), "no message"
+        )
         raise LowgwError(
             f"The {job.stage} stage was killed ({last.strip()}). If memory ran out, give a lower --memory."
         )

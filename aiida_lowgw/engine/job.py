@@ -19,6 +19,8 @@ RESULTS_VERSIONS = {"0.1.0": 1, "0.2.0": 2}
 """Of each release whose jobs this engine runs. A release that changes results gets a new number, so that no earlier
 stage is reused for a new run, while a job of an earlier release still finds its own files."""
 RESULTS_VERSION = RESULTS_VERSIONS[__version__]
+STARTED = "lowgw-engine: started"
+"""The engine's first line, by which a failed launch is told from a later fault."""
 EXCHANGE_WINDOW = 8
 """The DFT stage computes Σx for at least so many levels on each side, so that runs can share it."""
 

@@ -15,7 +15,8 @@ from typing import Any
 
 from .. import __version__
 from .errors import InputError, LauncherError, LowgwError
-from .job import INPUT, OUTPUT, PARENTS, RESULTS_VERSIONS, Job
+from .job import INPUT, OUTPUT, PARENTS, RESULTS_VERSIONS, STARTED, Job
+from .runtime.resources import Resources
 from .stages import run_stage
 
 
@@ -47,9 +48,12 @@ def _read(stage: str, path: Path) -> Job:
         raise InputError(f"Cannot read {path}: {str(error).splitlines()[0]}. It must be the JSON of a job.") from None
 
 
-def _communicator(ranks: int) -> Any:
-    if ranks == 1:
+def communicator(resources: Resources) -> Any:
+    """None for one rank, which needs no MPI library."""
+    if (ranks := resources.ranks) == 1:
         return None
+    if ranks > resources.machines * (os.cpu_count() or 1):  # MPICH would wait by polling, on the others' cores
+        os.environ.setdefault("MPIR_CVAR_ENABLE_HEAVY_YIELD", "1")
     try:
         from mpi4py import MPI
     except (ImportError, RuntimeError) as error:
@@ -60,7 +64,8 @@ def _communicator(ranks: int) -> Any:
     if MPI.COMM_WORLD.size != ranks:
         raise LauncherError(
             f"The job asked for {ranks} ranks, but the launcher started groups of {MPI.COMM_WORLD.size}. Use the "
-            "launcher of the MPI library that mpi4py loads; with SLURM, try 'srun --mpi=pmi2'."
+            "launcher of the MPI library that mpi4py loads; with SLURM, try 'srun --mpi=pmix' for Open MPI "
+            "and 'srun --mpi=pmi2' for MPICH."
         )
     return MPI.COMM_WORLD
 
@@ -71,9 +76,10 @@ def main() -> int:
     parser.add_argument("stage", choices=list(PARENTS))
     parser.add_argument("input", type=Path, nargs="?", default=Path(INPUT))
     arguments, comm = parser.parse_args(), None
+    print(STARTED, arguments.stage, flush=True)
     try:
         job = _read(arguments.stage, arguments.input)
-        comm = _communicator(job.resources.ranks)
+        comm = communicator(job.resources)
         with _room_to_report():
             report = run_stage(job, Path.cwd(), comm)
         if comm is None or comm.rank == 0:

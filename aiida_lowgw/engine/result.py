@@ -98,7 +98,7 @@ def assemble(
     homo, lumo = frontier_levels(levels)
     highest = max((level for level in levels if level.occupied), key=lambda level: level.energy)
     lowest = min((level for level in levels if not level.occupied), key=lambda level: level.energy)
-    warnings = [*warnings, *(warning for report in reports.values() for warning in report["warnings"])]
+    warnings = [*warnings, *dict.fromkeys(warning for report in reports.values() for warning in report["warnings"])]
     spins = reports["self_energy"]["spins"]
     for quantity, extreme, frontier in (("ionization potential", highest, homo), ("electron affinity", lowest, lumo)):
         if abs(extreme.energy - frontier.energy) > REORDERED:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import errno
 import json
+import os
 import shutil
 import sys
 import time
@@ -17,8 +18,10 @@ from typing import Any
 from .. import __version__
 from .errors import DiskFullError, OutOfMemoryError
 from .job import INPUT, PARENTS, Job
+from .runtime.machine import usable_cores
 from .runtime.storage import PARTIAL, StageFile
 from .runtime.team import Team
+from .runtime.units import TRAFFIC
 
 MODULES = {  # imported on demand: only the first needs PySCF, which takes a second to load
     "dft": "mean_field.stage",
@@ -29,7 +32,7 @@ MODULES = {  # imported on demand: only the first needs PySCF, which takes a sec
     "relax": "mean_field.relax",
     "check": "check",
 }
-SAVED_PROGRESS = (f"*{PARTIAL}", "scf.h5", "geometry.h5", "spin[01]")
+SAVED_PROGRESS = (f"*{PARTIAL}", "scf.h5", "geometry.h5")
 CLOCK = "clock.json"  # written when an attempt starts
 
 Stage = Callable[[Job, Team, Path], StageFile]
@@ -43,7 +46,7 @@ def _core_seconds_spent(folder: Path) -> float:
     """By the attempt in `folder`, up to its last saved progress, and by all before it."""
     try:
         clock, started = json.loads((folder / CLOCK).read_text()), (folder / CLOCK).stat().st_mtime
-        saved = [file.stat().st_mtime for path in _progress_files(folder) for file in (path, *path.glob("*"))]
+        saved = [path.stat().st_mtime for path in _progress_files(folder)]
     except (OSError, ValueError):
         return 0.0
     return clock["earlier"] + clock["cores"] * (max([started, *saved]) - started)
@@ -71,10 +74,21 @@ def _take_over(job: Job, team: Team, folder: Path) -> float:
     return earlier
 
 
+def _core_warnings(team: Team) -> list[str]:
+    """Of a launcher that gave ranks fewer cores than their machine has for their threads."""
+    is_bound = len(usable_cores()) < (os.cpu_count() or 1) and team.threads > round(team.cores + 0.25)
+    if not (short := [cores for cores, bound in team.gather((team.cores, is_bound and team.threads > 1)) if bound]):
+        return []
+    return [
+        f"A rank has {team.threads} threads but only {min(short):.2g} core(s), which slows it. Give fewer --threads, "
+        "or tell the launcher: srun --cpus-per-task, mpirun --bind-to none, or mpiexec -ppn."
+    ]
+
+
 def run_stage(job: Job, folder: Path, comm: Any = None, stage: Stage | None = None) -> dict[str, Any]:
     """Run a stage in `folder`, and return its report: the small results, as JSON."""
     stage = stage or import_module(f"{__package__}.{MODULES[job.stage]}").run
-    start, team = time.perf_counter(), Team(job.resources, comm)
+    start, team, before = time.perf_counter(), Team(job.resources, comm), dict(TRAFFIC)
     try:
         earlier = team.broadcast(_take_over(job, team, folder) if team.rank == 0 else 0.0)
         for parent in PARENTS[job.stage]:
@@ -91,14 +105,16 @@ def run_stage(job: Job, folder: Path, comm: Any = None, stage: Stage | None = No
         raise DiskFullError(f"The disk of {folder} is full. Free some space, then run again.") from None
     peak = team.peak_memory_mb()
     for path in (*_progress_files(folder), folder / CLOCK) if team.rank == 0 else ():
-        shutil.rmtree(path, ignore_errors=True) if path.is_dir() else path.unlink()
+        path.unlink()
     versions: dict[str, str] = {
         name: str(sys.modules[name].__version__) for name in ("numpy", "scipy", "h5py", "pyscf") if name in sys.modules
     }
     return file.meta | {
+        "warnings": [*file.meta.get("warnings", ()), *_core_warnings(team)],
         "seconds": time.perf_counter() - start,
         "earlier_core_seconds": earlier,
         "peak_memory_mb": peak,
+        **{f"{name}_mb": max(team.gather(TRAFFIC[name] - before[name])) / 2**20 for name in TRAFFIC},
         "ranks": team.size,
         "threads": team.threads,
         "versions": {"aiida-lowgw": __version__, **versions},

@@ -85,4 +85,5 @@ def test_plan(home):
     )
     assert (one["atoms"], one["functions"], list(one["stages"])[-1]) == (88, 1944, "evgw0")
     assert one["stages"]["screening"]["flops"] == pytest.approx(many["stages"]["screening"]["flops"])
+    assert many["stages"]["screening"]["least_memory_mb"] < one["stages"]["screening"]["least_memory_mb"] / 2
     assert "screening" in home.lowgw("plan", WATER).stdout

@@ -44,7 +44,7 @@ SchedulerParameters=batch_sched_delay=0
 SlurmdParameters=config_overrides
 KillWait=1
 ReturnToService=2
-NodeName=$(hostname -s) NodeAddr=127.0.0.1 CPUs=2 State=UNKNOWN
+NodeName=$(hostname -s) NodeAddr=127.0.0.1 CPUs=2 RealMemory=4000 State=UNKNOWN
 PartitionName=main Nodes=ALL Default=YES State=UP
 CONF
     ssh-keygen -q -t ed25519 -N '' -f "$dir/host_key"

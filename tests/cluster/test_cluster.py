@@ -81,7 +81,9 @@ def cluster(tmp_path_factory):
         config = f"label: loopback\nhost: loopback\nworkdir: {cluster.folder}/work\n"
         config += f"engine: {BIN}/lowgw-engine\npoll_interval: 0.5\n"
         (cluster.path / "cluster.yaml").write_text(config)
-        assert "ran on 2 ranks" in cluster.setup().stderr
+        checked = cluster.setup("--prepend", "ls /a-login-script/is-noisy").stderr
+        assert "ran on 2 ranks" in checked
+        assert "scalapack" in checked
         yield cluster
     finally:
         cluster.start("verdi", "daemon", "stop").communicate()
@@ -101,7 +103,7 @@ def test_setup_names_what_is_wrong(cluster, options, message):
 
 
 def test_a_run_survives_a_daemon_restart_and_an_ssh_outage(cluster, engine):
-    identifier = cluster.submit("run", WATER, *FAST)
+    identifier = cluster.submit("run", WATER, *FAST, "--memory", "800M")
     eventually(lambda: list(cluster.folder.glob("work/*/*/*/dft.h5")))
     cluster.run("verdi", "daemon", "restart")
     cluster.control("sshd-stop")
@@ -110,6 +112,9 @@ def test_a_run_survives_a_daemon_restart_and_an_ssh_outage(cluster, engine):
     result = cluster.result(identifier)
     assert result["homo"] == pytest.approx(engine(case("water-cutoff-3.0", points=14)).homo, abs=1e-4)
     assert {stage["ranks"] for stage in result["details"].values()} == {2}
+    script = (Path(cluster.jobs()[-1][2]) / "_aiidasubmit.sh").read_text()
+    assert "--mem=2000" in script
+    assert "'--cpus-per-task=1'" in script
 
 
 def test_a_scan_after_a_remote_folder_was_removed(cluster, engine):

@@ -1,6 +1,7 @@
 """Stage files, real MPI ranks, memory budgets and restarts, through `lowgw-engine`."""
 
 import json
+import os
 import shutil
 import subprocess
 
@@ -39,7 +40,7 @@ def test_ranks_and_budgets_agree(engine, tmp_path, ranks, algorithm, memory):
 def test_integrals_that_are_not_stored_are_recomputed(engine, tmp_path, monkeypatch):
     prepared = case("two-waters-8A-apart", algorithm="sparse", points=10)
     expected = engine(prepared)
-    monkeypatch.setattr("aiida_lowgw.engine.integrals.stage.LARGEST_STORED", 0)
+    monkeypatch.setattr("aiida_lowgw.engine.integrals.cost.LARGEST_STORED", 0)
     result = prepared.result(run_stages(prepared.job(resources=Resources(threads=2)), tmp_path))
     assert (expected.details["integrals"]["stored"], result.details["integrals"]["stored"]) == (True, False)
     assert result.homo == pytest.approx(expected.homo, abs=1e-5)
@@ -195,3 +196,12 @@ def test_an_error_on_one_rank_ends_all(tmp_path):
     command = [BIN / "mpiexec", "-n", "1", engine, "integrals", ":", "-n", "1", engine, "screening"]
     assert subprocess.run(command, cwd=tmp_path, capture_output=True, timeout=120).returncode != 0
     assert "missing" in json.loads((tmp_path / "output.json").read_text())["error"]["message"]
+
+
+@pytest.mark.skipif(len(os.sched_getaffinity(0)) < 2, reason="it needs two cores")
+def test_a_rank_that_is_bound_to_fewer_cores_than_threads_says_so(tmp_path):
+    job = case("helium-narrow-range").job(resources=Resources(ranks=2, threads=2))
+    (tmp_path / "input.json").write_text(job.model_dump_json())
+    command = [BIN / "mpiexec", "-n", "2", "-bind-to", "hwthread", BIN / "lowgw-engine", "integrals"]
+    subprocess.run(command, cwd=tmp_path, check=True)
+    assert "2 threads but only 1 core" in json.loads((tmp_path / "output.json").read_text())["report"]["warnings"][0]

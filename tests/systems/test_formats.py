@@ -192,6 +192,17 @@ def test_chemical_sense(tmp_path, atoms, settings, warning):
     assert [warning in text for text in warnings] == [True] * bool(warning)
 
 
+def test_no_atom_of_a_pdb_file_is_lost_to_colours_or_an_indent(tmp_path):
+    lines = (INPUTS / "chloromethane_atom_names.pdb").read_text().splitlines()
+    last = max(k for k, line in enumerate(lines) if line.startswith(("ATOM", "HETATM")))
+    coloured, indented = (
+        "\n".join([*lines[:last], start + lines[last], *lines[last + 1 :]]) for start in ("\x1b[31m", " ")
+    )
+    assert read(tmp_path, coloured, "a.pdb").formula == "CH3Cl"
+    with pytest.raises(InputError, match="does not start with ATOM"):
+        read(tmp_path, indented, "a.pdb")
+
+
 def test_the_engine_imports_no_reader():
     source = (
         "import importlib, pkgutil, sys, aiida_lowgw.engine as e\n"

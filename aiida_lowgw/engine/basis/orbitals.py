@@ -8,6 +8,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..errors import InputError
+from ..linalg.algebra import Algebra
+from ..linalg.matrix import Matrix
+from ..linalg.stored import MatrixStack, Panels
 from ..runtime.arrays import Array
 from ..runtime.storage import StageFile
 from ..system import HARTREE
@@ -27,7 +30,8 @@ class Channel:
     """One spin channel. A closed shell has one, of `occupation` 2."""
 
     energies: Array
-    coefficients: Array
+    coefficients: Matrix
+    """As [AO in PySCF's order, orbital]."""
     occupied: int
     occupation: int
     vxc: Array
@@ -56,10 +60,15 @@ class Channel:
         return range(edges[edges <= window.start].max(), edges[edges >= window.stop].min())
 
 
-def read_channels(file: StageFile) -> list[Channel]:
-    arrays = zip(*(file[name] for name in ("energies", "coefficients", "occupied", "vxc", "sigma_x")), strict=True)
-    occupation = 2 // len(file["occupied"])
-    return [Channel(e, c, int(count), occupation, vxc, sigma_x) for e, c, count, vxc, sigma_x in arrays]
+def read_channels(file: StageFile, algebra: Algebra) -> list[Channel]:
+    energies, counts = file["energies"], file["occupied"].tolist()
+    if "orbitals" in file:
+        stack = MatrixStack(file.units("orbitals"), Panels.even((file.meta["functions"], energies.shape[1])))
+        coefficients = [stack.read(algebra, spin) for spin in range(len(counts))]
+    else:  # format 1
+        coefficients = list(map(algebra.distributed, file["coefficients"]))
+    arrays = zip(energies, coefficients, counts, file["vxc"], file["sigma_x"], strict=True)
+    return [Channel(e, c, count, 2 // len(counts), vxc, sigma_x) for e, c, count, vxc, sigma_x in arrays]
 
 
 def transition_range(channels: Sequence[Channel]) -> tuple[float, float]:

@@ -76,14 +76,13 @@ class Shells:
         return cls(table, np.zeros((1, 3)), np.array([0.0, sqrt(4 * np.pi)]), zero, zero, zero)
 
     def take(self, shells: Array) -> Shells:
-        functions = concatenated_ranges(self.offsets[shells], self.sizes[shells])
         return Shells(
             _numbered(self.table[shells]),
             self.centers[shells],
             self.data,
             self.atoms[shells],
             self.decay[shells],
-            self.order[functions],
+            self.order[self.functions_of(shells)],
         )
 
     def __len__(self) -> int:
@@ -108,18 +107,26 @@ class Shells:
     def functions(self, shells: range) -> range:
         return range(self.offsets[shells.start], self.offsets[shells.stop])
 
-    def values_at(self, points: Array) -> tuple[Array, Array]:
-        """The functions that reach some of the points, and their values as [point, function]."""
+    def reaching(self, points: Array) -> Array:
+        """The shells that are not zero at all of the points."""
+        return np.flatnonzero(self.decay * KDTree(points).query(self.centers)[0] ** 2 < OUT_OF_REACH)
+
+    def functions_of(self, shells: Array) -> Array:
+        return concatenated_ranges(self.offsets[shells], self.sizes[shells])
+
+    def values_at(self, points: Array, near: Array) -> Array:
+        """Of the functions of the shells `near`, as [point, function]."""
         from pyscf import gto  # it takes a second to load, which most stages can do without
 
-        near = np.flatnonzero(self.decay * KDTree(points).query(self.centers)[0] ** 2 < OUT_OF_REACH)
+        if not len(points) or not len(near):
+            return np.zeros((len(points), self.sizes[near].sum()))
         mol, index, start = gto.Mole(), np.arange(len(near)), gto.PTR_ENV_START
         mol._env = np.concatenate([np.zeros(start), self.data, self.centers[near].ravel()])
         mol._atm, mol._bas = (np.zeros((len(near), slots), np.int32) for slots in (gto.ATM_SLOTS, gto.BAS_SLOTS))
         mol._atm[:, gto.PTR_COORD], mol._bas[:, gto.ATOM_OF] = start + len(self.data) + 3 * index, index
         columns = [gto.ANG_OF, gto.NPRIM_OF, gto.NCTR_OF, gto.PTR_EXP, gto.PTR_COEFF]
         mol._bas[:, columns] = self.table[near, :5] + [0, 0, 0, start, start]
-        return concatenated_ranges(self.offsets[near], self.sizes[near]), mol.eval_gto("GTOval_sph", points)
+        return mol.eval_gto("GTOval_sph", points)
 
 
 def _sizes(table: Array) -> Array:

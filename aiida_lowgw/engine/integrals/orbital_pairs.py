@@ -1,53 +1,127 @@
-"""(nm|P): the three-centre tensor between two sets of orbitals, kept on disk."""
+"""(nm|P): the three-centre tensor between two sets of orbitals, as matrices [pair, P].
+
+Each rank transforms some RI tiles, and sends the rows to the groups that they are dealt to.
+"""
 
 from __future__ import annotations
 
-from pathlib import Path
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from itertools import chain
 
 import numpy as np
 
+from ..linalg.algebra import FILLED, Algebra, Piece
+from ..linalg.matrix import Matrix, plain, row_dots
 from ..runtime.arrays import Array
-from ..runtime.storage import WorkFile
-from ..runtime.team import Team
-from .tensor import FEWEST_PER_PASS, Tensor
+from .tensor import Tensor, half_transform_size
+from .tiling import Pattern
+
+FEWEST_PER_PASS, MOST_PER_PASS = 16, 256  # orbitals per pass over the integrals; with more, their cost no longer shows
+LARGEST_ROUND = 2**24  # doubles that a rank sends at a time
+COPIES_IN_TRANSIT = 3  # of what is sent: as computed, as packed, and as received
 
 
+def pass_size(pattern: Pattern, left: int, right: int, columns: float, ranks: int, workers: int = 1) -> float:
+    """The doubles that each rank needs for a pass with so many orbitals on each side."""
+    of_tile, near = float(left * right * pattern.aux.sizes.max()), float(pattern.near_sizes.max())
+    per_worker = half_transform_size(pattern, left) + near * (left + right) + 2 * of_tile
+    return left * right * columns / ranks + workers * (per_worker + COPIES_IN_TRANSIT * of_tile * (ranks > 1))
+
+
+def orbitals_per_pass(
+    pattern: Pattern, left: int, right: int, columns: float, ranks: int, workers: int, room: float
+) -> int:
+    """Of `left`, so that passes are equal and fit into the room."""
+    counts = chain(range(MOST_PER_PASS, FEWEST_PER_PASS, -8), range(FEWEST_PER_PASS, 0, -1))
+    most = next((n for n in counts if pass_size(pattern, min(n, left), right, columns, ranks, workers) < room), 1)
+    return -(-left // -(-left // most))
+
+
+@dataclass
 class OrbitalPairs:
-    """Made in one pass over the RI tiles, which are spread over ranks; read by orbital n.
+    """Yields, for one batch of n after the other, the pairs n × count + m that this group gets, and their matrix."""
 
-    `left` and `right` are MO coefficients as [AO in PySCF's order, orbital]. With a
-    `fingerprint`, the work of an earlier attempt at `path` is taken up.
-    """
+    algebra: Algebra
+    tensor: Tensor
+    left: Matrix
+    """MO coefficients as [AO in PySCF's order, n]."""
+    right: Matrix | None
+    """The same for m. With None, m runs over the AOs in tile order, and each group gets whole n."""
+    chosen: Callable[[range], Array] | None = None
+    """The pairs that are wanted of some n, in the order wanted; by default all."""
+    functions: Array | None = None
+    """The RI functions that are wanted, in rising order; by default all."""
+    reserve: float = 0.0
+    """Doubles that the caller needs while it works on a batch."""
 
-    def __init__(
-        self, team: Team, tensor: Tensor, left: Array, right: Array, path: Path, fingerprint: str | None
-    ) -> None:
-        self._aux, self.shape = tensor.aux, (left.shape[1], right.shape[1], tensor.aux.shells.size)
-        self._file = WorkFile(team, path, fingerprint, {"pairs": self._aux.sizes * self.shape[0] * self.shape[1]})
-        self._units = self._file.units("pairs")
-        pattern, order = tensor.pattern, tensor.ao.shells.order
-        fixed = 2**21 + float(pattern.near_sizes.max()) * self.shape[1]
-        least = fixed + tensor.half_transform_size(min(self.shape[0], FEWEST_PER_PASS))
-        workers, room = team.workers(least, "Transforming the integrals")
-        rows = tensor.orbitals_per_pass(room - fixed)
-        groups = np.array_split(np.arange(self.shape[0]), max(1, -(-self.shape[0] // rows)))
+    def __post_init__(self) -> None:
+        self._columns = np.arange(self.tensor.aux.shells.size) if self.functions is None else self.functions
+        self.count: int = len(self.left) if self.right is None else self.right.shape[1]
+        self._edges = np.searchsorted(self._columns, self.tensor.aux.offsets)
 
-        def transform(tile: int) -> None:
-            second = right[order[tensor.near_functions(tile)]].T
-            for group in groups:
-                for n, half in zip(group, tensor.half_transform(tile, left[np.ix_(order, group)].T), strict=True):
-                    self._units.write(tile, second @ half.T, at=n * self.shape[1] * len(half))
+    def __iter__(self) -> Iterator[tuple[Array, Matrix]]:
+        team, pattern, total, start = self.algebra.team, self.tensor.pattern, self.left.shape[1], 0
+        sizes = self.count, len(self._columns), team.size
+        self.left, self.right = plain(self.left), plain(self.right)
+        while start < total and self.count:
+            team.room(pass_size(pattern, 1, *sizes), "Transforming the integrals")
+            room, few = FILLED * (team.common_room() - self.reserve), min(total - start, FEWEST_PER_PASS)
+            workers = next((k for k in range(team.threads, 0, -1) if pass_size(pattern, few, *sizes, k) < room), 1)
+            batch = range(start, start + orbitals_per_pass(pattern, total - start, *sizes, workers, room))
+            spare = (room - pass_size(pattern, len(batch), *sizes, workers)) / COPIES_IN_TRANSIT
+            yield self._batch(batch, workers, min(spare, LARGEST_ROUND))
+            start = batch.stop
 
-        pending = self._units.pending(team) if all(self.shape) else []
-        team.run(transform, team.share(pending, pattern.tile_sizes[pending]), workers)
+    def _batch(self, batch: range, workers: int, spare: float) -> tuple[Array, Matrix]:
+        algebra, team, pattern = self.algebra, self.algebra.team, self.tensor.pattern
+        pairs = self.chosen(batch) if self.chosen else np.arange(batch.start * self.count, batch.stop * self.count)
+        runs = pairs.reshape(-1, self.count if self.right is None else 1)
+        dealt = [runs[group :: algebra.groups].ravel() for group in range(algebra.groups)]
+        matrix = algebra.zeros((len(dealt[algebra.across.rank]), len(self._columns)))
+        is_all = self.chosen is None and algebra.groups == 1
+        rows = [slice(None)] if is_all else [own - batch.start * self.count for own in dealt]
+        tiles = np.flatnonzero(np.diff(self._edges))
+        fetched = pattern.near_sizes.max() * (len(batch) + self.count) * (algebra.group.size > 1)
+        per_round = workers + max(0, spare) // (len(pairs) * pattern.aux.sizes.max() + fetched + 1)
+        own = team.share(tiles.tolist(), pattern.tile_sizes[tiles])
+        for turn in team.rounds(own, 1, per_round if team.size > 1 else np.inf):
+            pieces = (
+                Piece(slice(len(dealt[group])), columns, values[index], group=group)
+                for columns, values in self._transformed(batch, list(turn), workers)
+                for group, index in enumerate(rows)
+            )
+            algebra.deliver([matrix], pieces)
+        return dealt[algebra.across.rank], matrix
 
-    def read(self, n: int, out: Array, scale: Array | None = None, first: int = 0) -> Array:
-        """Fill out[m, P] with (nm|P) scale[m], for len(out) orbitals m from `first` on."""
-        for tile, columns in enumerate(self._aux.slices):
-            width = self._aux.sizes[tile]
-            values = self._units.read(tile, np.empty((len(out), width)), at=(n * self.shape[1] + first) * width)
-            np.multiply(values, 1.0 if scale is None else scale[:, None], out=out[:, columns])
-        return out
+    def _transformed(self, batch: range, tiles: list[int], workers: int) -> Iterator[tuple[slice, Array]]:
+        """For each RI tile, its columns and all pairs of the batch."""
+        algebra, tensor, order = self.algebra, self.tensor, self.tensor.ao.shells.order
+        near = [tensor.near_functions(tile) for tile in tiles]
+        left = algebra.fetch(self.left, [(order[own], slice(batch.start, batch.stop)) for own in near])
+        right = (
+            None if self.right is None else algebra.fetch(self.right, [(order[own], slice(self.count)) for own in near])
+        )
 
-    def discard(self) -> None:
-        self._file.discard()
+        def transform(k: int) -> tuple[slice, Array]:
+            columns = slice(*self._edges[tiles[k] : tiles[k] + 2])
+            wanted = self._columns[columns] - tensor.aux.offsets[tiles[k]]
+            values, second = np.zeros((len(batch), self.count, len(wanted))), right(k).T if right else None
+            for out, half in zip(values, tensor.half_transform(tiles[k], left(k).T), strict=True):
+                half = half if len(wanted) == len(half) else half[wanted]
+                if second is None:
+                    out[near[k]] = half.T
+                else:
+                    np.matmul(second, half.T, out=out)
+            return columns, values.reshape(-1, len(wanted))
+
+        return algebra.team.map(transform, range(len(tiles)), workers)
+
+    def squared_norms(self, transform: Callable[[Matrix], Matrix]) -> Array:
+        """Σ_m |b_nm|² for each n, of the rows b that `transform` makes of (nm|P)."""
+        sums = np.zeros(self.left.shape[1])
+        for pairs, matrix in self:
+            matrix = transform(matrix)
+            sums += np.bincount(pairs // self.count, row_dots(matrix, matrix), len(sums))
+            del matrix
+        return self.algebra.across.sum(sums)

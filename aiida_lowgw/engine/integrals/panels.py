@@ -26,10 +26,8 @@ class Panel:
 def panels(tensor: Tensor, tile: int) -> Iterator[Panel]:
     pattern, sizes, width = tensor.pattern, tensor.ao.sizes, tensor.aux.sizes[tile]
     pairs = np.flatnonzero(pattern.counts[:, tile])
-    ends, near = pattern.pairs[pairs], pattern.near(tile)
-    local = np.zeros(len(sizes), dtype=int)
-    local[near] = np.cumsum(sizes[near]) - sizes[near]
-    for row in near:
+    ends, local = pattern.pairs[pairs], pattern.near_starts(tile)
+    for row in pattern.near(tile):
         own = (ends == row).any(axis=1)
         partners = ends[own].sum(axis=1) - row
         values = np.zeros((sizes[row], width, sizes[partners].sum()))
@@ -41,7 +39,7 @@ def panels(tensor: Tensor, tile: int) -> Iterator[Panel]:
         yield Panel(rows, concatenated_ranges(local[partners], sizes[partners]), values)
 
 
-def multiply(left: Array, parts: Iterable[Panel], out: Array) -> None:
+def contract(left: Array, parts: Iterable[Panel], out: Array) -> None:
     """out[μ, σ, P] = Σ_λ left[μ, λ] (σλ|P), with σ and λ among the AOs near the RI tile."""
     for panel in parts:
         target = out[:, panel.rows].reshape(len(left), -1)

@@ -1,4 +1,4 @@
-"""The integrals stage: M, V and (μν|P) in the truncated Coulomb metric."""
+"""The integrals stage: (μν|P) in the truncated Coulomb metric, and the factor U of M⁻¹ V M⁻¹."""
 
 from __future__ import annotations
 
@@ -9,31 +9,23 @@ from pathlib import Path
 import numpy as np
 
 from ..job import Job
-from ..runtime.arrays import Array
+from ..linalg.algebra import Algebra
+from ..linalg.matrix import Matrix
+from ..linalg.stored import MatrixStack, Panels
 from ..runtime.storage import StageFile, WorkFile
 from ..runtime.team import Team
+from . import cost
 from .kernel import Metric
-from .matrix_stack import MatrixStack
+from .sizes import Sizes
 from .tensor import Tensor
 from .tiling import Pattern, ao_tiling, aux_tiling
-from .two_centre import screening_factor, two_centre_rows
+from .two_centre import screening_factor
 
-FLOPS_PER_INTEGRAL = 350  # what the kernel's time per primitive integral would buy in a matrix product
-FACTORISATION_FLOPS = 7.0  # times N_RI³
-LARGEST_STORED = 2**30  # bytes per rank; the kernel recomputes more than that as fast as a disk reads it
+DISK_SHARE = 0.25  # of the free disk, which stored integrals may take
 
 
 def metric_of(job: Job) -> Metric:
     return Metric(job.settings.cutoff_bohr, tolerance=1e-5 * job.settings.filter)
-
-
-def pattern_of(job: Job) -> Pattern:
-    ao, aux = ao_tiling(job.system), aux_tiling(job.system, job.system.ri_basis)
-    return Pattern.build(ao, aux, job.settings.cutoff_bohr, job.settings.filter)
-
-
-def is_stored(pattern: Pattern, ranks: int, budget: float) -> bool:
-    return bool(8 * pattern.block_sizes.sum() < ranks * min(budget, LARGEST_STORED))
 
 
 @dataclass(frozen=True)
@@ -53,44 +45,36 @@ class Integrals:
     def size(self) -> int:
         return self.tensor.aux.shells.size
 
-    def factor(self) -> Array:
-        """U, with UᵀU = M⁻¹ V M⁻¹."""
-        return self.file.units("factor").view(0, (self.size, self.size))
+    def factor(self, algebra: Algebra) -> Matrix:
+        """The upper triangular U, with UᵀU = M⁻¹ V M⁻¹."""
+        units, panels = self.file.units("factor"), self.tensor.aux.panels
+        if len(units.sizes) < len(panels.rows):  # format 1 has the whole square as one unit
+            panels = Panels.even(panels.shape)
+            units = units.recut(panels.sizes())
+        return MatrixStack(units, panels).read(algebra)
 
 
 def run(job: Job, team: Team, folder: Path) -> StageFile:
-    pattern, metric = pattern_of(job), metric_of(job)
-    aux, size = pattern.aux, pattern.aux.shells.size
-    team.room(3 * size**2, "Factorising the RI metric")
-    units = {"two_centre": MatrixStack.layout(aux, 2), "factor": np.array([size**2])}
-    if team.broadcast(is_stored(pattern, team.size, min(team.budget, shutil.disk_usage(folder).free / 4 / team.size))):
-        units["blocks"] = pattern.block_sizes
+    sizes, metric = Sizes(job), metric_of(job)
+    algebra, pattern = Algebra.fitting(team, cost.demand(sizes), "Factorising the RI metric"), sizes.pattern
+    space = min(team.budget, DISK_SHARE * shutil.disk_usage(folder).free / team.size)
+    is_stored = team.broadcast(cost.is_stored(pattern, team.size, space))
+    units = {"factor": pattern.aux.panels.sizes()} | ({"blocks": pattern.block_sizes} if is_stored else {})
     file = WorkFile(team, job.path(folder), job.fingerprint(), units)
-    matrices, metrics = MatrixStack(file.units("two_centre"), aux), (metric, Metric())
-    rows = matrices.pending_rows(team)
-    team.run(
-        lambda row: matrices.write_rows(*row, two_centre_rows(aux, metrics[row[0]], row[1])),
-        team.share(rows, MatrixStack.layout(aux, 1)[[tile for _, tile in rows]]),
-    )
 
-    # Rank 0 factorises while the others start on the blocks.
-    blocks = file.units("blocks") if "blocks" in units else None
-    pending, dropped = blocks.pending(team) if blocks else [], 0
-    if team.rank == 0:
-        factor, dropped = screening_factor(*(matrices.read(k, np.zeros((size, size))) for k in (0, 1)))
-        file.units("factor").write(0, factor)
-        del factor
-    if blocks:
-        costs = 3 * FLOPS_PER_INTEGRAL * pattern.block_sizes[pending]
-        share = team.share(pending, costs, head_start=FACTORISATION_FLOPS * size**3)
-        Tensor(pattern, metric).store(team, blocks, share)
+    if is_stored:
+        Tensor(pattern, metric).store(team, file.units("blocks"))
+    factor, dependent = screening_factor(algebra, pattern.aux, metric)
+    MatrixStack(file.units("factor"), pattern.aux.panels).write(algebra, 0, factor)
 
+    warning = f"{dependent} of {len(factor)} RI functions are linearly dependent and were dropped."
     meta = {
-        "ri_functions": size,
-        "ri_functions_dropped": dropped,
+        "ri_functions": len(factor),
+        "ri_functions_dropped": dependent,
         "integrals": int(pattern.block_sizes.sum()),
         "occupancy": pattern.occupancy,
-        "stored": blocks is not None,
-        "warnings": [f"{dropped} of {size} RI functions are linearly dependent and were dropped."] * bool(dropped),
+        "stored": is_stored,
+        "groups": algebra.groups,
+        "warnings": [warning] * bool(dependent),
     }
     return file.complete({"pairs": pattern.pairs, "active": np.packbits(pattern.active, axis=1)}, meta)

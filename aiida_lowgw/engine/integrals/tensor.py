@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 import numpy as np
 
@@ -10,16 +11,15 @@ from ..basis.shells import concatenated_ranges
 from ..runtime.arrays import Array
 from ..runtime.team import Team
 from ..runtime.units import Units
+from ..runtime.windows import Readable, in_memory, spread_size
 from .kernel import Kernel, Metric
 from .tiling import Pattern
-
-FEWEST_PER_PASS, MOST_PER_PASS = 16, 256  # orbitals per pass over the integrals; with more, their cost no longer shows
 
 
 class Tensor:
     """AO and RI indices are in tile order; `pattern.ao.shells.order` maps to PySCF's."""
 
-    def __init__(self, pattern: Pattern, metric: Metric, stored: Units | None = None) -> None:
+    def __init__(self, pattern: Pattern, metric: Metric, stored: Readable | None = None) -> None:
         self.pattern, self.metric, self.stored = pattern, metric, stored
         self.ao, self.aux = pattern.ao, pattern.aux
         self.kernel = Kernel(self.ao.shells, self.ao.shells, self.aux.shells, metric)
@@ -45,27 +45,49 @@ class Tensor:
             own = tiles[runs == run]
             yield own[0], own[-1] + 1
 
-    def store(self, team: Team, units: Units, pairs: Iterable[int]) -> None:
-        """Compute this rank's `pairs` into `units`, whose sizes are `pattern.block_sizes`."""
+    def _pieces(self, pair: int) -> Iterator[tuple[int, Array]]:
+        """A pair's block, piece by piece, each with where it starts."""
+        at = 0
+        for span in self.spans(pair):
+            values = self.block(pair, *span)[1]
+            yield at, values
+            at += values.size
+
+    def store(self, team: Team, units: Units) -> None:
+        """Compute what is pending in `units`, whose sizes are `pattern.block_sizes`."""
 
         def write(pair: int) -> None:
-            at = 0
-            for span in self.spans(pair):
-                values = self.block(pair, *span)[1]
+            for at, values in self._pieces(pair):
                 units.write(pair, values, at)
-                at += values.size
 
-        team.run(write, pairs)
+        pending = units.pending(team)
+        team.run(write, team.share(pending, units.sizes[pending]))
+
+    @contextmanager
+    def held(self, team: Team, room: float) -> Iterator[Tensor]:
+        """The same tensor in the memory of the ranks, if it fits into so many doubles on each."""
+
+        def fill(pair: int, out: Array) -> None:
+            for at, values in self._pieces(pair):
+                out[at : at + values.size] = values.ravel()
+
+        if spread_size(team, self.pattern.block_sizes) > room:
+            yield self
+            return
+        with in_memory(team, self.pattern.block_sizes, fill, room) as units:
+            yield Tensor(self.pattern, self.metric, units)
 
     def near_functions(self, tile: int) -> Array:
+        """The AOs that have integrals with an RI tile."""
         return self.ao.functions(self.pattern.near(tile))
 
     def half_transform(self, tile: int, orbitals: Array) -> Iterator[Array]:
         """For each orbital n: (nσ|P) as [P, σ], with P in an RI tile and σ in the AOs near it.
 
-        `orbitals` are coefficients as [n, AO].
+        `orbitals` are coefficients as [n, σ].
         """
         ao, pattern, width = self.ao, self.pattern, self.aux.sizes[tile]
+        starts = pattern.near_starts(tile)
         sums = {i: np.zeros((len(orbitals), width * ao.sizes[i])) for i in pattern.near(tile)}
         pairs = np.flatnonzero(pattern.counts[:, tile])
         squares = pattern.pairs[pairs] // _tiles_per_product(len(orbitals)) @ [len(ao), 1]
@@ -74,24 +96,15 @@ class Tensor:
             for i in {i for i, _ in blocks}:
                 partners = np.array([j for row, j in blocks if row == i])
                 values = _joined([blocks[i, j] for j in partners], axis=2).reshape(width * ao.sizes[i], -1)
-                sums[i] += orbitals[:, ao.functions(partners)] @ values.T
+                sums[i] += orbitals[:, concatenated_ranges(starts[partners], ao.sizes[partners])] @ values.T
             for j in {j for i, j in blocks if i != j}:
                 partners = np.array([i for i, column in blocks if column == j != i])
                 values = _joined([blocks[i, j].transpose(1, 0, 2) for i in partners], axis=0)
-                sums[j] += orbitals[:, ao.functions(partners)] @ values.reshape(len(values), -1)
+                sums[j] += orbitals[:, concatenated_ranges(starts[partners], ao.sizes[partners])] @ values.reshape(
+                    len(values), -1
+                )
         for n in range(len(orbitals)):
             yield np.concatenate([part[n].reshape(width, -1) for part in sums.values()], axis=1)
-
-    def half_transform_size(self, orbitals: int) -> float:
-        """The doubles that it needs."""
-        side, depth = self.ao.sizes.max(), _tiles_per_product(orbitals)
-        per_function = (orbitals + 3) * (self.pattern.near_sizes + side) + (depth + 1) ** 2 * side**2
-        return float((self.aux.sizes * per_function).max())
-
-    def orbitals_per_pass(self, room: float, extra: float = 0.0) -> int:
-        """How many fit into so many doubles, if the caller needs `extra` for each."""
-        counts = range(MOST_PER_PASS, FEWEST_PER_PASS, -8)
-        return next((n for n in counts if self.half_transform_size(n) + n * extra < room), FEWEST_PER_PASS)
 
     def _whole_block(self, pair: int, tile: int) -> Array:
         """With zeros for the tile's RI functions that are not kept."""
@@ -101,6 +114,13 @@ class Tensor:
         whole = np.zeros((self.aux.sizes[tile], *block.shape[1:]))
         whole[functions - self.aux.offsets[tile]] = block
         return whole
+
+
+def half_transform_size(pattern: Pattern, orbitals: int) -> float:
+    """The doubles that `Tensor.half_transform` needs."""
+    side, depth = pattern.ao.sizes.max(), _tiles_per_product(orbitals)
+    per_function = (orbitals + 3) * (pattern.near_sizes + side) + (depth + 1) ** 2 * side**2
+    return float((pattern.aux.sizes * per_function).max())
 
 
 def _tiles_per_product(orbitals: int) -> int:

@@ -12,6 +12,7 @@ from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
 from ..basis.shells import Shells, concatenated_ranges
+from ..linalg.stored import Panels
 from ..runtime.arrays import Array
 from ..system import Basis, System
 
@@ -90,6 +91,11 @@ class Tiling:
     @cached_property
     def slices(self) -> list[slice]:
         return [slice(int(start), int(stop)) for start, stop in pairwise(self.offsets)]
+
+    @cached_property
+    def panels(self) -> Panels:
+        """How a symmetric or triangular matrix between these functions is stored."""
+        return Panels((self.shells.size,) * 2, self.slices, is_upper=True)
 
     def functions(self, tiles: Array) -> Array:
         return concatenated_ranges(self.offsets[tiles], self.sizes[tiles])
@@ -190,6 +196,12 @@ class Pattern:
     def near(self, tile: int) -> Array:
         """The AO tiles that have integrals with an RI tile."""
         return np.unique(self.pairs[self.counts[:, tile] > 0])
+
+    def near_starts(self, tile: int) -> Array:
+        """For each of those AO tiles, where it starts among them."""
+        near, starts = self.near(tile), np.zeros(len(self.ao), dtype=int)
+        starts[near] = np.cumsum(self.ao.sizes[near]) - self.ao.sizes[near]
+        return starts
 
     @cached_property
     def near_sizes(self) -> Array:

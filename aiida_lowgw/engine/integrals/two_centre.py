@@ -3,42 +3,40 @@
 from __future__ import annotations
 
 import numpy as np
-from scipy.linalg import blas, lapack
 
 from ..basis.shells import Shells
-from ..linalg.triangles import pivoted_cholesky
-from ..runtime.arrays import Array
+from ..linalg.algebra import Algebra, Piece
+from ..linalg.matrix import Matrix, damped_cholesky, row_factor, solve_positive
 from .kernel import Kernel, Metric
 from .tiling import Tiling
 
-DEPENDENT = 1e-10  # an RI function is dropped if the others span it to this share of its norm
+
+def two_centre_matrix(algebra: Algebra, aux: Tiling, metric: Metric) -> Matrix:
+    """The upper triangle of (P|Q)."""
+    kernel, sizes = Kernel(aux.shells, Shells.unit(), aux.shells, metric), aux.panels.sizes()
+
+    def rows(tile: int) -> Piece:
+        shells = aux.shell_range(tile)
+        values = kernel.block(shells, range(1), np.arange(shells.start, len(aux.shells)))[:, :, 0].T
+        return Piece(aux.slices[tile], aux.panels.columns(tile), values)
+
+    tiles = algebra.team.share(range(len(aux)), sizes)
+    return algebra.assemble(aux.panels.shape, rows, tiles, sizes[tiles])
 
 
-def two_centre_rows(aux: Tiling, metric: Metric, tile: int) -> Array:
-    """(P|Q) for P in one tile and Q from that tile on: its rows of the upper triangle."""
-    shells, kernel = aux.shell_range(tile), Kernel(aux.shells, Shells.unit(), aux.shells, metric)
-    return kernel.block(shells, range(1), np.arange(shells.start, len(aux.shells)))[:, :, 0].T
+def metric_factor(algebra: Algebra, aux: Tiling, metric: Metric) -> tuple[Matrix, int]:
+    """The upper triangular F with FᵀF = (P|Q), and how many functions depend on the others."""
+    return damped_cholesky(lambda: two_centre_matrix(algebra, aux, metric))
 
 
-def screening_factor(metric: Array, coulomb: Array) -> tuple[Array, int]:
-    """The upper triangular U with UᵀU = Ṽ = M⁻¹ V M⁻¹, and how many RI functions were dropped.
+def screening_factor(algebra: Algebra, aux: Tiling, metric: Metric) -> tuple[Matrix, int]:
+    """The upper triangular U with UᵀU = Ṽ = M⁻¹ V M⁻¹, and how many RI functions depend on the others.
 
-    U is the paper's Lᵀ M⁻¹, with V = L Lᵀ, up to a rotation that makes it triangular and so halves
-    the cost of using it. Dropped functions get zero rows and columns. M and V are destroyed.
+    U is the paper's Lᵀ M⁻¹, with V = L Lᵀ, up to a rotation that makes it triangular and so halves the cost of
+    using it.
     """
-    size = len(metric)
-    kept, factor = pivoted_cholesky(metric, DEPENDENT)
-    work = np.empty((len(kept),) * 2, order="F")
-    for column, function in zip(work.T, kept, strict=True):
-        column[:] = coulomb[np.minimum(function, kept), np.maximum(function, kept)]
-    work, info = lapack.dpotrf(work, overwrite_a=1)
-    if info:
-        raise np.linalg.LinAlgError("the Coulomb matrix of the RI basis is not positive definite")
-    for transposed in (1, 0):
-        work = blas.dtrsm(1.0, factor, work, side=1, lower=1, trans_a=transposed, overwrite_b=1)
-    ordered = np.take(work.T, np.argsort(kept), axis=0, out=factor.T, mode="clip").T
-    triangle = lapack.dgeqrf(ordered, lwork=128 * size, overwrite_a=1)[0]
-    kept, coulomb[:] = np.sort(kept), 0.0
-    for row, function in enumerate(kept):
-        coulomb[function, kept[row:]] = triangle[row, row:]
-    return coulomb, size - len(kept)
+    lower = metric_factor(algebra, aux, Metric())[0].T.copy()
+    factor, dependent = metric_factor(algebra, aux, metric)
+    solved = solve_positive(lower, factor, on_left=True)
+    del factor
+    return row_factor(solved), dependent

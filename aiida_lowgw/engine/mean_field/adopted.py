@@ -16,6 +16,7 @@ from ..basis.molecule import shells_of_atom
 from ..basis.sets import MAX_ORBITAL_L
 from ..errors import InputError
 from ..job import Job
+from ..linalg.algebra import Algebra
 from ..runtime.arrays import Array
 from ..runtime.storage import StageFile
 from ..runtime.team import Team
@@ -145,9 +146,13 @@ def adopt(mf: Any, occupations: Array, job: Job, team: Team, folder: Path) -> St
             raise InputError(
                 "The mean field has an empty level below an occupied one, so it has no gap. Converge the ground state."
             )
-    method = exchange_method(job.system, job.settings)
+    method, algebra = exchange_method(job.system, job.settings), Algebra(team, 1)
     two_electron = (
-        None if method == "ri" else Exact(scf.hf.RHF(mf.mol)) if method == "exact" else Fitted(team, job.system, folder)
+        None
+        if method == "ri"
+        else Exact(algebra, scf.hf.RHF(mf.mol))
+        if method == "exact"
+        else Fitted(algebra, job.system)
     )
     occupied = [channel[:, own > 0.5] for channel, own in zip(orbitals, occupations, strict=True)]
     meta = {
@@ -156,4 +161,4 @@ def adopt(mf: Any, occupations: Array, job: Job, team: Team, folder: Path) -> St
         "stability": "untested",
         "warnings": [text for name, text in IGNORED.items() if getattr(mf, name, None) is not None],
     }
-    return stage.write(job, team, folder, energies, orbitals @ rotations, vxc, two_electron, meta)
+    return stage.write(job, algebra, folder, energies, list(orbitals @ rotations), list(vxc), two_electron, meta)

@@ -2,13 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from pathlib import Path
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
 from pyscf import ao2mo
-from scipy.linalg import blas
 from scipy.spatial.distance import cdist
 
 from ..basis.fitting import fitting_basis
@@ -17,11 +16,10 @@ from ..integrals.kernel import Kernel, Metric
 from ..integrals.orbital_pairs import OrbitalPairs
 from ..integrals.tensor import Tensor
 from ..integrals.tiling import Pattern, ao_tiling, aux_tiling
-from ..integrals.two_centre import DEPENDENT, two_centre_rows
-from ..linalg.triangles import pivoted_cholesky
+from ..integrals.two_centre import metric_factor
+from ..linalg.algebra import Algebra, Piece
+from ..linalg.matrix import Matrix, add_gram, column_dots, divide, mirror, solve_positive
 from ..runtime.arrays import Array
-from ..runtime.storage import WorkFile
-from ..runtime.team import Team
 from ..system import System
 
 PAIR_THRESHOLD = 1e-10
@@ -47,17 +45,18 @@ def _primitive_pairs(pattern: Pattern) -> Array:
 class Exact:
     """Four-centre integrals. `scf` is a PySCF object, which keeps them in memory if they fit."""
 
-    def __init__(self, scf: Any, omega: float = 0.0) -> None:
-        self._scf, self._omega = scf, omega or None
+    def __init__(self, algebra: Algebra, scf: Any, omega: float = 0.0) -> None:
+        self._algebra, self._scf, self._omega = algebra, scf, omega or None
 
-    def coulomb(self, density: Array) -> Array:
-        return self._scf.get_j(dm=density)
+    def coulomb(self, density: Matrix) -> Matrix:
+        return self._algebra.distributed(self._scf.get_j(dm=self._algebra.whole(density)))
 
-    def exchange(self, occupied: Array) -> Array:
-        return self._scf.get_k(dm=occupied @ occupied.T, omega=self._omega)
+    def exchange(self, occupied: Matrix) -> Matrix:
+        density = self._algebra.whole(occupied @ occupied.T)
+        return self._algebra.distributed(self._scf.get_k(dm=density, omega=self._omega))
 
-    def exchange_diagonal(self, occupied: Array, orbitals: Array) -> Array:
-        return np.einsum("un,un->n", orbitals, self.exchange(occupied) @ orbitals)
+    def exchange_diagonal(self, occupied: Matrix, orbitals: Matrix) -> Array:
+        return column_dots(orbitals, self.exchange(occupied) @ orbitals)
 
     def pair_integrals(self, occupied: Array, empty: Array) -> tuple[Array, Array]:
         """(ij|ab) and (ia|jb) of a few orbitals, without any attenuation."""
@@ -71,67 +70,52 @@ class Exact:
 class Fitted:
     """A Coulomb-metric fit with a generated basis. Three-centre integrals are never stored."""
 
-    def __init__(self, team: Team, system: System, folder: Path, omega: float = 0.0, compact: bool = False) -> None:
-        self._team, self._folder = team, folder
+    def __init__(self, algebra: Algebra, system: System, omega: float = 0.0, compact: bool = False) -> None:
+        self._algebra, self._team = algebra, algebra.team
         aux = aux_tiling(system, fitting_basis(system.basis, compact))
         pattern = Pattern.build(ao_tiling(system), aux, np.inf, PAIR_THRESHOLD)
         self._tensor = Tensor(pattern, Metric(omega=omega, tolerance=1e-7 if compact else 1e-10))
-        self._pairs = team.share(pattern.pairs.tolist(), _primitive_pairs(pattern))
-        size = aux.shells.size
-        team.room(size**2, "The density fit of the DFT stage")
-        matrix, kept = np.zeros((size if team.rank == 0 else 0, size)), np.zeros(0, dtype=int)
-        if team.rank == 0:
-            parts = team.map(lambda tile: two_centre_rows(aux, Metric(omega=omega), tile), range(len(aux)))
-            for rows, values in zip(aux.slices, parts, strict=True):
-                matrix[rows, rows.start :] = values
-            kept, matrix = pivoted_cholesky(matrix, DEPENDENT)
-        self._kept = team.broadcast(kept)
-        self._factor = self._shared(matrix) if team.size > 1 else matrix
+        self._pairs = self._team.share(pattern.pairs.tolist(), _primitive_pairs(pattern))
+        self._team.room(algebra.share(aux.shells.size**2), "The density fit of the DFT stage")
+        self._factor = metric_factor(algebra, aux, Metric(omega=omega))[0]
 
-    def _shared(self, factor: Array) -> Array:
-        """Rank 0's matrix, as one mapping for all ranks of a machine."""
-        size = len(self._kept)
-        file = WorkFile(self._team, self._folder / f"fit_{size}.h5", None, {"factor": [size**2]})
-        if self._team.rank == 0:
-            file.units("factor").write(0, factor.T)
-        self._team.gather(None)
-        return file.units("factor").view(0, (size, size)).T
-
-    def _project(self, kernel: Kernel, density: Array) -> Array:
-        """(P|ρ) for the kernel's functions P."""
+    def _places(self, pair: Sequence[int]) -> tuple[Array, Array]:
+        """Of a pair of AO tiles, in PySCF's order."""
         ao = self._tensor.ao
-        density = density[np.ix_(ao.shells.order, ao.shells.order)]
+        return ao.shells.order[ao.slices[pair[0]]], ao.shells.order[ao.slices[pair[1]]]
 
-        def project(pair: list[int]) -> Array:
-            i, j = pair
-            return kernel.project(ao.shell_range(i), ao.shell_range(j), density[ao.slices[i], ao.slices[j]])
+    def _project(self, kernel: Kernel, density: Matrix) -> Array:
+        """(P|ρ) for the kernel's functions P."""
+        ao, total = self._tensor.ao, np.zeros(kernel.aux.size)
 
-        return self._team.sum(sum(self._team.map(project, self._pairs), np.zeros(kernel.aux.size)))
+        def project(pairs: Sequence[list[int]], blocks: Callable[[int], Array], k: int) -> Array:
+            return kernel.project(ao.shell_range(pairs[k][0]), ao.shell_range(pairs[k][1]), blocks(k))
 
-    def coefficients(self, density: Array) -> Array:
+        for pairs in self._algebra.rounds(self._pairs, ao.sizes.max() ** 2):
+            blocks = self._algebra.fetch(density, list(map(self._places, pairs)))
+            total += sum(self._team.map(partial(project, pairs, blocks), range(len(pairs))))
+        return self._team.sum(total)
+
+    def coefficients(self, density: Matrix) -> Array:
         """The fit of a density."""
-        vector = self._project(self._tensor.kernel, density)
-        result = np.zeros(len(vector))
-        half = blas.dtrsv(self._factor, vector[self._kept], lower=1)
-        result[self._kept] = blas.dtrsv(self._factor, half, lower=1, trans=1)
-        return result
+        vector = self._algebra.distributed(self._project(self._tensor.kernel, density)[None])
+        return self._algebra.whole(solve_positive(vector, self._factor))[0]
 
-    def coulomb(self, density: Array) -> Array:
+    def coulomb(self, density: Matrix) -> Matrix:
         ao, kernel, fit = self._tensor.ao, self._tensor.kernel, self.coefficients(density)
-        matrix, order = np.zeros(density.shape), ao.shells.order
-        blocks = self._team.map(
-            lambda pair: kernel.potential(ao.shell_range(pair[0]), ao.shell_range(pair[1]), fit), self._pairs
-        )
-        for (i, j), block in zip(self._pairs, blocks, strict=True):
-            matrix[np.ix_(order[ao.slices[i]], order[ao.slices[j]])] = block
-        return self._team.sum(matrix + matrix.T) / 2
 
-    def gradient(self, density: Array, atoms: list[int]) -> Array:
+        def block(pair: list[int]) -> Piece:
+            return Piece(*self._places(pair), kernel.potential(ao.shell_range(pair[0]), ao.shell_range(pair[1]), fit))
+
+        matrix = self._algebra.assemble(density.shape, block, self._pairs, ao.sizes.max() ** 2)
+        return (matrix + matrix.T) / 2
+
+    def gradient(self, density: Matrix, atoms: list[int]) -> Array:
         """Of the Hartree energy cᵀ(P|ρ) − ½ cᵀVc, which is stationary in c, as [atom, direction].
         The kernel has no derivatives, so each atom's shells are displaced to both sides."""
         ao, aux, fit = self._tensor.ao.shells, self._tensor.aux.shells, self.coefficients(density)
         metric, steps = Metric(tolerance=1e-7 * STEP), STEP * np.vstack([np.eye(3), -np.eye(3)])
-        energies = np.zeros((ao.atoms.max() + 1, len(steps)))
+        energies, whole = np.zeros((ao.atoms.max() + 1, len(steps))), self._algebra.whole(density)
 
         def copies(shells: Shells, own: Array, first: int = 0) -> Shells:
             """So many `first` shells, and then the `own` at each step."""
@@ -142,7 +126,7 @@ class Fitted:
         def orbital_part(atom: int) -> None:
             both = copies(ao, np.flatnonzero(ao.atoms == atom), len(ao))
             block = Kernel(both, both, aux, metric).potential(range(len(ao), len(both)), range(len(ao)), fit)
-            energies[atom] = (block * density[np.ix_(both.order[ao.size :], ao.order)]).reshape(len(steps), -1).sum(1)
+            energies[atom] = (block * whole[np.ix_(both.order[ao.size :], ao.order)]).reshape(len(steps), -1).sum(1)
 
         list(self._team.map(orbital_part, self._team.share(atoms)))
         self._team.sum(energies)
@@ -154,39 +138,28 @@ class Fitted:
         np.add.at(energies, np.repeat(moved.atoms, moved.sizes)[functions], (parts * weights).T)
         return (energies[atoms, :3] - energies[atoms, 3:]) / (2 * STEP)
 
-    def exchange(self, occupied: Array) -> Array:
+    def exchange(self, occupied: Matrix) -> Matrix:
         """K_μν = Σ_i (μi|iν)."""
-        size = len(occupied)
-        matrix = np.zeros((size, size))
-        for fitted in self._fitted_pairs(occupied, np.eye(size)):
-            matrix += fitted @ fitted.T
-        return self._team.sum(matrix)
+        algebra, size = self._algebra, len(occupied)
+        matrix, places = algebra.zeros((size, size)), np.argsort(self._tensor.ao.shells.order)
+        for _, rows in OrbitalPairs(algebra, self._tensor, occupied, None):
+            rows = divide(rows, self._factor)
+            for start in range(0, len(rows), size):
+                add_gram(matrix, rows[start : start + size].T)
+            del rows
+        return algebra.select(mirror(algebra.complete(matrix)), places, places)
 
-    def exchange_diagonal(self, occupied: Array, orbitals: Array) -> Array:
+    def exchange_diagonal(self, occupied: Matrix, orbitals: Matrix) -> Array:
         """Σ_i (ni|in) for the given orbitals n."""
-        diagonal = np.zeros(orbitals.shape[1])
-        rows = self._team.share(range(len(diagonal)))
-        diagonal[rows] = [np.vdot(fitted, fitted) for fitted in self._fitted_pairs(orbitals, occupied)]
-        return self._team.sum(diagonal)
+        pairs = OrbitalPairs(self._algebra, self._tensor, orbitals, occupied)
+        return pairs.squared_norms(lambda rows: divide(rows, self._factor))
 
     def pair_integrals(self, occupied: Array, empty: Array) -> tuple[Array, Array]:
         """(ij|ab) and (ia|jb) of a few orbitals."""
-        both, i, a = np.hstack([occupied, empty]), slice(occupied.shape[1]), slice(occupied.shape[1], None)
-        pairs = np.zeros((both.shape[1], both.shape[1], len(self._kept)))
-        for fitted, n in zip(list(self._fitted_pairs(both, both)), self._team.share(range(len(pairs))), strict=True):
-            pairs[n] = fitted
-        self._team.sum(pairs)
+        algebra, i, a = self._algebra, slice(occupied.shape[1]), slice(occupied.shape[1], None)
+        both = algebra.distributed(np.hstack([occupied, empty]))
+        pairs = np.zeros((both.shape[1], both.shape[1], len(self._factor)))
+        for own, rows in OrbitalPairs(algebra, self._tensor, both, both):
+            pairs.reshape(-1, len(self._factor))[own] = algebra.whole(divide(rows, self._factor))
+        algebra.across.sum(pairs)
         return np.tensordot(pairs[i, i], pairs[a, a], (2, 2)), np.tensordot(pairs[i, a], pairs[i, a], (2, 2))
-
-    def _fitted_pairs(self, left: Array, right: Array) -> Iterator[Array]:
-        """L⁻¹ (P|nm) as [m, P], for each of this rank's n."""
-        pairs = OrbitalPairs(self._team, self._tensor, left, right, self._folder / "exchange.h5", None)
-        rows, group = self._team.share(range(left.shape[1])), max(1, 512 // max(1, right.shape[1]))
-        for start in range(0, len(rows), group):
-            values = np.empty((len(rows[start : start + group]), *pairs.shape[1:]))
-            for n, out in zip(rows[start:], values, strict=False):
-                pairs.read(n, out)
-            flat = values.reshape(-1, pairs.shape[2]).take(self._kept, axis=1)
-            flat = blas.dtrsm(1.0, self._factor, flat.T, lower=1, overwrite_b=1).T
-            yield from flat.reshape(len(values), pairs.shape[1], len(self._kept))
-        pairs.discard()

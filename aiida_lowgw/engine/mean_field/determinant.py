@@ -11,15 +11,18 @@ import numpy as np
 from pyscf.x2c.sfx2c1e import SpinFreeX2CHelper
 
 from ..errors import InputError
+from ..linalg.algebra import Algebra, Piece
+from ..linalg.matrix import Matrix, dot, mirror
 from ..runtime.arrays import Array
 from ..runtime.team import Team
 from .potential import Field, FieldOf, trace_with_density
 
 DEPENDENT = 1e-7  # directions of the AO space with a smaller overlap eigenvalue are dropped
 MISPLACED = 0.1  # electrons outside the lowest orbitals, from which on a state is not the ground state
+X2C_MATRICES = 20  # between primitive functions, that PySCF holds for it
 
 
-def combine(weights: Sequence[float] | Array, terms: Sequence[list[Array]]) -> list[Array]:
+def combine(weights: Sequence[float] | Array, terms: Sequence[list[Matrix]]) -> list[Matrix]:
     """The weighted sum of sets of matrices, each with one for each channel."""
     return [
         sum((w * one[spin] for w, one in zip(weights[1:], terms[1:], strict=True)), weights[0] * first)
@@ -27,70 +30,78 @@ def combine(weights: Sequence[float] | Array, terms: Sequence[list[Array]]) -> l
     ]
 
 
-def core_hamiltonian(team: Team, mol: Any, relativity: str | None) -> Array:
-    """The kinetic energy, the nuclei and the ECPs; or the spin-free X2C Hamiltonian."""
+def one_electron_matrix(algebra: Algebra, mol: Any, names: Sequence[str]) -> Matrix:
+    """The sum of some of libcint's symmetric integrals."""
+    slices, atoms = mol.aoslice_by_atom(), range(algebra.team.rank, mol.natm, algebra.team.size)
+
+    def rows(atom: int) -> Piece:
+        first, last, start, stop = slices[atom]
+        values = np.sum([mol.intor(name, shls_slice=(first, last, first, mol.nbas)) for name in names], axis=0)
+        return Piece(slice(start, stop), slice(start, mol.nao), values)
+
+    return mirror(algebra.assemble((mol.nao, mol.nao), rows, atoms, np.ptp(slices[atoms, 2:], axis=1) * mol.nao))
+
+
+def core_hamiltonian(algebra: Algebra, mol: Any, relativity: str | None) -> Matrix:
+    """The kinetic energy, the nuclei and the ECPs; or the spin-free X2C Hamiltonian, which each rank forms whole."""
     if relativity == "x2c":
-        return SpinFreeX2CHelper(mol).get_hcore()
-    core, offsets, shells = np.zeros((mol.nao, mol.nao)), mol.ao_loc_nr(), mol.aoslice_by_atom()
-
-    def rows(atom: int) -> None:
-        first, last = shells[atom, :2]
-        block = sum(mol.intor(name, shls_slice=(first, last, 0, last)) for name in ("int1e_kin", "int1e_nuc"))
-        core[offsets[first] : offsets[last], : offsets[last]] = block
-
-    list(team.map(rows, range(team.rank, mol.natm, team.size)))
-    core = np.tril(team.sum(core))
-    return core + np.tril(core, -1).T + (mol.intor_symmetric("ECPscalar") if mol.has_ecp() else 0)
+        algebra.team.room(X2C_MATRICES * mol.npgto_nr() ** 2, "The X2C Hamiltonian")
+        return algebra.distributed(SpinFreeX2CHelper(mol).get_hcore())
+    return one_electron_matrix(algebra, mol, ["int1e_kin", "int1e_nuc"] + ["ECPscalar"] * bool(mol.has_ecp()))
 
 
 @dataclass(frozen=True)
 class Space:
     """The orbitals that a basis offers, and the part of the Hamiltonian that no density changes."""
 
-    team: Team
-    overlap: Array
-    orthonormal: Array
+    algebra: Algebra
+    overlap: Matrix
+    orthonormal: Matrix
     """X, with Xᵀ S X = 1."""
-    core: Array
+    core: Matrix
     nuclear_energy: float
 
     @classmethod
-    def of(cls, team: Team, mol: Any, relativity: str | None) -> Space:
-        overlap = mol.intor_symmetric("int1e_ovlp")
-        values, vectors = team.agreed(np.linalg.eigh, overlap)
+    def of(cls, algebra: Algebra, mol: Any, relativity: str | None) -> Space:
+        overlap = one_electron_matrix(algebra, mol, ["int1e_ovlp"])
+        values, vectors = algebra.eigh(overlap)
         dropped = int((values <= DEPENDENT).sum())
         orthonormal = vectors[:, dropped:] / np.sqrt(values[dropped:])
-        return cls(team, overlap, orthonormal, core_hamiltonian(team, mol, relativity), mol.energy_nuc())
+        return cls(algebra, overlap, orthonormal, core_hamiltonian(algebra, mol, relativity), mol.energy_nuc())
 
-    def eigh(self, matrix: Array) -> tuple[Array, ...]:
-        return self.team.agreed(np.linalg.eigh, matrix)
+    @property
+    def team(self) -> Team:
+        return self.algebra.team
 
-    def dot(self, first: Sequence[Array], second: Sequence[Array]) -> float:
+    def eigh(self, matrix: Matrix) -> tuple[Array, Matrix]:
+        return self.algebra.eigh(matrix)
+
+    def dot(self, first: Sequence[Matrix], second: Sequence[Matrix]) -> float:
         """The scalar product of two sets of matrices, one for each channel."""
-        return self.team.broadcast(sum(float(np.vdot(a, b)) for a, b in zip(first, second, strict=True)))
+        return self.team.broadcast(sum(dot(a, b) for a, b in zip(first, second, strict=True)))
 
-    def fock(self, field: Field) -> list[Array]:
+    def fock(self, field: Field) -> list[Matrix]:
         return [self.orthonormal.T @ (self.core + matrix) @ self.orthonormal for matrix in field.total]
 
-    def factors(self, occupied: Sequence[Array]) -> list[Array]:
+    def factors(self, occupied: Sequence[Matrix]) -> list[Matrix]:
         """Of the density matrices between AOs."""
         return [self.orthonormal @ orbitals * np.sqrt(2 / len(occupied)) for orbitals in occupied]
 
-    def lowest(self, fock: Sequence[Array], counts: Sequence[int]) -> list[Array]:
+    def lowest(self, fock: Sequence[Matrix], counts: Sequence[int]) -> list[Matrix]:
         """The orbitals that the aufbau principle occupies."""
         return [self.eigh(matrix)[1][:, :count].copy() for matrix, count in zip(fock, counts, strict=True)]
 
-    def orthonormalised(self, orbitals: Array) -> Array:
+    def orthonormalised(self, orbitals: Matrix) -> Matrix:
         values, vectors = self.eigh(orbitals.T @ orbitals)
         return orbitals @ (vectors / np.sqrt(values))
 
-    def determinant(self, occupied: list[Array], potential: FieldOf) -> Determinant:
+    def determinant(self, occupied: list[Matrix], potential: FieldOf) -> Determinant:
         factors = self.factors(occupied)
         with self.team.step():
             field = potential(factors)
         return self.determinant_in(field, occupied)
 
-    def determinant_in(self, field: Field, occupied: list[Array]) -> Determinant:
+    def determinant_in(self, field: Field, occupied: list[Matrix]) -> Determinant:
         """`field` is that of these very orbitals."""
         one_electron = trace_with_density([self.core] * len(occupied), self.factors(occupied))
         energy = self.team.broadcast(self.nuclear_energy + one_electron + field.energy)
@@ -102,10 +113,10 @@ class Determinant:
     """Lists have one entry for a closed shell, and else one for each spin."""
 
     space: Space
-    occupied: list[Array]
+    occupied: list[Matrix]
     """The occupied orbitals U, as columns."""
     field: Field
-    fock: list[Array]
+    fock: list[Matrix]
     energy: float
 
     @property
@@ -117,7 +128,7 @@ class Determinant:
         return 2 // len(self.occupied)
 
     @cached_property
-    def residuals(self) -> list[Array]:
+    def residuals(self) -> list[Matrix]:
         """(1 − U Uᵀ) F U, which vanishes at self-consistency."""
         products = [fock @ orbitals for fock, orbitals in zip(self.fock, self.occupied, strict=True)]
         return [fu - u @ (u.T @ fu) for fu, u in zip(products, self.occupied, strict=True)]
@@ -136,7 +147,7 @@ class Determinant:
         return (up - down) * (up - down + 2) / 4 + max(0.0, down - self.space.dot([overlap], [overlap]))
 
 
-def canonical_orbitals(state: Determinant) -> tuple[list[Array], list[Array]]:
+def canonical_orbitals(state: Determinant) -> tuple[list[Array], list[Matrix]]:
     """The energies and AO coefficients of each channel's orbitals. The lowest must be the occupied ones."""
     energies, coefficients = [], []
     for fock, occupied in zip(state.fock, state.occupied, strict=True):

@@ -6,6 +6,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from ..linalg.matrix import Matrix
 from ..runtime.arrays import Array
 from .determinant import Determinant, combine
 from .potential import Corrected, FieldOf
@@ -18,7 +19,7 @@ ROUGH_CYCLES, CORRECTIONS, CORRECTED_CYCLES = 20, 8, 12
 Observer = Callable[[Determinant], None]
 
 
-def _commutators(state: Determinant) -> list[Array]:
+def _commutators(state: Determinant) -> list[Matrix]:
     """F D − D F."""
     halves = (residual @ orbitals.T for residual, orbitals in zip(state.residuals, state.occupied, strict=True))
     return [half - half.T for half in halves]
@@ -34,8 +35,8 @@ def _weights(overlaps: Array) -> Array:
 def extrapolate(state: Determinant, potential: FieldOf, limit: float, cycles: int, observe: Observer) -> Determinant:
     """Iterate until the gradient is below `limit`. If it is not reached, the result is the lowest state on the way."""
     space, lowest, gradients = state.space, state, [state.gradient]
-    focks: list[list[Array]] = []
-    errors: list[list[Array]] = []
+    focks: list[list[Matrix]] = []
+    errors: list[list[Matrix]] = []
     overlaps = np.zeros((0, 0))
     for _ in range(cycles):
         is_stuck = len(gradients) > PATIENCE and min(gradients[-PATIENCE:]) > min(gradients[:-PATIENCE]) / 2

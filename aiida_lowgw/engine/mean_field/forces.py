@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from dftd3.interface import DispersionModel, ZeroDampingParam
@@ -14,35 +15,37 @@ from ..runtime.arrays import Array
 from ..runtime.team import Team
 from .coulomb import Fitted
 from .determinant import canonical_orbitals
-from .potential import total_density
 from .scf import Converged
-from .xc import Block
+from .xc import Block, Density
 
 SECOND_DERIVATIVES = np.array([[4, 5, 6], [5, 7, 8], [6, 8, 9]])  # where PySCF puts xx, xy, …
 
 
 def _xc_gradient(team: Team, scf: Converged, atoms: list[int]) -> Array:
     """The derivative of E_xc by the centres of the AOs of `atoms`, on a fixed grid; this rank's share."""
-    grid, factors = scf.potential.grid, scf.factors
+    grid, factors, total = scf.potential.grid, scf.factors, np.zeros((scf.mol.natm, 3))
     assert grid is not None
     shell_atoms = scf.mol._bas[:, gto.ATOM_OF]
     function_atoms = np.repeat(shell_atoms, np.diff(scf.mol.ao_loc_nr()))
 
-    def block_gradient(block: Block) -> Array:
+    def block_gradient(densities: list[Density], block: Block) -> Array:
         result, own = np.zeros((scf.mol.natm, 3)), block.functions[np.isin(function_atoms[block.functions], atoms)]
         if not len(own):
             return result
-        ao = grid.ao_values(block, int(grid.kind != "LDA")) if block.values is None else block.values
+        ao = grid.values(block)
         moved = grid.ao_values(replace(block, shells=block.shells[np.isin(shell_atoms[block.shells], atoms)]), 2)
-        for factor, potential in zip(factors, grid.weighted_potential(block, ao, factors)[1], strict=True):
-            contracted = factor[own] @ factor[block.functions].T @ ao
+        for density, potential in zip(densities, grid.weighted_potential(block, ao, densities)[1], strict=True):
+            places = (np.searchsorted(density.functions, functions) for functions in (own, block.functions))
+            contracted = density.matrix[np.ix_(*places)] @ ao
             parts = np.einsum("xup,up->ux", moved[1:4], np.einsum("xup,xp->up", contracted, potential))
             for row, slope in zip(SECOND_DERIVATIVES, potential[1:], strict=False):
                 parts += np.einsum("xup,up->ux", moved[row], contracted[0] * slope)
             np.add.at(result, function_atoms[own], -2 * parts)
         return result
 
-    return sum(team.map(block_gradient, grid.blocks), np.zeros((scf.mol.natm, 3)))
+    for blocks, densities in grid.patches(factors, [factor @ factor.T for factor in factors]):
+        total += sum(team.map(partial(block_gradient, densities), blocks))
+    return total
 
 
 def _core_gradient(mol: gto.Mole, atom: int, density: Array, weighted: Array) -> Array:
@@ -59,12 +62,13 @@ def _core_gradient(mol: gto.Mole, atom: int, density: Array, weighted: Array) ->
 
 
 def energy_and_gradient(job: Job, team: Team, scf: Converged, atoms: list[int]) -> tuple[float, Array]:
-    mol, fitted, density = scf.mol, scf.potential.two_electron, total_density(scf.factors)
+    mol, fitted, density = scf.mol, scf.potential.two_electron, sum(factor @ factor.T for factor in scf.factors)
     assert isinstance(fitted, Fitted)
     channels = list(zip(*canonical_orbitals(scf.state), job.system.electrons, strict=False))
-    weighted = 2 / len(channels) * np.sum([c[:, :n] * e[:n] @ c[:, :n].T for e, c, n in channels], axis=0)
+    weighted = 2 / len(channels) * sum(c[:, :n] * e[:n] @ c[:, :n].T for e, c, n in channels)
+    whole = [scf.state.space.algebra.whole(matrix) for matrix in (density, weighted)]
     gradient, own = _xc_gradient(team, scf, atoms), team.share(atoms)
-    for atom, part in zip(own, team.map(lambda atom: _core_gradient(mol, atom, density, weighted), own), strict=True):
+    for atom, part in zip(own, team.map(lambda atom: _core_gradient(mol, atom, *whole), own), strict=True):
         gradient[atom] += part
     numbers = np.array([gto.charge(element) for element in mol.elements])
     d3 = DispersionModel(numbers, mol.atom_coords()).get_dispersion(ZeroDampingParam(method=job.settings.xc), grad=True)

@@ -11,6 +11,7 @@ from functools import cached_property
 
 import numpy as np
 
+from ..linalg.matrix import Matrix
 from ..runtime.arrays import Array
 from .determinant import Determinant, combine
 from .potential import Field, FieldOf
@@ -21,7 +22,7 @@ LEAST_CURVATURE = 0.05  # Ha; smaller differences of orbital energies would misl
 MOST_PRODUCTS, LEAST_PRODUCTS, LARGEST_SUBSPACE = 80, 8, 24  # of the search for the lowest eigenvalue
 RESIDUAL, RELATIVE_RESIDUAL = 1e-3, 0.05  # at which that search ends
 
-Rotation = list[Array]
+Rotation = list[Matrix]
 """x_ai of each channel."""
 
 
@@ -29,8 +30,8 @@ Rotation = list[Array]
 class Semicanonical:
     """Orbitals of one channel in which the occupied and the unoccupied block of the Fock matrix are diagonal."""
 
-    occupied: Array
-    empty: Array
+    occupied: Matrix
+    empty: Matrix
     occupied_energies: Array
     empty_energies: Array
 
@@ -67,18 +68,23 @@ class Hessian:
     @cached_property
     def _differences(self) -> Rotation:
         """ε_a − ε_i."""
-        return [np.subtract.outer(c.empty_energies, c.occupied_energies) for c in self.channels]
+
+        def of(c: Semicanonical) -> Matrix:
+            shape = len(c.empty_energies), len(c.occupied_energies)
+            return self.space.algebra.filled(shape, lambda a, i: c.empty_energies[a, None] - c.occupied_energies[i])
+
+        return list(map(of, self.channels))
 
     def preconditioned(self, x: Rotation) -> Rotation:
         """A cheap, positive stand-in for H⁻¹ x."""
         return [part / np.maximum(gaps, LEAST_CURVATURE) for part, gaps in zip(x, self._differences, strict=True)]
 
-    def _turned(self, x: Rotation, angle: float) -> list[Array]:
+    def _turned(self, x: Rotation, angle: float) -> list[Matrix]:
         if self._flips_spin:
             return [self.channels[0].occupied + self.channels[0].empty @ x[0] * turn for turn in (angle, -angle)]
         return [c.occupied + c.empty @ part * angle for c, part in zip(self.channels, x, strict=True)]
 
-    def rotated(self, x: Rotation, angle: float = 1.0) -> list[Array]:
+    def rotated(self, x: Rotation, angle: float = 1.0) -> list[Matrix]:
         """The occupied orbitals after the rotation angle × x."""
         return [self.space.orthonormalised(orbitals) for orbitals in self._turned(x, angle)]
 
@@ -102,7 +108,7 @@ class Hessian:
         The start is random, since a start with some symmetry would never leave it.
         """
         dot, random = self.space.dot, np.random.default_rng(0)
-        trial = [random.standard_normal(gaps.shape) for gaps in self._differences]
+        trial = [self.space.algebra.random(gaps.shape, random) for gaps in self._differences]
         mode = trial = self.preconditioned(self.preconditioned(self.preconditioned(trial)))
         value, matrix = np.inf, np.zeros((0, 0))
         vectors: list[Rotation] = []

@@ -2,40 +2,35 @@
 
 from __future__ import annotations
 
-import time
 from collections.abc import Sequence
-from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-from pyscf import scf
-
 from ..basis.molecule import build_mole
-from ..errors import InputError, ScfError, StageFileError
+from ..errors import InputError, ScfError
+from ..integrals.sizes import Sizes
 from ..job import Job
+from ..linalg.algebra import Algebra
+from ..linalg.matrix import Matrix
 from ..result import Stability
-from ..runtime.arrays import Array
-from ..runtime.storage import StageFile, WorkFile
 from ..runtime.team import Team
 from ..system import HARTREE
+from .cost import ROUGH_FROM, MeanFieldCost
 from .determinant import Determinant, Space
 from .diis import extrapolate, extrapolate_roughly
+from .guess import atomic_factors
 from .hessian import Hessian
 from .newton import descend
 from .potential import Potential
+from .progress import Progress
 from .stability import FLAT, screened_curvature, step_down
 
 GRADIENT = 2e-5  # largest norm of the orbital gradient, per 10 occupied orbitals in quadrature
-ROUGH_FROM = 150  # AOs; for fewer, the rough cycles save less than setting them up costs
-MATRICES = 30  # N_AO × N_AO matrices that the SCF holds for each spin
 MOST_DESCENTS = 12  # from one saddle point to the next
 SAME_ENERGY = 1e-5  # Ha
 LOW_TRIPLET = 1.0 / HARTREE  # with less curvature against flipping spins, the triplet is computed for comparison
 COMPARISON_SLACK = 100.0  # its energy needs less of an SCF than levels do
-LEAST_CYCLES = 4  # in one job, since DIIS starts afresh in each
-SAVE_INTERVAL = 5.0  # seconds
 
 
 @dataclass(frozen=True)
@@ -50,54 +45,8 @@ class Converged:
     warnings: list[str]
 
     @property
-    def factors(self) -> list[Array]:
+    def factors(self) -> list[Matrix]:
         return self.state.space.factors(self.state.occupied)
-
-
-@dataclass
-class Progress:
-    """Counts the cycles, saves their orbitals for a later job, and stops this one in time."""
-
-    team: Team
-    path: Path
-    fingerprint: str
-    limit: float
-    cycles: int = 0
-    is_descending: bool = False
-    """Once the second-order solver has taken over, DIIS must not undo its work."""
-    _cycles_here: int = 0
-    _last_save: float = field(default_factory=time.monotonic)
-
-    def saved_factors(self) -> list[Array] | None:
-        with suppress(StageFileError, KeyError):
-            file = StageFile(self.path, self.fingerprint)
-            factors = [file[f"factor{spin}"] for spin in range(file.meta["spins"])]
-            self.cycles, self.is_descending = file.meta["cycles"], file.meta["is_descending"]
-            return factors
-        return None
-
-    def save(self, state: Determinant) -> None:
-        arrays = {f"factor{spin}": factor for spin, factor in enumerate(state.space.factors(state.occupied))}
-        meta = {"cycles": self.cycles, "spins": len(arrays), "is_descending": self.is_descending}
-        WorkFile(self.team, self.path, self.fingerprint, {}).complete(arrays, meta)
-        self._last_save = time.monotonic()
-
-    def __call__(self, state: Determinant) -> None:
-        team, self.cycles, self._cycles_here = self.team, self.cycles + 1, self._cycles_here + 1
-        late = any(team.gather(team.is_late() and state.gradient > self.limit and self._cycles_here >= LEAST_CYCLES))
-        if team.broadcast(late or time.monotonic() - self._last_save > SAVE_INTERVAL):
-            self.save(state)
-        team.stop_if(late)
-
-
-def atomic_factors(mol: Any, spins: int) -> list[Array]:
-    """Of the density of free atoms."""
-    try:
-        density = scf.hf.init_guess_by_minao(mol)
-    except (AssertionError, IndexError, KeyError, ValueError, RuntimeError):  # PySCF does not know every ECP's core
-        return [np.zeros((mol.nao, 0))] * spins
-    used = np.asarray(density.mo_occ) > 0
-    return [np.asarray(density.mo_coeff)[:, used] * np.sqrt(np.asarray(density.mo_occ)[used] / spins)] * spins
 
 
 @dataclass
@@ -108,7 +57,7 @@ class Solver:
     cycles: int
     progress: Progress
 
-    def from_density(self, factors: Sequence[Array], counts: Sequence[int], limit: float, observe: Any) -> Determinant:
+    def from_density(self, factors: Sequence[Matrix], counts: Sequence[int], limit: float, observe: Any) -> Determinant:
         """Iterate with DIIS. The result may not be converged."""
         space, first = self.space, self.rough or self.potential
         state = space.determinant(space.lowest(space.fock(first(factors)), counts), first)
@@ -177,21 +126,26 @@ class Solver:
         return warnings
 
 
-def converge(job: Job, team: Team, folder: Path, guess: Sequence[Array] | None = None, slack: float = 1.0) -> Converged:
+def algebra_for(job: Job, team: Team) -> Algebra:
+    return Algebra.fitting(team, MeanFieldCost(Sizes(job)).demand(), "The SCF")
+
+
+def converge(
+    job: Job, algebra: Algebra, folder: Path, guess: Sequence[Matrix] | None = None, slack: float = 1.0
+) -> Converged:
     """`guess` holds the factors of a density to start from, and `slack` loosens the convergence."""
     system, settings = job.system, job.settings
-    team.room(MATRICES * job.spins * system.size(system.basis) ** 2, "The SCF")
     mol = build_mole(system)
-    space, potential = Space.of(team, mol, settings.relativity), Potential(team, system, settings, mol, folder, False)
+    space, potential = Space.of(algebra, mol, settings.relativity), Potential(algebra, system, settings, mol, False)
     if system.electrons[0] > (size := space.orthonormal.shape[1]):
         raise InputError(f"The basis has only {size} independent functions. Choose a larger --basis.")
     use_rough = mol.nao >= ROUGH_FROM and not potential.exchanges
-    rough = Potential(team, system, settings, mol, folder, rough=True) if use_rough else None
+    rough = Potential(algebra, system, settings, mol, rough=True) if use_rough else None
     limit = slack * GRADIENT * max(1.0, sum(system.electrons) / 20) ** 0.5
-    progress = Progress(team, folder / "scf.h5", job.fingerprint("dft"), limit)
+    progress = Progress(algebra, folder / "scf.h5", job.fingerprint("dft"), limit)
     solver = Solver(space, potential, rough, settings.scf_cycles, progress)
 
-    factors = guess or progress.saved_factors() or atomic_factors(mol, 1 + bool(mol.spin))
+    factors = guess or progress.saved_factors() or atomic_factors(algebra, mol, 1 + bool(mol.spin))
     if progress.is_descending:
         occupied = [space.orthonormalised(space.orthonormal.T @ (space.overlap @ factor)) for factor in factors]
         state = space.determinant(occupied, potential)

@@ -30,7 +30,8 @@ def screened_curvature(state: Determinant, potential: Potential) -> float:
     """
     (channel,), space = semicanonical(state), state.space
     holes, particles = slice(-SCREENED_OCCUPIED, None), slice(SCREENED_EMPTY)
-    occupied, empty = space.orthonormal @ channel.occupied[:, holes], space.orthonormal @ channel.empty[:, particles]
+    sides = channel.occupied[:, holes], channel.empty[:, particles]
+    occupied, empty = (space.algebra.whole(space.orthonormal @ side) for side in sides)
     gaps = channel.empty_energies[particles] - channel.occupied_energies[holes, None]
     hessian = np.diag(gaps.ravel())
     short_range, long_range, omega = potential.functional.exact_exchange

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -9,6 +10,9 @@ import numpy as np
 
 from ..basis.orbitals import Channel, check_gap
 from ..job import Job
+from ..linalg.algebra import Algebra
+from ..linalg.matrix import Matrix, column_dots
+from ..linalg.stored import MatrixStack, Panels
 from ..runtime.arrays import Array
 from ..runtime.storage import StageFile, WorkFile
 from ..runtime.team import Team
@@ -16,40 +20,42 @@ from ..system import HARTREE
 from .coulomb import Exact, Fitted
 from .determinant import DEPENDENT, canonical_orbitals
 from .methods import exchange_method
-from .scf import converge
+from .scf import algebra_for, converge
 
 
 def run(job: Job, team: Team, folder: Path) -> StageFile:
-    scf = converge(job, team, folder)
+    algebra = algebra_for(job, team)
+    scf = converge(job, algebra, folder)
     scf.potential.grid = None  # its cache is needed for Σx
     state = scf.state
-    energies, coefficients = map(np.array, canonical_orbitals(state))
-    vxc = np.array([matrix - state.field.hartree for matrix in state.field.total])
+    energies, coefficients = canonical_orbitals(state)
+    vxc = [matrix - state.field.hartree for matrix in state.field.total]
     meta = {
         "total_energy": state.energy * HARTREE,
         "s_squared": state.spin_squared,
         "stability": scf.stability,
         "scf_cycles": scf.cycles,
         "scf_remedied": scf.remedied,
+        "groups": algebra.groups,
         "warnings": scf.warnings,
     }
-    return write(job, team, folder, energies, coefficients, vxc, scf.potential.two_electron, meta)
+    return write(job, algebra, folder, np.array(energies), coefficients, vxc, scf.potential.two_electron, meta)
 
 
 def write(
     job: Job,
-    team: Team,
+    algebra: Algebra,
     folder: Path,
     energies: Array,
-    coefficients: Array,
-    vxc: Array,
+    coefficients: Sequence[Matrix],
+    vxc: Sequence[Matrix],
     two_electron: Exact | Fitted | None,
     meta: dict[str, Any],
 ) -> StageFile:
     """Add Σx to a converged mean field, and store it."""
-    spins, functions, orbitals = coefficients.shape
+    spins, (functions, orbitals) = len(coefficients), coefficients[0].shape
     method = exchange_method(job.system, job.settings)
-    diagonal = np.einsum("sun,sun->sn", coefficients, vxc @ coefficients)
+    diagonal = np.array([column_dots(c, matrix @ c) for c, matrix in zip(coefficients, vxc, strict=True)])
     sigma_x, counts = np.full(energies.shape, np.nan), job.system.electrons[:spins]
     channels = [
         Channel(energies[s], coefficients[s], counts[s], 2 // spins, diagonal[s], sigma_x[s]) for s in range(spins)
@@ -58,7 +64,8 @@ def write(
     for channel in channels:
         if two_electron and method != "ri":
             window, c = channel.whole_window(job.exchange_window), channel.coefficients
-            channel.sigma_x[window] = -two_electron.exchange_diagonal(c[:, : channel.occupied], c[:, window])
+            levels = c[:, window.start : window.stop]
+            channel.sigma_x[window] = -two_electron.exchange_diagonal(c[:, : channel.occupied], levels)
     if functions > orbitals:
         warnings.append(
             f"The basis is nearly linearly dependent: {functions - orbitals} of {functions} directions "
@@ -70,7 +77,6 @@ def write(
         )
     arrays = {
         "energies": energies,
-        "coefficients": coefficients,
         "occupied": np.array(counts),
         "vxc": diagonal,
         "sigma_x": sigma_x,
@@ -82,4 +88,8 @@ def write(
         "warnings": warnings,
     }
     arrays["system"] = np.frombuffer(job.system.model_dump_json(exclude={"ri_basis"}).encode(), dtype=np.uint8)
-    return WorkFile(team, folder / "dft.h5", job.fingerprint("dft"), {}).complete(arrays, meta)
+    panels = Panels.even((functions, orbitals))
+    file = WorkFile(algebra.team, folder / "dft.h5", job.fingerprint("dft"), {"orbitals": panels.sizes(spins)})
+    for spin, matrix in enumerate(coefficients):
+        MatrixStack(file.units("orbitals"), panels).write(algebra, spin, matrix)
+    return file.complete(arrays, meta)

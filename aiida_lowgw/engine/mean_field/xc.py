@@ -3,21 +3,26 @@
 from __future__ import annotations
 
 import ctypes
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 from pyscf import gto
 from pyscf.dft import gen_grid, numint, radi
 from scipy.spatial.distance import cdist
 
-from ..basis.shells import Shells, concatenated_ranges
+from ..basis.shells import Shells
 from ..integrals.tiling import bisect
+from ..linalg.algebra import Algebra, Piece
+from ..linalg.matrix import Matrix
 from ..runtime.arrays import Array
-from ..runtime.team import Team
 from ..system import element_of
 
 BLOCK = 768
+PATCH = 16  # blocks
+FEW_ORBITALS = 1.2  # per AO, with their derivatives, below which the density is cheaper from them
 AO_DECAY = 15.0  # an AO is left out of a block where exp(−a r²) is below exp(−AO_DECAY)
 PARTITION_REACH = 8.0  # bohr; atoms so much further away than the nearest have no say in Becke's weights
 
@@ -28,14 +33,37 @@ class Block:
     weights: Array
     shells: Array
     functions: Array
+    is_cached: bool = False
     values: Array | None = None
 
 
-class XcGrid:
-    """PySCF's molecular grid of some `level`, spread over ranks. AO values are cached in `cache` doubles."""
+class Density(NamedTuple):
+    """One channel's density matrix between some AOs, and their rows of its factor if that has few columns."""
 
-    def __init__(self, team: Team, mol: gto.Mole, shells: Shells, xc: str, level: int, cache: float) -> None:
-        self._team, self._mol, self._xc, self._numint = team, mol, xc, numint.NumInt()
+    functions: Array
+    matrix: Array
+    factor: Array | None
+
+    def on_grid(self, block: Block, ao: Array, with_tau: bool) -> Array:
+        """ρ, and ∇ρ if `ao` has derivatives, and τ, as [variable, point]."""
+        own = np.searchsorted(self.functions, block.functions)
+        if self.factor is not None and len(ao) * self.factor.shape[1] < FEW_ORBITALS * len(own):
+            left = right = self.factor[own].T @ ao
+        else:
+            left, right = ao, self.matrix[np.ix_(own, own)] @ ao[: len(ao) if with_tau else 1]
+        parts = np.einsum("xup,up->xp", left, right[0])
+        parts[1:] *= 2
+        return np.vstack([parts, np.einsum("xup,xup->p", left[1:], right[1:]) / 2]) if with_tau else parts
+
+
+class XcGrid:
+    """PySCF's molecular grid of some `level`, spread over ranks. AO values are cached in `cache` doubles.
+
+    A rank fetches the density, and sends the potential, once for each patch of neighbouring blocks.
+    """
+
+    def __init__(self, algebra: Algebra, mol: gto.Mole, shells: Shells, xc: str, level: int, cache: float) -> None:
+        self._algebra, self._mol, self._xc, self._numint, team = algebra, mol, xc, numint.NumInt(), algebra.team
         self.kind: str = self._numint._xc_type(xc)
         atomic = gen_grid.gen_atomic_grids(mol, {}, radi.treutler, level, gen_grid.nwchem_prune)
         grids, atoms = [atomic[mol.atom_symbol(a)] for a in range(mol.natm)], mol.atom_coords()
@@ -51,14 +79,34 @@ class XcGrid:
             used = np.abs(weights) > 1e-14
             closest = distances[used].min(axis=0, initial=np.inf)[shells.atoms]
             own = np.flatnonzero(shells.decay * closest**2 < AO_DECAY)
-            return Block(
-                points[group][used], weights[used], own, concatenated_ranges(shells.offsets[own], shells.sizes[own])
-            )
+            return Block(points[group][used], weights[used], own, shells.functions_of(own))
 
-        groups = list(bisect(points, np.ones(len(points)), BLOCK))[team.rank :: team.size]
+        groups = list(bisect(points, np.ones(len(points)), BLOCK))
+        length = 1 if algebra.group.size == 1 else int(np.clip(len(groups) // (PATCH * team.size), 1, PATCH))
+        groups = [group for k, group in enumerate(groups) if k // length % team.size == team.rank]
         self.blocks = [block for block in team.map(block, groups) if len(block.shells)]
         sizes = [(1 if self.kind == "LDA" else 4) * len(b.weights) * len(b.functions) for b in self.blocks]
-        self._cached = int(np.searchsorted(np.cumsum(sizes), cache))
+        for kept in self.blocks[: np.searchsorted(np.cumsum(sizes), cache)]:
+            kept.is_cached = True
+        self._patches = algebra.group.rounds(self.blocks, 1, length if algebra.group.size > 1 else np.inf)
+
+    def patches(
+        self, factors: Sequence[Matrix], matrices: Sequence[Matrix]
+    ) -> Iterator[tuple[Sequence[Block], list[Density]]]:
+        """This rank's blocks, with the densities F Fᵀ between the AOs that reach them."""
+        for blocks in self._patches:
+            own, densities = np.unique(np.concatenate([np.zeros(0, int), *(block.functions for block in blocks)])), []
+            for factor, matrix in zip(factors, matrices, strict=True):
+                is_thin = factor.shape[1] < FEW_ORBITALS * len(own) / (1 if self.kind == "LDA" else 4)
+                (rows,) = self._algebra.take(factor, [(own, slice(factor.shape[1] * is_thin))])
+                densities.append(Density(own, self._algebra.take(matrix, [(own, own)])[0], rows if is_thin else None))
+            yield blocks, densities
+
+    def values(self, block: Block) -> Array:
+        """The AOs, with the derivatives that the functional needs."""
+        values = self.ao_values(block, int(self.kind != "LDA")) if block.values is None else block.values
+        block.values = values if block.is_cached else None
+        return values
 
     def ao_values(self, block: Block, derivatives: int) -> Array:
         """[derivative, AO, point]"""
@@ -67,48 +115,36 @@ class XcGrid:
         values = part.eval_gto(f"GTOval_sph_deriv{derivatives}", block.points)
         return values.reshape(-1, *values.shape[-2:]).transpose(0, 2, 1)
 
-    def weighted_potential(self, block: Block, ao: Array, factors: Sequence[Array]) -> tuple[float, Array]:
+    def weighted_potential(self, block: Block, ao: Array, densities: Sequence[Density]) -> tuple[float, Array]:
         """E_xc of a block, and its derivatives by (ρ, ∇ρ, τ) as [spin, variable, point]."""
-        rho, slopes = [], ao[: 1 if self.kind == "LDA" else 4]
-        for factor in (f[block.functions] for f in factors):
-            if 4 * factor.shape[1] < 1.2 * len(factor) or self.kind == "MGGA":
-                orbitals = factor.T @ slopes
-                parts = np.einsum("xip,ip->xp", orbitals, orbitals[0])
-            else:
-                parts = np.einsum("xup,up->xp", slopes, factor @ factor.T @ ao[0])
-            parts[1:] *= 2
-            if self.kind == "MGGA":
-                parts = np.vstack([parts, np.einsum("xip,xip->p", orbitals[1:], orbitals[1:]) / 2])
-            rho.append(parts)
-        variables = np.array(rho)
+        variables = np.array([density.on_grid(block, ao, self.kind == "MGGA") for density in densities])
         argument = variables[:, 0] if self.kind == "LDA" else variables
-        argument = argument if len(rho) == 2 else argument[0]
-        spin = len(rho) - 1
+        argument = argument if len(densities) == 2 else argument[0]
+        spin = len(densities) - 1
         energy, potential = self._numint.eval_xc_eff(self._xc, argument, deriv=1, xctype=self.kind, spin=spin)[:2]
         electrons = variables[:, 0].sum(axis=0) * block.weights
         return energy @ electrons, potential.reshape(variables.shape) * block.weights
 
-    def pair_integrals(self, kernel: Callable[[Array], Array], factor: Array, left: Array, right: Array) -> Array:
+    def pair_integrals(self, kernel: Callable[[Array], Array], factor: Matrix, left: Array, right: Array) -> Array:
         """∫ φ_i φ_a kernel(ρ) φ_j φ_b as [ia, jb], for a few orbitals i of `left` and a of `right`, and ρ of F Fᵀ."""
 
-        def integrate(block: Block) -> Array:
-            ao = (self.ao_values(block, 0) if block.values is None else block.values)[0]
-            every, first, second = (orbitals[block.functions].T @ ao for orbitals in (factor, left, right))
-            pairs = (first[:, None] * second).reshape(-1, ao.shape[1])
-            return pairs * (block.weights * kernel(np.einsum("ip,ip->p", every, every))) @ pairs.T
+        def integrate(density: Density, block: Block) -> Array:
+            ao = (self.ao_values(block, 0) if block.values is None else block.values)[:1]
+            first, second = (orbitals[block.functions].T @ ao[0] for orbitals in (left, right))
+            pairs = (first[:, None] * second).reshape(-1, ao.shape[2])
+            return pairs * (block.weights * kernel(np.abs(density.on_grid(block, ao, False)[0]))) @ pairs.T
 
-        size = left.shape[1] * right.shape[1]
-        return self._team.sum(sum(self._team.map(integrate, self.blocks), np.zeros((size, size))))
+        team, total = self._algebra.team, np.zeros((left.shape[1] * right.shape[1],) * 2)
+        for blocks, (density,) in self.patches([factor], [factor @ factor.T]):
+            total += sum(team.map(partial(integrate, density), blocks))
+        return team.sum(total)
 
-    def matrices(self, factors: Sequence[Array]) -> tuple[float, Array]:
-        """E_xc and v_xc, for the density matrix F Fᵀ of both spins or of each."""
+    def matrices(self, factors: Sequence[Matrix], matrices: Sequence[Matrix]) -> tuple[float, list[Matrix]]:
+        """E_xc and v_xc, for the density `matrices` F Fᵀ of both spins or of each."""
 
-        def integrate(index: int) -> tuple[float, list[Array]]:
-            block = self.blocks[index]
-            ao = self.ao_values(block, int(self.kind != "LDA")) if block.values is None else block.values
-            if index < self._cached:
-                block.values = ao
-            energy, potentials = self.weighted_potential(block, ao, factors)
+        def integrate(densities: list[Density], block: Block) -> tuple[float, list[Array]]:
+            ao = self.values(block)
+            energy, potentials = self.weighted_potential(block, ao, densities)
             halves = []
             for potential in potentials:
                 potential[0] /= 2
@@ -118,15 +154,21 @@ class XcGrid:
                 halves.append(half)
             return energy, halves
 
-        total, result = np.zeros(1), np.zeros((len(factors), self._mol.nao, self._mol.nao))
-        for block, (energy, halves) in zip(
-            self.blocks, self._team.map(integrate, range(len(self.blocks))), strict=True
-        ):
-            total += energy
-            flat = (block.functions[:, None] * result.shape[1] + block.functions).ravel()
-            for matrix, half in zip(result, halves, strict=True):
-                np.add.at(matrix.reshape(-1), flat, half.ravel())
-        return float(self._team.sum(total)[0]), self._team.sum(result + result.transpose(0, 2, 1))
+        algebra, total = self._algebra, np.zeros(1)
+        results = [algebra.zeros(matrix.shape) for matrix in matrices]
+        for blocks, densities in self.patches(factors, matrices):
+            own = densities[0].functions
+            sums = np.zeros((len(results), len(own), len(own)))
+            for block, (energy, halves) in zip(
+                blocks, algebra.team.map(partial(integrate, densities), blocks), strict=True
+            ):
+                total += energy
+                places = np.searchsorted(own, block.functions)
+                flat = (places[:, None] * len(own) + places).ravel()
+                for part, half in zip(sums, halves, strict=True):
+                    np.add.at(part.reshape(-1), flat, half.ravel())
+            algebra.add(results, [Piece(own, own, part, spin) for spin, part in enumerate(sums)])
+        return float(algebra.team.sum(total)[0]), [half + half.T for half in map(algebra.complete, results)]
 
 
 def _becke_weights(points: Array, owners: Array, near: Array, atoms: Array, radii: Array) -> Array:

@@ -5,9 +5,9 @@ from __future__ import annotations
 import re
 from typing import Any
 
-import psutil
 from pydantic import Field, field_validator
 
+from .machine import MOST_THREADS, available_cores, machine_memory
 from .models import Validated
 
 
@@ -36,21 +36,6 @@ class Resources(Validated):
         """Threads and MB per rank, if `sharing` ranks run here."""
         sharing = sharing or -(-self.ranks // self.machines)
         return (
-            self.threads or max(1, available_cores() // sharing),
+            self.threads or min(max(1, available_cores() // sharing), MOST_THREADS),
             self.memory or int(0.7 * machine_memory() / 2**20 / sharing),
         )
-
-
-def available_cores() -> int:
-    process = psutil.Process()
-    return len(process.cpu_affinity()) if hasattr(process, "cpu_affinity") else psutil.cpu_count() or 1
-
-
-def machine_memory() -> int:
-    """Bytes of memory: the machine's, or the container's if that is less."""
-    total = psutil.virtual_memory().total
-    try:
-        with open("/sys/fs/cgroup/memory.max") as limit:  # noqa: PTH123
-            return min(total, int(limit.read()))
-    except (OSError, ValueError):
-        return total

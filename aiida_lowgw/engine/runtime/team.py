@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import ctypes
 import gc
 import heapq
@@ -11,7 +12,8 @@ import sys
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
 import numpy as np
@@ -21,6 +23,7 @@ from threadpoolctl import ThreadpoolController
 
 from ..errors import OutOfTimeError, OverBudgetError
 from .arrays import Array
+from .machine import MOST_THREADS, usable_cores
 from .resources import Resources
 
 T = TypeVar("T")
@@ -29,9 +32,9 @@ MESSAGE = 2**24  # numbers per collective, far below the 2³¹ at which some MPI
 BASELINE = 2**28  # bytes of a process that are not the stage's: the interpreter and its libraries
 
 
-def balance(costs: Sequence[float] | Array, workers: int, head_start: float = 0.0) -> list[list[int]]:
-    """Deal tasks out, dearest first, each to the least loaded; worker 0 already has `head_start`."""
-    loads = sorted((head_start if worker == 0 else 0.0, worker) for worker in range(workers))
+def balance(costs: Sequence[float] | Array, workers: int) -> list[list[int]]:
+    """Deal tasks out, dearest first, each to the least loaded."""
+    loads = [(0.0, worker) for worker in range(workers)]
     shares: list[list[int]] = [[] for _ in range(workers)]
     for task in np.argsort(-np.asarray(costs, dtype=float), kind="stable"):
         load, worker = loads[0]
@@ -46,6 +49,16 @@ def _resident() -> int:
     return psutil.Process().memory_info().rss
 
 
+@dataclass
+class _Clock:
+    """What all teams of one process share."""
+
+    walltime: float
+    start: float = field(default_factory=time.monotonic)
+    longest_step: float = 0.0
+    pools: Any = None
+
+
 class Team:
     """`comm` is an mpi4py communicator, or None for one rank, which needs no MPI library."""
 
@@ -53,19 +66,54 @@ class Team:
         self.comm = comm
         self.rank: int = comm.rank if comm else 0
         self.size: int = comm.size if comm else 1
-        self.threads, megabytes = self.broadcast(resources.on_this_machine())
-        self.budget = megabytes * 2**20
-        self._start = time.monotonic()
-        self._walltime = resources.walltime or math.inf
+        self._kept: dict[Any, Any] = {}
+        self._clock = _Clock(resources.walltime or math.inf)
+        self._limits = ExitStack()
+        self._foreign = 0
+        self.machine = self._on_this_machine()
+        """The ranks that share memory with this one."""
+        masks = self.machine.gather(usable_cores())
+        # A launcher may have bound each rank to its own cores already; only those that ranks share are divided.
+        self.cores = sum(1 / sum(core in mask for mask in masks) for core in masks[self.machine.rank])
+        self.threads: int = resources.threads or int(max(1, min(*self.gather(self.cores + 1e-9), MOST_THREADS)))
+        self.budget: int = min(self.gather(resources.on_this_machine(self.machine.size)[1])) * 2**20
         gc.collect()
         self._foreign = max(0, _resident() - BASELINE)  # the data of a caller of run_gw
-        self._longest_step = 0.0
+        self.machine = self._with(self.machine.comm)
+
+    def _with(self, comm: Any) -> Team:
+        """Some of the ranks, with the same budget and clock."""
+        part = copy.copy(self)
+        part.comm = comm if comm and comm.size > 1 else None
+        part.rank, part.size, part._kept = comm.rank if comm else 0, comm.size if comm else 1, {}
+        return part
+
+    def _on_this_machine(self) -> Team:
+        if not self.comm:
+            return self._with(None)
+        from mpi4py import MPI
+
+        return self._with(self.comm.Split_type(MPI.COMM_TYPE_SHARED))
+
+    def split(self, colour: int, size: int) -> Team:
+        """The ranks that give the same colour, of which there are `size`."""
+        return self if size == self.size else self._with(self.comm.Split(colour, self.rank) if size > 1 else None)
+
+    def kept(self, key: Any, make: Callable[[], T]) -> T:
+        """What is made once for this team, since MPI has only so many communicators."""
+        if key not in self._kept:
+            self._kept[key] = make()
+        return self._kept[key]
+
+    def limit_threads(self) -> None:
+        """Set the thread counts of the BLAS and OpenMP libraries loaded so far, until the work ends."""
+        self._clock.pools = ThreadpoolController()
+        self._limits.enter_context(self._clock.pools.limit(limits=self.threads))
 
     @contextmanager
     def working(self) -> Iterator[None]:
-        """Set the thread counts of the BLAS and OpenMP libraries loaded so far."""
-        self._pools = ThreadpoolController()
-        with self._pools.limit(limits=self.threads):
+        with self._limits:
+            self.limit_threads()
             yield
 
     def broadcast(self, value: T) -> T:
@@ -97,12 +145,35 @@ class Team:
                 self.comm.Allreduce(MPI.IN_PLACE, flat[start : start + MESSAGE])
         return array
 
-    def share(
-        self, tasks: Sequence[T], costs: Sequence[float] | Array | None = None, head_start: float = 0.0
-    ) -> list[T]:
+    def swap(self, values: Sequence[T]) -> list[T]:
+        """Send one small value to each rank, and return what each sent here."""
+        return self.comm.alltoall(values) if self.comm else list(values)
+
+    def exchange(self, arrays: Sequence[Sequence[Array]], dtype: Any) -> list[list[Array]]:
+        """Send some arrays to each rank, and return those that each sent here."""
+        shapes = self.swap([[array.shape for array in own] for own in arrays])
+        sent = np.concatenate([np.zeros(0, dtype), *(array.ravel() for own in arrays for array in own)], dtype=dtype)
+        counts = [sum(map(math.prod, own)) for own in shapes]
+        received = np.empty(sum(counts), dtype)
+        self.comm.Alltoallv((sent, [sum(array.size for array in own) for own in arrays]), (received, counts))
+        parts = iter(np.split(received, np.cumsum([math.prod(shape) for own in shapes for shape in own], dtype=int)))
+        return [[next(parts).reshape(shape) for shape in own] for own in shapes]
+
+    def rounds(self, tasks: Sequence[T], sizes: Any, limit: float) -> list[Sequence[T]]:
+        """This rank's tasks in lists of at most `limit` in size, or of one task; as many lists on every rank."""
+        lists: list[list[T]] = []
+        filled = 0
+        for task, size in zip(tasks, np.broadcast_to(sizes, len(tasks)), strict=True):
+            if (filled := filled + size) > limit or not lists:
+                lists.append([])
+                filled = size
+            lists[-1].append(task)
+        return [*lists, *[()] * (max(self.gather(len(lists))) - len(lists))]
+
+    def share(self, tasks: Sequence[T], costs: Sequence[float] | Array | None = None) -> list[T]:
         """This rank's tasks."""
         costs = np.ones(len(tasks)) if costs is None else costs
-        return [tasks[i] for i in balance(costs, self.size, head_start)[self.rank]]
+        return [tasks[i] for i in balance(costs, self.size)[self.rank]]
 
     def map(self, function: Callable[[T], U], tasks: Iterable[T], workers: int | None = None) -> Iterator[U]:
         """Results in order, from `workers` threads that split the rank's BLAS threads."""
@@ -111,9 +182,9 @@ class Team:
         if workers <= 1:
             yield from map(function, tasks)
             return
-        openmp = self._pools.select(user_api="openmp")
+        openmp = self._clock.pools.select(user_api="openmp")
         with (
-            self._pools.limit(limits=self.threads // workers, user_api="blas"),
+            self._clock.pools.limit(limits=self.threads // workers, user_api="blas"),
             ThreadPoolExecutor(workers, initializer=lambda: openmp.limit(limits=1)) as pool,
         ):
             running = [pool.submit(function, task) for task in tasks[: 4 * workers]]
@@ -138,16 +209,27 @@ class Team:
 
         self.stop_if(not all(list(self.map(timed, tasks, workers))))
 
+    def run_together(self, function: Callable[[T], object], tasks: Iterable[T], group: Team | None = None) -> None:
+        """As `run`, for tasks at which all ranks of a `group`, or by default of this team, work together."""
+        late = False
+        for task in tasks:
+            if late := any((group or self).gather(self.is_late())):
+                break
+            with self.step():
+                function(task)
+            del task  # it may be a large matrix, and the next one may be made on demand
+        self.stop_if(late)
+
     @contextmanager
     def step(self) -> Iterator[None]:
         start = time.monotonic()
         yield
-        self._longest_step = max(self._longest_step, time.monotonic() - start)
+        self._clock.longest_step = max(self._clock.longest_step, time.monotonic() - start)
 
     def is_late(self) -> bool:
         """Whether one more step might pass the wall time. The first step is always taken."""
-        margin = 1.5 * self._longest_step + min(0.1 * self._walltime, 120)
-        return self._longest_step > 0 and time.monotonic() - self._start + margin > self._walltime
+        margin = 1.5 * self._clock.longest_step + min(0.1 * self._clock.walltime, 120)
+        return self._clock.longest_step > 0 and time.monotonic() - self._clock.start + margin > self._clock.walltime
 
     def stop_if(self, late: bool) -> None:
         if any(self.gather(late)):
@@ -162,6 +244,10 @@ class Team:
                 f"budget is {self.budget / 2**20:.0f} MB. Raise --memory, or use fewer ranks per machine."
             )
         return (self.budget - used) / 8
+
+    def common_room(self) -> float:
+        """The least `room` of any rank, for a choice that all must make alike."""
+        return min(self.gather(self.room()))
 
     def workers(self, needed: float, purpose: str, shared: float = 0) -> tuple[int, float]:
         """How many threads fit if each needs so many doubles beside the `shared` ones, and what each may use."""

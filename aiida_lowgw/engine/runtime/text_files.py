@@ -49,6 +49,7 @@ def decode(data: bytes) -> str:
     except UnicodeDecodeError:
         text = data.decode("cp1252", errors="replace")  # symbols and numbers are ASCII in every code page
     text = re.sub(r"\r*\n|\r", "\n", text) if "\r" in text else text
+    text = re.sub(r"\x1b\[[\d;]*m", "", text) if "\x1b" in text else text  # the colours of a terminal
     if text.isascii() and "\x1a" not in text:
         return text
     # Only what is plainly another form of a letter, digit or space: NFKC alone would read 1² as 12.

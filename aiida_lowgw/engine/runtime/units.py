@@ -6,8 +6,6 @@ own, since NFS caches whole pages, and two nodes that wrote to one page could un
 
 from __future__ import annotations
 
-import math
-import mmap
 import os
 from dataclasses import dataclass
 from pathlib import Path
@@ -21,6 +19,8 @@ from .team import Team
 
 PAGE = 512  # doubles
 CHUNK = 2**21  # doubles that are read at a time where any amount would do
+TRAFFIC = {"read": 0, "written": 0}
+"""The bytes of large arrays that this process has moved from and to files."""
 
 
 @dataclass(frozen=True)
@@ -32,18 +32,12 @@ class DiskArray:
 
     def read(self, start: int, out: Array) -> Array:
         self._transfer(os.preadv, os.O_RDONLY, start, out)
+        TRAFFIC["read"] += out.nbytes
         return out
 
     def write(self, start: int, values: Array) -> None:
         self._transfer(os.pwritev, os.O_WRONLY, start, np.ascontiguousarray(values))
-
-    def view(self, start: int, shape: tuple[int, ...]) -> Array:
-        """A read-only mapping, which all ranks of a machine share."""
-        skip = (self.offset + 8 * start) % mmap.ALLOCATIONGRANULARITY
-        with self.path.open("rb") as file:
-            size, offset = skip + 8 * math.prod(shape), self.offset + 8 * start - skip
-            mapping = mmap.mmap(file.fileno(), size, offset=offset, access=mmap.ACCESS_READ)
-        return np.frombuffer(mapping, offset=skip).reshape(shape)
+        TRAFFIC["written"] += values.nbytes
 
     def _transfer(self, call: Any, mode: int, start: int, array: Array) -> None:
         if not array.size:
@@ -99,8 +93,9 @@ class Units:
             self.read(unit, values)
         return out
 
-    def view(self, unit: int, shape: tuple[int, ...]) -> Array:
-        return self.data.view(self.starts[unit], shape)
+    def recut(self, sizes: Array) -> Units:
+        """The first unit as several, to read from."""
+        return Units(self.data, self._marks, sizes, 1)
 
     def marks(self) -> Array:
         """0 for a unit that is not done."""

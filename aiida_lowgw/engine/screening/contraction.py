@@ -12,13 +12,15 @@ import numpy as np
 
 from ..basis.orbitals import Channel
 from ..grids.minimax import Grid
-from ..integrals.matrix_stack import MatrixStack
 from ..integrals.stage import Integrals
 from ..integrals.tensor import Tensor
 from ..integrals.tiling import Tiling
 from ..job import Job
+from ..linalg.algebra import Algebra
+from ..linalg.matrix import Matrix
+from ..linalg.stored import MatrixStack
 from ..runtime.arrays import Array
-from ..runtime.storage import StageFile
+from ..runtime.storage import StageFile, WorkFile
 from ..runtime.team import Team
 from ..settings import Settings
 
@@ -28,9 +30,9 @@ GREEN_FILTER = 0.01  # times `filter`: products of the two G so far below their 
 
 @dataclass(frozen=True)
 class Propagator:
-    """G(iτ) = Σ_m C_m exp(−x_m τ) C_mᵀ over some orbitals, with distances x_m ≥ 0."""
+    """G(iτ) = Σ_m C_m exp(−x_m τ) C_mᵀ over some orbitals, with distances x_m ≥ 0 that rise or fall."""
 
-    coefficients: Array
+    coefficients: Matrix
     distances: Array
 
     @classmethod
@@ -43,12 +45,23 @@ class Propagator:
         split = channel.occupied
         return cls.of(channel, slice(split), channel.midgap), cls.of(channel, slice(split, None), channel.midgap)
 
-    def factor(self, time: float) -> Array:
+    def factor(self, time: float) -> Matrix:
         """F with G(iτ) = F Fᵀ."""
-        alive = self.distances * time < NEGLIGIBLE
-        return self.coefficients.compress(alive, axis=1) * np.exp(-self.distances[alive] * time / 2).astype(
-            self.coefficients.dtype
-        )
+        found = np.flatnonzero(self.distances * time < NEGLIGIBLE)
+        alive = slice(found[0], found[-1] + 1) if len(found) else slice(0)
+        return self.coefficients[:, alive] * np.exp(-self.distances[alive] * time / 2).astype(self.coefficients.dtype)
+
+
+@dataclass(frozen=True)
+class InTime:
+    """ε⁻¹ − 1 at some imaginary times, so that W̃ᶜ(iτ) = Uᵀ (ε⁻¹ − 1) U."""
+
+    times: Array
+    transform: Array
+    """From the frequencies of `w` to those times."""
+    w: MatrixStack
+    name: str
+    """Of the sum that it enters, for its saved progress."""
 
 
 @dataclass
@@ -56,7 +69,7 @@ class Contraction(ABC):
     PROGRESS_FORMAT: ClassVar[str] = ""
     """Changes whenever its χ⁰ on disk comes to mean something else, so that none is resumed from."""
 
-    team: Team
+    algebra: Algebra
     job: Job
     integrals: Integrals
     grid: Grid
@@ -65,11 +78,11 @@ class Contraction(ABC):
     file: StageFile
     """The screening stage's, with the `kept_units`."""
     flops: list[float] = field(default_factory=list)
-    """Of the matrix products that this rank has spent on χ⁰."""
+    """This rank's share of the matrix products that were spent on χ⁰."""
 
     @property
-    def fingerprint(self) -> str:
-        return self.job.fingerprint()
+    def team(self) -> Team:
+        return self.algebra.team
 
     @property
     def tensor(self) -> Tensor:
@@ -85,17 +98,17 @@ class Contraction(ABC):
         """What it keeps from χ⁰ for Σ."""
         return {}
 
-    def factor(self) -> Array | None:
+    def factor(self) -> Matrix | None:
         """The upper triangular matrix that turns its χ⁰ into U χ⁰ Uᵀ, or None if it is that already."""
-        return self.integrals.factor()
+        return self.integrals.factor(self.algebra)
 
-    def as_screened(self, occupied: Array, empty: Array, exact: Array) -> Array:
+    def as_screened(self, occupied: Matrix, empty: Matrix, exact: Array) -> Array:
         """The `exact` U (ia|P) of the columns i and a of two sets of coefficients, as they entered χ⁰."""
         return exact
 
     @abstractmethod
-    def polarizability(self, times: Array, out: MatrixStack) -> None:
-        """Write those χ⁰_PQ(iτ) = −Σ_ia (ia|P) (ia|Q) exp(−(ε_a − ε_i) τ) that are pending in `out`."""
+    def polarizability(self, times: Array, out: MatrixStack, pending: list[tuple[int, int]]) -> None:
+        """Write χ⁰_PQ(iτ) = −Σ_ia (ia|P) (ia|Q) exp(−(ε_a − ε_i) τ), at least for the `pending` (time, RI tile)."""
 
 
 @dataclass
@@ -107,10 +120,23 @@ class SpaceTimeContraction(Contraction):
         return pairs > 0
 
     @abstractmethod
-    def self_energy(
-        self, levels: Array, greens: Sequence[Propagator], times: Array, w: Callable[[int], Array]
-    ) -> Array:
-        """Σ_n(iτ) = −Σ (nμ|P) G_μν(iτ) W̃ᶜ_PQ(iτ) (Q|νn), as [green, level, time].
+    def self_energy(self, levels: Matrix, greens: Sequence[Propagator], screened: InTime) -> Array:
+        """Σ_n(iτ) = −Σ (nμ|P) G_μν(iτ) W̃ᶜ_PQ(iτ) (Q|νn), as [green, level, time]. `levels` are MO coefficients."""
 
-        `levels` are MO coefficients, and w(j) is ε⁻¹ − 1 at times[j], so that W̃ᶜ = Uᵀ w U.
-        """
+    def _at_each_time(
+        self, screened: InTime, shape: tuple[int, int], point: Callable[[float, Matrix], Array], reserve: float
+    ) -> Array:
+        """point(τ, ε⁻¹ − 1) along a last axis. A group takes one time, for which it needs a `reserve` of doubles."""
+        count, path = len(screened.times), self.folder / f"far_{screened.name}.h5"
+        sigma = WorkFile(self.team, path, self.job.fingerprint(), {"sigma": [shape[0] * shape[1]] * count}).units(
+            "sigma"
+        )
+        pending = sigma.pending(self.team)
+
+        def save(k: int, w: Matrix) -> None:
+            values = point(screened.times[pending[k]], w)
+            if self.algebra.group.rank == 0:
+                sigma.write(pending[k], values)
+
+        screened.w.run_on_combinations(self.algebra, screened.transform[pending], save, reserve, self.precision)
+        return sigma.read_all((count, *shape)).transpose(1, 2, 0)

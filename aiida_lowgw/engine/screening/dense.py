@@ -1,58 +1,60 @@
-"""`dense`: integrals in the MO basis, and one SYRK per point. O(N⁴), and the fastest when small."""
+"""`dense`: integrals in the MO basis, and one SYRK per point. O(N⁴), and the fastest when small.
+
+Each group keeps a share of the transitions, and adds their part to χ⁰ at every time.
+"""
 
 from __future__ import annotations
+
+from collections.abc import Iterator
 
 import numpy as np
 
 from ..basis.orbitals import Channel
-from ..integrals.matrix_stack import MatrixStack
 from ..integrals.orbital_pairs import OrbitalPairs
-from ..linalg.triangles import add_gram
+from ..linalg.algebra import BUFFERS
+from ..linalg.matrix import Matrix, add_gram
+from ..linalg.stored import MatrixStack, Shelf
 from ..runtime.arrays import Array
 from .contraction import NEGLIGIBLE, Contraction
 
 ROWS = 2048  # transitions per SYRK
 
 
-def _transitions(channel: Channel) -> Array:
-    return channel.energies[channel.occupied :] - channel.energies[: channel.occupied, None]
-
-
 class Dense(Contraction):
-    def polarizability(self, times: Array, out: MatrixStack) -> None:
-        team, size, pending = self.team, out.size, out.pending(self.team)
-        if not pending:
-            return
-        pairs = [
-            OrbitalPairs(
-                team,
-                self.tensor,
-                channel.coefficients[:, : channel.occupied],
-                channel.coefficients[:, channel.occupied :],
-                self.folder / f"transitions_{spin}.h5",
-                self.fingerprint,
-            )
-            for spin, channel in enumerate(self.channels)
-        ]
-        energies = [_transitions(channel) for channel in self.channels]
-        length = max(ROWS, *(e.shape[1] for e in energies))
-        team.room(size * (size + length), "χ⁰ with the dense algorithm")
+    def _transitions(self, channel: Channel) -> Iterator[tuple[Array, Matrix]]:
+        """Batches of ε_a − ε_i and (ia|P), in rising order, so that those that have decayed come last."""
+        split, energies = channel.occupied, channel.energies
+
+        def differences(pairs: Array) -> Array:
+            i, a = np.divmod(pairs, len(energies) - split)
+            return energies[split + a] - energies[i]
+
+        def rising(batch: range) -> Array:
+            pairs = np.arange(batch.start * (len(energies) - split), batch.stop * (len(energies) - split))
+            return pairs[np.argsort(differences(pairs), kind="stable")]
+
+        sides = channel.coefficients[:, :split], channel.coefficients[:, split:]
+        for pairs, matrix in OrbitalPairs(self.algebra, self.tensor, *sides, chosen=rising):
+            yield differences(pairs), matrix
+            del matrix
+
+    def polarizability(self, times: Array, out: MatrixStack, pending: list[tuple[int, int]]) -> None:
+        algebra, size, occupation = self.algebra, self.integrals.size, self.channels[0].occupation
+        shelf = Shelf(self.team, self.folder, algebra.share(size * (size + 2 * ROWS)) + BUFFERS)
+        energies = []
+        for channel in self.channels:
+            for differences, matrix in self._transitions(channel):
+                energies.append(differences)
+                shelf.append(matrix)
+                del matrix
 
         def point(j: int) -> None:
-            chi, rows, filled = np.zeros((size, size)), np.empty((length, size)), 0
-            for channel, source, exponents in zip(self.channels, pairs, (e * times[j] for e in energies), strict=True):
-                for i, count in enumerate((exponents < NEGLIGIBLE).sum(axis=1)):
-                    if filled + count > length:
-                        add_gram(chi, rows[:filled], -1.0)
-                        filled = 0
-                    scale = np.sqrt(channel.occupation * np.exp(-exponents[i, :count]))
-                    filled += len(source.read(i, rows[filled : filled + count], scale))
-            if filled:
-                add_gram(chi, rows[:filled], -1.0)
-            out.write(j, chi)
-            self.flops.append(float(costs[pending.index(j)]) * size**2)
+            chi = algebra.zeros((size, size))
+            for differences, matrix in zip(energies, shelf, strict=True):
+                alive = int(np.searchsorted(differences, NEGLIGIBLE / times[j]))
+                for rows in (slice(start, min(start + ROWS, alive)) for start in range(0, alive, ROWS)):
+                    add_gram(chi, matrix[rows] * np.exp(-differences[rows, None] * times[j] / 2), -occupation)
+                self.flops.append(algebra.share(alive * size**2))
+            out.write(algebra, j, algebra.complete(chi))
 
-        costs = [sum((e * times[j] < NEGLIGIBLE).sum() for e in energies) + 100 for j in pending]
-        team.run(point, team.share(pending, costs), workers=1)
-        for source in pairs:
-            source.discard()
+        self.team.run_together(point, sorted({j for j, _ in pending}))

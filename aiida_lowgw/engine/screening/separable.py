@@ -7,22 +7,21 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import cache, cached_property
-from typing import TypeVar
+from functools import cached_property
 
 import numpy as np
 
-from ..integrals.matrix_stack import MatrixStack
 from ..integrals.tiling import Tiling
-from ..linalg.triangles import mirror, product
+from ..linalg.algebra import BUFFERS
+from ..linalg.matrix import Matrix, column_dots, largest, mirror, own_part, plain, product, row_dots
+from ..linalg.stored import MatrixStack, Shelf
 from ..runtime.arrays import Array
-from ..runtime.storage import WorkFile
-from ..separable.factorised import BLOCK, Factorised
+from ..separable.factorised import Factorised
 from ..separable.fit import Fit
+from ..separable.interpolation import choose_points
 from ..settings import Settings
-from .contraction import GREEN_FILTER, Propagator, SpaceTimeContraction
+from .contraction import GREEN_FILTER, InTime, Propagator, SpaceTimeContraction
 
-T = TypeVar("T")
 BREAK_EVEN = 8  # pairs (n, m) per RI function that cost as much one by one as their sum does in space
 SINGLE_FROM = 1500  # RI functions
 SINGLE_HIDDEN = 1e-5  # a grid with at least this error hides the rounding of single precision
@@ -30,7 +29,7 @@ PROBE_STEP, PROBE_MARGIN = 4, 0.01  # a block is skipped if every fourth point s
 
 
 class Separable(SpaceTimeContraction):
-    PROGRESS_FORMAT = "2"
+    PROGRESS_FORMAT = "3"
 
     @staticmethod
     def kept_units(settings: Settings, aux: Tiling) -> dict[str, Array]:
@@ -42,100 +41,117 @@ class Separable(SpaceTimeContraction):
 
     @cached_property
     def _form(self) -> Factorised:
-        return Factorised(self.file, self.integrals)
+        return Factorised(self.algebra, self.file, self.integrals)
 
     @cached_property
     def _fit(self) -> Fit:
-        return Fit(self.team, self._form, self.channels, self.folder / "fit.h5", self.fingerprint)
+        choose_points(self._form, self.channels)
+        fit = Fit(self._form, self.folder / "fit.h5", self.job.fingerprint() + self.PROGRESS_FORMAT)
+        fit.solve(self.channels)
+        return fit
+
+    def _rounded(self, matrix: Matrix) -> Matrix:
+        """Without the tails that would underflow in products, which processors are very slow at."""
+        values = own_part(matrix)[2]
+        values[np.abs(values) < np.finfo(self.precision).tiny ** 0.45] = 0
+        return matrix.astype(self.precision, copy=False)
+
+    def _working_size(self, orbitals: int) -> float:
+        """The doubles of a rank for one time point, beside χ⁰ or W: the G of all points, and products of blocks."""
+        height = max(rows.stop - rows.start for rows in self._form.blocks)
+        numbers = len(self._form.points) * orbitals + 4 * height * (self.integrals.size + height)
+        return self.algebra.share(numbers) * np.dtype(self.precision).itemsize / 8 + BUFFERS
 
     def _in_space(
-        self, greens: Sequence[Propagator], read: Callable[[int], T], width: int
-    ) -> tuple[list[Propagator], Callable[[int], T]]:
-        """The G at the points; and what `read` gives for a block of them, `width` numbers for each,
-        kept in memory if there is room."""
-        form, size, count = self._form, self.integrals.size, len(self._form.points)
-        needed = size * (size + 4 * BLOCK) + 3 * count * sum(len(green.distances) for green in greens)
-        spare = self.team.room(needed, "The separable algorithm") - needed
-        greens = [replace(green, coefficients=self._rounded(form.orbitals(green.coefficients))) for green in greens]
-        return greens, cache(read) if 0.85 * spare > width * count else read
+        self, sides: Sequence[Matrix], read: Callable[[int, Matrix], Matrix], reserve: float
+    ) -> tuple[list[list[Matrix]], Shelf]:
+        """For each block of points: some sets of orbitals there, and what `read` makes of its Z.
 
-    def _rounded(self, values: Array) -> Array:
-        """Without the tails that would underflow in products, which processors are very slow at."""
-        values[np.abs(values) < np.finfo(self.precision).tiny ** 0.45] = 0
-        return values.astype(self.precision, copy=False)
+        Both are scaled as if the rows of Z had unit length, so that one threshold serves every point.
+        """
+        form, values, shelf = self._form, [], Shelf(self.team, self.folder, reserve)
+        sides = [plain(side) for side in sides]
+        for block in range(len(form.blocks)):
+            z = form.z(block)
+            lengths = np.sqrt(row_dots(z, z))[:, None] + 1e-300
+            values.append([self._rounded(side * np.sqrt(lengths)) for side in form.values(block, sides)])
+            shelf.append(self._rounded(read(block, z) / lengths))
+        return values, shelf
 
-    def polarizability(self, times: Array, out: MatrixStack) -> None:
+    def _factors(self, greens: Sequence[Propagator], values: list[list[Matrix]], time: float) -> list[list[Matrix]]:
+        """F with G(iτ) = F Fᵀ, for each block of points and each G."""
+        return [
+            [self._rounded(replace(g, coefficients=side).factor(time)) for g, side in zip(greens, own, strict=False)]
+            for own in values
+        ]
+
+    def _bubble(self, first: Sequence[Matrix], second: Sequence[Matrix]) -> Matrix:
+        """Σ_spin G ∘ G between two blocks of points, from the factors of the occupied and the empty G of each spin."""
+        g = [product(left, right.T) for left, right in zip(first, second, strict=True)]
+        self.flops.append(self.algebra.share(2.0 * g[0].size * sum(factor.shape[1] for factor in first)))
+        return sum((g[k] * g[k + 1] for k in range(2, len(g), 2)), g[0] * g[1])
+
+    def polarizability(self, times: Array, out: MatrixStack, pending: list[tuple[int, int]]) -> None:
         """With the banded Y in the place of Z; `factor` makes up for that."""
-        team, size, channels = self.team, out.size, [channel for channel in self.channels if channel.has_transitions]
-        fit, blocks, threshold = self._fit, self._form.blocks, GREEN_FILTER * self.job.settings.filter
-
-        def read(block: int) -> tuple[slice, Array]:
-            span, values = fit.y(block)
-            return span, self._rounded(values)
-
-        greens, y = self._in_space([g for c in channels for g in Propagator.both(c)], read, fit.band)
+        algebra, size, fit, blocks = self.algebra, self.integrals.size, self._fit, self._form.blocks
+        greens = [green for channel in self.channels if channel.has_transitions for green in Propagator.both(channel)]
+        threshold, scale = GREEN_FILTER * self.job.settings.filter, -float(self.channels[0].occupation)
+        reserve = 2 * self._working_size(sum(len(green.distances) for green in greens)) + algebra.share(2 * size**2)
+        values, y = self._in_space([green.coefficients for green in greens], fit.y, reserve)
+        spans = [fit.span(rows) for rows in blocks]
 
         def point(j: int) -> None:
-            chi: Array = np.zeros((size, size), self.precision)
-            factors = [self._rounded(green.factor(times[j])) for green in greens]
-
-            def bubble_of(a: int, b: int, step: int = 1) -> Array:
-                g = [product(factor[blocks[a]][::step], factor[blocks[b]][::step].T) for factor in factors]
-                self.flops.append(2.0 * g[0].size * sum(factor.shape[1] for factor in factors))
-                return sum((g[k] * g[k + 1] for k in range(2, len(g), 2)), g[0] * g[1]) / (1 + (a == b))
-
+            chi, factors = algebra.zeros((size, size), self.precision), self._factors(greens, values, times[j])
+            probes = [[algebra.select(f, np.arange(0, len(f), PROBE_STEP)) for f in own] for own in factors]
             for b, rows in enumerate(blocks):  # the lower triangle, with half the diagonal blocks
-                half: Array = np.zeros((size, rows.stop - rows.start), self.precision)
-                least = 0.0
+                half, least = algebra.zeros((size, rows.stop - rows.start), self.precision), 0.0
                 for a in range(b, -1, -1):
-                    if a < b - 1 and np.abs(bubble_of(a, b, PROBE_STEP)).max() < PROBE_MARGIN * least:
+                    if a < b - 1 and largest(self._bubble(probes[a], probes[b])) < PROBE_MARGIN * least:
                         continue
-                    weight = np.abs(bubble := bubble_of(a, b)).max()
+                    weight = largest(bubble := self._bubble(factors[a], factors[b])) / (1 + (a == b))
                     if weight > (least := least or threshold * weight):
-                        span, values = y(a)
-                        product(values, self._rounded(bubble), add_to=half[span])
-                        self.flops.append(2.0 * bubble.size * len(values))
-                span, values = y(b)
-                product(values, self._rounded(half).T, add_to=chi[span])
-                self.flops.append(2.0 * half.size * len(values))
-            for tile, own in enumerate(self.tensor.aux.slices):
-                out.write_rows(j, tile, -channels[0].occupation * (chi[own, own.start :] + chi[own.start :, own].T))
+                        bubble *= scale / (1 + (a == b))
+                        product(y[a].T, self._rounded(bubble), add_to=half[spans[a]])
+                        self.flops.append(algebra.share(2.0 * bubble.size * (spans[a].stop - spans[a].start)))
+                product(y[b].T, self._rounded(half).T, add_to=chi[spans[b]])
+                self.flops.append(algebra.share(2.0 * half.size * (spans[b].stop - spans[b].start)))
+            out.write(algebra.alone, j, chi + chi.T)
 
-        team.run(point, team.share(out.pending(team)), workers=1)
+        self.team.run_together(point, algebra.across.share(sorted({j for j, _ in pending})), algebra.group)
 
-    def factor(self) -> Array | None:
-        return self._fit.b()
+    def factor(self) -> Matrix | None:
+        return self._fit.remainder()
 
-    def as_screened(self, occupied: Array, empty: Array, exact: Array) -> Array:
-        form, products = self._form, self._form.orbitals(occupied) * self._form.orbitals(empty)
-        return sum((products[rows].T @ form.z(b) for b, rows in enumerate(form.blocks)), np.zeros(exact.shape))
+    def as_screened(self, occupied: Matrix, empty: Matrix, exact: Array) -> Array:
+        form, algebra, total = self._form, self.algebra, self.algebra.zeros((len(exact), self.integrals.size))
+        for block in algebra.across.share(range(len(form.blocks))):
+            first, second = form.values(block, [occupied, empty])
+            product((first * second).T, form.z(block, algebra.alone), add_to=total)
+        return algebra.whole(algebra.complete(total))
 
     def pays_for(self, pairs: int) -> bool:
         return pairs > BREAK_EVEN * self.integrals.size
 
-    def self_energy(
-        self, levels: Array, greens: Sequence[Propagator], times: Array, w: Callable[[int], Array]
-    ) -> Array:
-        team, blocks, values = self.team, self._form.blocks, self._rounded(self._form.orbitals(levels))
-        greens, z = self._in_space(greens, lambda block: self._rounded(self._form.z(block)), self.integrals.size)
-        shape = len(times), len(greens), levels.shape[1]
-        file = WorkFile(team, self.folder / "far.h5", self.fingerprint, {"sigma": [shape[1] * shape[2]] * shape[0]})
-        sigma = file.units("sigma")
+    def self_energy(self, levels: Matrix, greens: Sequence[Propagator], screened: InTime) -> Array:
+        working = self._working_size(sum(len(green.distances) for green in greens) + levels.shape[1])
+        square = self.algebra.share(self.integrals.size**2)
+        sides = [*(green.coefficients for green in greens), levels]
+        values, z = self._in_space(sides, lambda block, z: z, 2 * (working + square))
 
-        def point(j: int) -> None:
-            screened, result = mirror(w(j)), np.zeros(shape[1:])
-            factors = [self._rounded(green.factor(times[j])) for green in greens]
-            for b, rows in enumerate(blocks):
-                dressed = product(z(b), screened)
-                for a, columns in enumerate(blocks[: b + 1]):
-                    in_space = product(dressed, z(a).T) * (1 + (a < b))
-                    for total, factor in zip(result, factors, strict=True):
-                        if factor.size:
-                            summed = product(product(factor[rows], factor[columns].T) * in_space, values[columns])
-                            total -= np.einsum("rn,rn->n", values[rows], summed, dtype=float)
-            sigma.write(j, result)
+        def point(time: float, w: Matrix) -> Array:
+            w, result, factors = (
+                mirror(w),
+                np.zeros((len(greens), levels.shape[1])),
+                self._factors(greens, values, time),
+            )
+            for b in range(len(z)):
+                dressed = product(z[b], w)
+                for a in range(b + 1):
+                    in_space = product(dressed, z[a].T)
+                    for total, left, right in zip(result, factors[b], factors[a], strict=True):
+                        if left.size:
+                            summed = product(product(left, right.T) * in_space, values[a][-1])
+                            total -= (1 + (a < b)) * column_dots(values[b][-1], summed)
+            return result
 
-        team.run(point, team.share(sigma.pending(team)), workers=1)
-        result = sigma.read_all(shape)
-        file.discard()
-        return result.transpose(1, 2, 0)
+        return self._at_each_time(screened, (len(greens), levels.shape[1]), point, working + square)

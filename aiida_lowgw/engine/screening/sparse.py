@@ -2,23 +2,28 @@
 
 from __future__ import annotations
 
-import shutil
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Sequence
+from dataclasses import replace
+from functools import lru_cache, partial
 
 import numpy as np
 
-from ..integrals.matrix_stack import MatrixStack
-from ..integrals.panels import Panel, multiply, panels
-from ..integrals.tensor import Tensor
+from ..integrals.panels import Panel, contract, panels
+from ..integrals.tensor import Tensor, half_transform_size
 from ..integrals.tiling import Pattern
-from ..linalg.triangles import transposed_congruence
+from ..linalg.algebra import BUFFERS, FILLED
+from ..linalg.matrix import Matrix, mirror, multiply
+from ..linalg.stored import MatrixStack
 from ..runtime.arrays import Array
-from ..runtime.storage import WorkFile
-from .contraction import GREEN_FILTER, Propagator, SpaceTimeContraction
+from ..runtime.units import CHUNK
+from ..runtime.windows import Readable, in_memory, spread_size
+from .contraction import GREEN_FILTER, InTime, Propagator, SpaceTimeContraction
 
 ROWS = 192  # AOs μ per product with the integrals
 TASKS_PER_WORKER = 6
+LEVELS_PER_PASS = 32
+TENSOR_SHARE = 0.7  # of a rank's room, which integrals may take
 
 
 def _flops(pattern: Pattern, tile: int, pairs: Array) -> float:
@@ -32,6 +37,7 @@ def _flops(pattern: Pattern, tile: int, pairs: Array) -> float:
     return 2.0 * (rows * pattern.panel_volume(tile) + pattern.aux.sizes[tile] * per_function)
 
 
+@lru_cache(maxsize=1)
 def tile_flops(pattern: Pattern) -> Array:
     """For each RI tile, at one time, if G does not decay."""
     return np.array(
@@ -57,105 +63,115 @@ def _reached_pairs(pattern: Pattern, tile: int, occupied: Array, empty: Array, t
     return np.flatnonzero((pattern.counts_from[:, tile] > 0) & (reach > threshold * reach.max()))
 
 
-class Sparse(SpaceTimeContraction):
-    def polarizability(self, times: Array, out: MatrixStack) -> None:
-        """A task is one RI tile at some times, and needs no other rank: it writes its own rows."""
-        team, pattern, pending = self.team, self.tensor.pattern, out.pending_rows(self.team)
-        if not pending:
-            return
-        channels = [channel for channel in self.channels if channel.has_transitions]
-        file, tensor, greens = self._prepare(times, [green for c in channels for green in Propagator.both(c)])
-        size, near, width = pattern.ao.shells.size, pattern.near_sizes.max(), pattern.aux.sizes.max()
-        fixed = width * (near * (pattern.ao.sizes.max() * 2 + ROWS) + 2 * out.size) + 3 * near * size + 2**22
-        panel = pattern.ao.sizes.max() * width * near
-        workers, room = team.workers(fixed + 2 * panel, "χ⁰ with the sparse algorithm")
+def task_size(pattern: Pattern) -> float:
+    """The least doubles that a thread needs for rows of χ⁰."""
+    side, near, width = pattern.ao.sizes.max(), float(pattern.near_sizes.max()), pattern.aux.sizes.max()
+    buffers = width * (near * (4 * side + ROWS) + 2 * pattern.aux.shells.size)
+    return buffers + 3 * near * pattern.ao.shells.size + 2 * CHUNK
 
-        def run(task: tuple[int, list[int]]) -> None:
-            tile, near = task[0], tensor.near_functions(task[0])
-            volume = pattern.panel_volume(tile)
-            kept = list(panels(tensor, tile)) if fixed + volume < room else None
-            spare = room - fixed - (volume if kept else 2 * panel)
-            for j in task[1]:
-                rows = np.zeros((out.size - pattern.aux.offsets[tile], pattern.aux.sizes[tile]))
-                for k in range(len(channels)):
-                    g = greens(j, 2 * k, near), greens(j, 2 * k + 1, near)
-                    pairs = _reached_pairs(pattern, tile, *g, GREEN_FILTER * self.job.settings.filter)
+
+class Sparse(SpaceTimeContraction):
+    def _green(self, green: Propagator, time: float) -> Matrix:
+        """G(iτ) between the AOs in tile order."""
+        factor = self.algebra.select(green.factor(time), self.tensor.ao.shells.order)
+        return factor @ factor.T
+
+    def polarizability(self, times: Array, out: MatrixStack, pending: list[tuple[int, int]]) -> None:
+        """For as many times at once as there is room for their G, so that the tiles are rearranged seldom."""
+        team, pattern, size = self.team, self.tensor.pattern, self.tensor.ao.shells.size
+        greens = [green for channel in self.channels if channel.has_transitions for green in Propagator.both(channel)]
+        fetched = 3 * team.threads * pattern.near_sizes.max() * size * (self.algebra.group.size > 1)
+        per_time, own = len(greens) * (self.algebra.share(size**2) + fetched), sorted({j for j, _ in pending})
+        room = FILLED * team.common_room() - team.threads * task_size(pattern) - per_time
+        with self.tensor.held(team, TENSOR_SHARE * room) as tensor:
+            step = 1 + int(max(0, min(room, team.common_room()) * (1 - TENSOR_SHARE)) // per_time)
+            for batch in (own[start : start + step] for start in range(0, len(own), step)):
+                matrices = {j: [self._green(green, times[j]) for green in greens] for j in batch}
+                self._write_rows(tensor, matrices, [row for row in pending if row[0] in matrices], out)
+                del matrices
+
+    def _write_rows(
+        self, tensor: Tensor, greens: dict[int, list[Matrix]], pending: list[tuple[int, int]], out: MatrixStack
+    ) -> None:
+        """A task is one RI tile at some times. It needs only the rows of G near the tile, and writes its own rows."""
+        algebra, team, pattern, size = self.algebra, self.team, tensor.pattern, self.integrals.size
+        workers, room = team.workers(task_size(pattern), "χ⁰ with the sparse algorithm")
+        tasks = team.share(*tasks_of(pending, tile_flops(pattern), sum(team.gather(workers))))
+        threshold, everything = GREEN_FILTER * self.job.settings.filter, slice(pattern.ao.shells.size)
+
+        def run(task: tuple[int, dict[int, list[Callable[[], Array]]]]) -> None:
+            tile, volume = task[0], pattern.panel_volume(task[0])
+            kept = list(panels(tensor, tile)) if task_size(pattern) + volume < room else None
+            spare = room - task_size(pattern) - (volume if kept else 0)
+            for j, near_rows in task[1].items():
+                rows = np.zeros((size - pattern.aux.offsets[tile], pattern.aux.sizes[tile]))
+                for occupied, empty in zip(near_rows[::2], near_rows[1::2], strict=True):
+                    g = occupied(), empty()
+                    pairs = _reached_pairs(pattern, tile, *g, threshold)
                     _add_rows(rows, tensor, tile, pairs, lambda: kept or panels(tensor, tile), *g, spare)
                     self.flops.append(_flops(pattern, tile, pairs))
-                out.write_rows(j, tile, -channels[0].occupation * rows.T)
+                out.write_rows(j, tile, -self.channels[0].occupation * rows.T)
 
-        team.run(run, team.share(*tasks_of(pending, tile_flops(pattern), sum(team.gather(workers)))), workers)
-        file.discard()
+        for turn in team.rounds(tasks, 1, workers if algebra.group.size > 1 else np.inf):
+            rows_of: list[dict[int, list[Callable[[], Array]]]] = [{} for _ in turn]
+            for j, matrices in greens.items():
+                users = [k for k, (_, own) in enumerate(turn) if j in own]
+                wanted = [(tensor.near_functions(turn[k][0]), everything) for k in users]
+                fetched = [algebra.fetch(matrix, wanted) for matrix in matrices]
+                for number, k in enumerate(users):
+                    rows_of[k][j] = [partial(fetch, number) for fetch in fetched]
+            team.run(run, zip((tile for tile, _ in turn), rows_of, strict=True), workers)
 
-    def _prepare(
-        self, times: Array, greens: Sequence[Propagator]
-    ) -> tuple[WorkFile, Tensor, Callable[[int, int, Array], Array]]:
-        """Put G(iτ) on disk for all ranks; also the integrals, if they are not there and fit."""
-        team, tensor, order = self.team, self.tensor, self.tensor.ao.shells.order
-        size, blocks = len(order), tensor.pattern.block_sizes
-        units = {"greens": np.full(len(times) * len(greens), size**2)}
-        if not tensor.stored and team.broadcast(16 * blocks.sum() < shutil.disk_usage(self.folder).free):
-            units["blocks"] = blocks
-        file = WorkFile(team, self.folder / "sparse.h5", self.fingerprint, units)
-        stack = file.units("greens")
-
-        def write(unit: int) -> None:
-            factor = greens[unit % len(greens)].factor(times[unit // len(greens)])[order]
-            stack.write(unit, factor @ factor.T)
-
-        def rows(j: int, green: int, functions: Array) -> Array:
-            return stack.view(j * len(greens) + green, (size, size))[functions]
-
-        team.room(3 * size**2, "G(iτ)")
-        team.run(write, team.share(stack.pending(team)), workers=1)
-        if "blocks" in units:
-            spilled = file.units("blocks")
-            pending = spilled.pending(team)
-            tensor.store(team, spilled, team.share(pending, blocks[pending]))
-            tensor = Tensor(tensor.pattern, tensor.metric, spilled)
-        return file, tensor, rows
-
-    def self_energy(
-        self, levels: Array, greens: Sequence[Propagator], times: Array, w: Callable[[int], Array]
-    ) -> Array:
+    def self_energy(self, levels: Matrix, greens: Sequence[Propagator], screened: InTime) -> Array:
         """(nμ|P) is as sparse as the integrals, so each level costs O(N²) at each time."""
-        team, tensor, aux, order = self.team, self.tensor, self.tensor.aux, self.tensor.ao.shells.order
-        near = [tensor.near_functions(tile) for tile in range(len(aux))]
-        size, count = len(order), levels.shape[1]
-        file = WorkFile(
-            team,
-            self.folder / "levels.h5",
-            self.fingerprint,
-            {"half": aux.sizes * tensor.pattern.near_sizes * count, "sigma": np.full(len(times), len(greens) * count)},
-        )
-        half, sigma = file.units("half"), file.units("sigma")
-        workers, _ = team.workers(tensor.half_transform_size(min(count, 32)), "Σ with the sparse algorithm")
+        team, tensor, pattern = self.team, self.tensor, self.tensor.pattern
+        factor, coefficients = self.integrals.factor(self.algebra), self.algebra.whole(levels)[tensor.ao.shells.order]
+        reserve = self.algebra.share(2 * self.integrals.size**2 + 4 * len(levels) ** 2) + BUFFERS
+        per_level, room = pattern.aux.sizes * pattern.near_sizes, TENSOR_SHARE * (team.common_room() - reserve)
+        workers, _ = team.workers(half_transform_size(pattern, LEVELS_PER_PASS), "Σ with the sparse algorithm")
+        step, parts = max(1, int(room // spread_size(team, per_level))), []
 
-        def transform(tile: int) -> None:
-            for start in range(0, count, 32):
-                for n, values in enumerate(tensor.half_transform(tile, levels[order, start : start + 32].T), start):
-                    half.write(tile, values.T, at=n * values.size)
+        def transform(orbitals: Array, tile: int, out: Array) -> None:
+            near, halves = orbitals[tensor.near_functions(tile)].T, out.reshape(orbitals.shape[1], -1)
+            for start in range(0, len(near), LEVELS_PER_PASS):
+                for n, values in enumerate(tensor.half_transform(tile, near[start : start + LEVELS_PER_PASS]), start):
+                    halves[n] = values.T.ravel()
 
-        def point(j: int) -> None:
-            screened, result = transposed_congruence(w(j), self.integrals.factor()), np.zeros((len(greens), count))
-            matrices = [factor @ factor.T for factor in (green.factor(times[j])[order] for green in greens)]
+        def point(halves: Readable, count: int, time: float, w: Matrix) -> Array:
+            w = multiply(multiply(mirror(w), factor), factor, on_left=True, transposed=True)
+            return self._contract(halves, count, w, [self._green(green, time) for green in greens])
+
+        for start in range(0, levels.shape[1], step):
+            own = coefficients[:, start : start + step]
+            count, named = own.shape[1], replace(screened, name=f"{screened.name}_{start}")
+            with in_memory(team, count * per_level, partial(transform, own), room, workers) as halves:
+                parts.append(self._at_each_time(named, (len(greens), count), partial(point, halves, count), reserve))
+        return np.concatenate(parts, axis=1)
+
+    def _contract(self, halves: Readable, count: int, w: Matrix, greens: list[Matrix]) -> Array:
+        """−Σ (nμ|P) G_μν W̃_PQ (Q|νn) as [green, n]. A task is the Q of one tile, with P ≤ Q."""
+        algebra, aux, size = self.algebra, self.tensor.aux, self.tensor.ao.shells.size
+        near, total = [self.tensor.near_functions(tile) for tile in range(len(aux))], np.zeros((len(greens), count))
+
+        def half(n: int, tile: int) -> Array:
+            out = np.empty((len(near[tile]), aux.sizes[tile]))
+            return halves.read(tile, out, n * out.size)
+
+        def part(tiles: Sequence[int], sources: list[Callable[[int], Array]], k: int) -> Array:
+            s, (columns, *rows), result = tiles[k], (source(k) for source in sources), np.zeros(total.shape)
             for n in range(count):
-                shapes = [(len(functions), width) for functions, width in zip(near, aux.sizes, strict=True)]
-                h = [half.read(t, np.empty(shape), n * shape[0] * shape[1]) for t, shape in enumerate(shapes)]
-                for s, rows in enumerate(aux.slices):  # Q ≤ P, and twice what is off the diagonal
-                    dressed = np.zeros((size, aux.sizes[s]))
-                    for t in range(s + 1):
-                        dressed[near[t]] += h[t] @ (screened[aux.slices[t], rows] * (1 + (t < s)))
-                    for k, matrix in enumerate(matrices):
-                        result[k, n] -= np.vdot(h[s], matrix[near[s]] @ dressed)
-            sigma.write(j, result)
+                dressed = np.zeros((size, aux.sizes[s]))
+                for t in range(s + 1):  # twice what is off the diagonal
+                    dressed[near[t]] += half(n, t) @ (columns[aux.slices[t]] * (1 + (t < s)))
+                result[:, n] = [-np.vdot(half(n, s), green @ dressed) for green in rows]
+            return result
 
-        team.run(transform, team.share(half.pending(team)), workers)
-        team.room(2 * aux.shells.size**2 + 4 * size**2, "Σ with the sparse algorithm")
-        team.run(point, team.share(sigma.pending(team)), workers=1)
-        result = sigma.read_all((len(times), len(greens), count))
-        file.discard()
-        return result.transpose(1, 2, 0)
+        own = algebra.group.share(range(len(aux)), aux.offsets[1:])
+        for turn in algebra.group.rounds(own, 1, self.team.threads if algebra.group.size > 1 else np.inf):
+            sources = [algebra.fetch(w, [(slice(aux.slices[s].stop), aux.slices[s]) for s in turn])]
+            sources += [algebra.fetch(green, [(near[s], slice(size)) for s in turn]) for green in greens]
+            total += sum(self.team.map(partial(part, turn, sources), range(len(turn))))
+        return algebra.group.sum(total)
 
 
 def _add_rows(
@@ -180,7 +196,7 @@ def _add_rows(
     x = np.empty((ROWS + ao.sizes.max(), len(occupied), out.shape[1]))
     for group in (needed[groups == k] for k in np.unique(groups)):
         left = occupied[:, ao.functions(group)].T
-        multiply(left, parts(), x[: len(left)])
+        contract(left, parts(), x[: len(left)])
         for i, stop in zip(group, np.cumsum(ao.sizes[group]), strict=True):
             own = (ends == i).any(axis=1)
             partners = ends[own].sum(axis=1) - i

@@ -3,157 +3,140 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass
-from pathlib import Path
 
 import numpy as np
 
 from ..basis.orbitals import DEGENERATE, Channel
 from ..integrals.orbital_pairs import OrbitalPairs
-from ..integrals.stage import Integrals
-from ..job import Job
-from ..linalg.triangles import multiply_rows, product, quadratic_forms
+from ..linalg.algebra import BUFFERS
+from ..linalg.matrix import Matrix, multiply, product, quadratic_forms
+from ..linalg.stored import MatrixStack, Shelf
 from ..runtime.arrays import Array
-from ..runtime.storage import WorkFile
-from ..runtime.team import Team
-from ..runtime.units import CHUNK
-from ..screening.contraction import Propagator, SpaceTimeContraction
-from ..screening.stage import ALGORITHMS, Screening
+from ..screening.contraction import Contraction, InTime, Propagator, SpaceTimeContraction
 from .continuation import CONTINUATIONS
 from .elements import Elements
 from .low_poles import Poles
 from .quasiparticle import search_range
 
 ROWS = 4096  # pairs (n, m) per product with W
-ROWS_PER_PASS = 4 * ROWS  # more than that gains nothing from reading W once
 
 
-@dataclass
 class Builder:
-    """Computes the `Elements` of one spin channel."""
+    """Computes the `Elements` of one spin channel, from the rows b_nm = U (nm|P) of levels n and near orbitals m."""
 
-    team: Team
-    job: Job
-    integrals: Integrals
-    screening: Screening
-    channel: Channel
-    folder: Path
-    limit: float
-    """Transitions below this energy are needed for the lowest poles of W."""
+    def __init__(self, contraction: Contraction, spin: int, limit: float) -> None:
+        """Transitions below the energy `limit` are needed for the lowest poles of W."""
+        self._contraction, self._algebra, self._spin = contraction, contraction.algebra, spin
+        self._channel: Channel = contraction.channels[spin]
+        energies, split = self._channel.energies, self._channel.occupied
+        self.levels = np.array(self._channel.whole_window(contraction.job.settings.window))
+        holes, particles = (np.flatnonzero(side < limit) for side in _distances_across_gap(energies, split))
+        i, a = np.nonzero(energies[split + particles] - energies[holes, None] < limit)
+        self._low = holes[i], split + particles[a]
 
-    def __post_init__(self) -> None:
-        channel, energies, settings = self.channel, self.channel.energies, self.job.settings
-        self.folder.mkdir(exist_ok=True)
-        self.factor, self.size = self.integrals.factor(), self.integrals.size
-        self.contraction = ALGORITHMS[self.screening.algorithm](
-            self.team, self.job, self.integrals, self.screening.grid, [channel], self.folder, self.screening.file
-        )
-        self.levels = levels = np.array(channel.whole_window(settings.window))
-        self.sigma_x = self.exchange()
-        transitions = energies[channel.occupied :] - energies[: channel.occupied, None]
-        self.low: Array = np.argwhere(transitions < self.limit) + [0, channel.occupied]
-        self.near = np.arange(len(energies))
-        if isinstance(self.contraction, SpaceTimeContraction):
-            low, high = search_range(
-                energies[levels], energies[levels] + self.sigma_x - channel.vxc[levels], channel.midgap
-            )
-            reached = (
-                np.flatnonzero((energies > low.min()) & (energies < high.max()))
-                if settings.continuation == "w"
-                else levels
-            )
-            near = np.arange(reached[0], self.low[:, 1].max(initial=reached[-1]) + 1)
-            if self.contraction.pays_for(len(levels) * (len(energies) - len(near))):
-                self.near = near
-        self.first = self.low[:, 0].min(initial=levels[0])
-        self.pairs = self._pairs(np.arange(self.first, levels[-1] + 1), self.near, "pairs")
+    def transform(self, factor: Matrix) -> tuple[Array, Array]:
+        """Compute Σx and keep b_nm. Returns the energies and √occupation b_ia of the low transitions."""
+        algebra, contraction, channel, size = self._algebra, self._contraction, self._channel, len(factor)
+        self.sigma_x = self._exchange(factor)
+        self.near = near = self._near_orbitals()
+        first = self._low[0].min(initial=self.levels[0])
+        low, skipped = (self._low[0] - first) * len(near) + self._low[1] - near[0], (self.levels[0] - first) * len(near)
 
-    def _pairs(self, left: Array, right: Array, name: str) -> OrbitalPairs:
-        c = self.channel.coefficients
-        path = self.folder / f"{name}.h5"
-        return OrbitalPairs(self.team, self.integrals.tensor, c[:, left], c[:, right], path, self.job.fingerprint())
+        def chosen(batch: range) -> Array:
+            pairs = np.arange(batch.start * len(near), batch.stop * len(near))
+            return pairs[(pairs >= skipped) | np.isin(pairs, low)]
 
-    def exchange(self) -> Array:
+        reserve = algebra.share(size * (size / 2 + 2 * min(ROWS, len(self.levels) * len(near)))) + BUFFERS
+        self._shelf, rows = Shelf(algebra.team, contraction.folder, reserve), np.zeros((len(low), size))
+        self._pairs: list[Array] = []
+        sides = channel.coefficients[:, first : self.levels[-1] + 1], channel.coefficients[:, near[0] : near[-1] + 1]
+        for pairs, matrix in OrbitalPairs(algebra, contraction.tensor, *sides, chosen=chosen):
+            matrix = multiply(matrix, factor, transposed=True)
+            _, places, own = np.intersect1d(low, pairs, assume_unique=True, return_indices=True)
+            rows[places] = algebra.take(matrix, [(own, slice(size))])[0]
+            self._pairs.append(pairs - skipped)
+            self._shelf.append(matrix)
+            del matrix
+        if len(low):
+            occupied, empty = (algebra.select(channel.coefficients, None, side) for side in self._low)
+            rows = contraction.as_screened(occupied, empty, algebra.across.sum(rows))
+        return channel.energies[self._low[1]] - channel.energies[self._low[0]], rows * np.sqrt(channel.occupation)
+
+    def _exchange(self, factor: Matrix) -> Array:
         """The DFT stage's Σx, or the paper's Σx_n = −Σ_i (ni|P) Ṽ_PQ (Q|in)."""
-        stored = self.channel.sigma_x[self.levels]
-        if np.isfinite(stored).all():
+        channel, levels = self._channel, self.levels
+        if np.isfinite(stored := channel.sigma_x[levels]).all():
             return stored
-        pairs = self._pairs(self.levels, np.arange(self.channel.occupied), "exchange")
-        result = np.zeros(len(self.levels))
-        for n in self.team.share(range(len(result))) if self.channel.occupied else ():
-            result[n] = -np.square(multiply_rows(pairs.read(n, np.empty(pairs.shape[1:])), self.factor)).sum()
-        return self.team.sum(result)
+        sides = channel.coefficients[:, levels[0] : levels[-1] + 1], channel.coefficients[:, : channel.occupied]
+        pairs = OrbitalPairs(self._algebra, self._contraction.tensor, *sides)
+        return -pairs.squared_norms(lambda matrix: multiply(matrix, factor, transposed=True))
 
-    def low_transitions(self) -> tuple[Array, Array]:
-        """The energies and √occupation U (ia|P) of the transitions below the limit."""
-        rows = np.empty((len(self.low), self.size))
-        for (i, a), row in zip(self.low, rows, strict=True):
-            self.pairs.read(i - self.first, row[None], first=a - self.near[0])
-        if len(rows):
-            occupied, empty = (self.channel.coefficients[:, side] for side in self.low.T)
-            rows = self.contraction.as_screened(occupied, empty, multiply_rows(rows, self.factor))
-        return np.diff(self.channel.energies[self.low]).ravel(), rows * np.sqrt(self.channel.occupation)
+    def _near_orbitals(self) -> Array:
+        """Those whose poles the levels can reach; or all, if summing the others in space would not pay."""
+        contraction, channel, levels, energies = self._contraction, self._channel, self.levels, self._channel.energies
+        if isinstance(contraction, SpaceTimeContraction):
+            static = energies[levels] + self.sigma_x - channel.vxc[levels]
+            low, high = search_range(energies[levels], static, channel.midgap)
+            inside = np.flatnonzero((energies > low.min()) & (energies < high.max()))
+            reached = inside if contraction.job.settings.continuation == "w" else levels
+            near = np.arange(reached[0], self._low[1].max(initial=reached[-1]) + 1)
+            if contraction.pays_for(len(levels) * (len(energies) - len(near))):
+                return near
+        return np.arange(len(energies))
 
-    def near_elements(self, poles: Poles) -> list[Array]:
-        """W_nm(iω) = bᵀ (ε⁻¹ − 1) b with b = U (nm|P), and its residues. Levels are spread over ranks."""
-        team, size, points, count = self.team, self.size, self.screening.grid.points, len(self.near)
-        shape = len(self.levels), count, points + len(poles.energies)
-        units = WorkFile(
-            team, self.folder / "elements.h5", self.job.fingerprint(), {"w": np.full(shape[0], count * shape[2])}
-        ).units("w")
-        own, precision = team.share(units.pending(team)), self.contraction.precision
-        fixed = size * (2 * size + min(ROWS, count * len(own)))
-        room = team.room(fixed + size * count, "The self-energy")
-        most = max(1, int(min(ROWS_PER_PASS, 0.85 * (room - fixed) / size) // count))
-        groups = np.array_split(np.array(own), -(-len(own) // most)) if own else []
-        buffer = np.empty((max(map(len, groups), default=0), count, size))
-        w: Array = np.zeros((size, size), precision)
+    def _rows(self) -> Iterator[tuple[Array, Matrix]]:
+        """This group's b_nm, a few at a time, with n × len(near) + m; that is negative if n is no level."""
+        for pairs, matrix in zip(self._pairs, self._shelf, strict=True):
+            for start in range(0, len(pairs), ROWS):
+                yield pairs[start : start + ROWS], matrix[start : start + ROWS]
 
-        def levels(group: Array) -> None:
-            for n, out in zip(self.levels[group], buffer, strict=False):
-                self.pairs.read(n - self.first, out)
-            rows = multiply_rows(buffer[: len(group)].reshape(-1, size), self.factor)
-            values = np.hstack([np.empty((len(rows), points)), np.square(product(rows, poles.vectors.T))])
-            for k in range(points):
-                self.screening.w.read(k, w)
-                for start in range(0, len(rows), ROWS):
-                    values[start : start + ROWS, k] = quadratic_forms(rows[start : start + ROWS], w)
-            for n, part in zip(group, np.split(values, len(group)), strict=True):
-                units.write(n, part)
+    def screened(self, w: Matrix) -> Array:
+        """W_nm = bᵀ (ε⁻¹ − 1) b at one frequency, as [n, m]."""
+        values = np.zeros(len(self.levels) * len(self.near))
+        for pairs, rows in self._rows():
+            values[pairs[pairs >= 0]] = quadratic_forms(rows, w)[pairs >= 0]
+        return self._algebra.across.sum(values).reshape(len(self.levels), -1)
 
-        team.run(levels, groups, workers=1)
-        return np.split(units.read_all(shape), [points], axis=2)
+    def _residues(self, poles: Poles) -> Array:
+        algebra, values = self._algebra, np.zeros((len(self.levels) * len(self.near), len(poles.energies)))
+        vectors = algebra.distributed(poles.vectors)
+        for pairs, rows in self._rows() if len(vectors) else ():
+            values[pairs[pairs >= 0]] = algebra.whole(product(rows, vectors.T))[pairs >= 0] ** 2
+        return algebra.across.sum(values).reshape(len(self.levels), len(self.near), -1 if len(vectors) else 0)
 
-    def far_elements(self, contraction: SpaceTimeContraction, near: Array, edges: Array) -> Array:
-        grid, channel = self.screening.grid, self.channel
-        times = CONTINUATIONS[self.job.settings.continuation].far_times(grid)
-        transform = grid.inverse_cosine_transform(times)
-
-        def w(j: int) -> Array:
-            out: Array = np.zeros((1, self.size, self.size), contraction.precision)
-            return self.screening.w.combine(transform[[j]], out)[0]
-
-        self.team.room(2 * self.size**2 + 2 * CHUNK, "W(iτ)")
+    def _far(self, w: MatrixStack, edges: Array) -> Array:
+        contraction, channel, levels, near = self._contraction, self._channel, self.levels, self.near
+        if not isinstance(contraction, SpaceTimeContraction) or len(near) == len(channel.energies):
+            return np.zeros((2, len(levels), contraction.grid.points))
+        times = CONTINUATIONS[contraction.job.settings.continuation].far_times(contraction.grid)
+        screened = InTime(times, contraction.grid.inverse_cosine_transform(times), w, f"spin{self._spin}")
         greens = (
             Propagator.of(channel, slice(near[0]), edges[0]),
             Propagator.of(channel, slice(near[-1] + 1, None), edges[1]),
         )
-        return contraction.self_energy(channel.coefficients[:, self.levels], greens, times, w)
+        return contraction.self_energy(channel.coefficients[:, levels[0] : levels[-1] + 1], greens, screened)
 
-    def build(self, poles: Poles) -> Elements:
-        channel, levels, near, energies = self.channel, self.levels, self.near, self.channel.energies
+    def build(self, w_near: Array, poles: Poles, w: MatrixStack) -> Elements:
+        """`w_near` is W_nm as [n, m, frequency]. The b_nm are let go."""
+        channel, levels, near, energies = self._channel, self.levels, self.near, self._channel.energies
         edges = np.concatenate([[-np.inf], energies, [np.inf]])[[near[0], near[-1] + 2]]
-        (w, residues), far = self.near_elements(poles), np.zeros((2, len(levels), self.screening.grid.points))
-        if isinstance(self.contraction, SpaceTimeContraction) and len(near) < len(energies):
-            far = self.far_elements(self.contraction, near, edges)
+        residues = self._residues(poles)
+        del self._shelf
+        far, vxc = self._far(w, edges), channel.vxc[levels]
         # Symmetry makes Σ of degenerate levels equal; their continuations agree only if their data do.
-        for group in _degenerate_sets(np.array([energies[levels], self.sigma_x, channel.vxc[levels]])):
-            for values in (w, residues, *far):
+        for group in _degenerate_sets(np.array([energies[levels], self.sigma_x, vxc])):
+            for values in (w_near, residues, *far):
                 values[group] = values[group].mean(axis=0)
         occupied = np.arange(len(energies)) < channel.occupied
         return Elements(
-            levels, energies, occupied, self.sigma_x, channel.vxc[levels], near, w, poles.energies, residues, far, edges
+            levels, energies, occupied, self.sigma_x, vxc, near, w_near, poles.energies, residues, far, edges
         )
+
+
+def _distances_across_gap(energies: Array, split: int) -> tuple[Array, Array]:
+    """Of each occupied orbital from the LUMO, and of each empty one from the HOMO."""
+    occupied, empty = energies[:split], energies[split:]
+    return empty.min(initial=np.inf) - occupied, empty - occupied.max(initial=-np.inf)
 
 
 def _degenerate_sets(properties: Array) -> Iterator[Array]:

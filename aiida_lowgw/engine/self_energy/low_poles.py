@@ -11,17 +11,18 @@ continues safely to real frequencies there, and the bracket's zeros are the pole
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg import blas
+from scipy import linalg
 
 from ..basis.orbitals import Channel
 from ..grids.minimax import SAMPLES, Grid, least_squares, lorentzian
+from ..linalg.algebra import Algebra
+from ..linalg.matrix import Matrix, product, symmetric_product
 from ..runtime.arrays import Array
 from ..runtime.team import Team
-from ..screening.stage import Screening
 
 TRANSITIONS = 128
 TRUSTED = 0.85  # poles are taken up to this share of the first transition left out
@@ -48,25 +49,38 @@ def transition_limit(channels: Sequence[Channel]) -> float:
     return float(energies[k : k + 2].mean())
 
 
-def low_poles(team: Team, screening: Screening, energies: Array, pairs: Array, limit: float) -> Poles:
-    """`pairs` are √occupation U (ia|P) of all transitions with `energies` below `limit`, as rows."""
-    grid, (count, size) = screening.grid, pairs.shape
-    c = pairs * np.sqrt(2 * energies)[:, None]
-    # p as the grid gave it to χ⁰, so that exactly these transitions are taken out.
-    p = grid.cosine_transform() @ np.exp(-np.outer(grid.times, energies)) / (2 * energies)
-    dynamic, own, w = np.zeros((grid.points, count, count)), {}, np.zeros((size, size))
-    for k in team.share(range(grid.points)):
-        x = c + blas.dsymm(1.0, screening.w.read(k, w).T, c.T, lower=1).T
-        own[k] = np.linalg.solve(np.eye(count) - (x @ c.T) * p[k], x) - c
-        dynamic[k] = own[k] @ c.T
-    team.sum(dynamic)
-    found = team.broadcast(_solve(grid, np.diag(energies**2) + c @ c.T, dynamic, limit) if team.rank == 0 else None)
-    assert found is not None
-    omega, weights, mixing = found
-    vectors = mixing @ c * (team.rank == 0)
-    for k, y in own.items():
-        vectors += weights[:, [k]] * (mixing @ y)
-    return Poles(omega, team.sum(vectors))
+@dataclass(frozen=True)
+class LowTransitions:
+    energies: Array
+    columns: Array
+    """c, as [transition, P]."""
+    limit: float
+    """All transitions below this energy are among them."""
+
+    def dressed(self, algebra: Algebra, grid: Grid, k: int, w: Matrix) -> Array:
+        """Yᵀ − cᵀ at the frequency k, from its ε⁻¹ − 1."""
+        c, x = self.columns, np.zeros(self.columns.shape)
+        own = slice(algebra.across.rank, None, algebra.groups)
+        if len(c[own]):
+            x[own] = c[own] + algebra.whole(symmetric_product(algebra.distributed(np.ascontiguousarray(c[own])), w))
+        algebra.across.sum(x)
+        # p as the grid gave it to χ⁰, so that exactly these transitions are taken out.
+        p = grid.cosine_transform()[k] @ np.exp(-np.outer(grid.times, self.energies)) / (2 * self.energies)
+        return linalg.solve(np.eye(len(c)) - product(x, c.T) * p, x, check_finite=False) - c
+
+    def poles(self, team: Team, grid: Grid, dressed: Callable[[int], Array]) -> Poles:
+        c, count = self.columns, len(self.energies)
+        if not count:
+            return Poles(self.energies, c)
+        dynamic, own = np.zeros((grid.points, count, count)), {k: dressed(k) for k in team.share(range(grid.points))}
+        for k, y in own.items():
+            dynamic[k] = y @ c.T
+        static = np.diag(self.energies**2) + c @ c.T
+        omega, weights, mixing = team.agreed(_solve, grid, static, team.sum(dynamic), self.limit)
+        vectors = mixing @ c * (team.rank == 0)
+        for k, y in own.items():
+            vectors += weights[:, [k]] * (mixing @ y)
+        return Poles(omega, team.sum(vectors))
 
 
 def _solve(grid: Grid, static: Array, dynamic: Array, limit: float) -> tuple[Array, Array, Array]:

@@ -2,46 +2,85 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
 
 from ..basis.orbitals import read_channels
+from ..integrals.sizes import Sizes
 from ..integrals.stage import Integrals
 from ..job import Job
+from ..linalg.algebra import Algebra
+from ..linalg.stored import MatrixStack
 from ..result import Level
 from ..runtime.arrays import Array
 from ..runtime.storage import StageFile, WorkFile
 from ..runtime.team import Team
-from ..screening.stage import Screening
+from ..screening.contraction import Contraction
+from ..screening.stage import ALGORITHMS, Screening
 from .builder import Builder
 from .continuation import CONTINUATIONS
+from .cost import SelfEnergyCost
 from .g0w0 import level_warnings, solve_level
-from .low_poles import Poles, low_poles, transition_limit
+from .low_poles import LowTransitions, Poles, transition_limit
+
+
+def _transform(contraction: Contraction, builders: Sequence[Builder], limit: float) -> LowTransitions:
+    factor = contraction.integrals.factor(contraction.algebra)
+    energies, rows = map(np.concatenate, zip(*(builder.transform(factor) for builder in builders), strict=True))
+    return LowTransitions(energies, rows * np.sqrt(2 * energies)[:, None], limit)
+
+
+def _at_each_frequency(
+    contraction: Contraction, stack: MatrixStack, builders: Sequence[Builder], low: LowTransitions
+) -> tuple[list[Array], Poles]:
+    """W_nm of each spin as [n, m, frequency], and the lowest poles of W, from one pass over ε⁻¹ − 1."""
+    algebra, team, grid = contraction.algebra, contraction.team, contraction.grid
+    shapes = [(len(builder.levels), len(builder.near)) for builder in builders]
+    starts = np.cumsum([0, *(n * m for n, m in shapes), low.columns.size])
+    path, layout = contraction.folder / "elements.h5", {"w": np.full(grid.points, starts[-1])}
+    saved = WorkFile(team, path, contraction.job.fingerprint(), layout).units("w")
+
+    def frequency(k: int) -> None:
+        w = stack.read(algebra, k)
+        dressed = low.dressed(algebra, grid, k, w) if len(low.energies) else low.columns
+        w = w.astype(contraction.precision, copy=False)
+        values = np.concatenate([*(builder.screened(w).ravel() for builder in builders), dressed.ravel()])
+        if team.rank == k % team.size:
+            saved.write(k, values)
+
+    team.run_together(frequency, saved.pending(team))
+    near = [
+        np.stack([saved.read(k, np.empty(shape), start) for k in range(grid.points)], axis=2)
+        for shape, start in zip(shapes, starts, strict=False)
+    ]
+    return near, low.poles(team, grid, lambda k: saved.read(k, np.empty(low.columns.shape), starts[-2]))
 
 
 def run(job: Job, team: Team, folder: Path) -> StageFile:
-    channels, integrals = read_channels(job.parent("dft")), Integrals.open(job)
-    screening, solved = Screening.open(job, integrals), []
-    arrays: dict[str, Array] = {}
+    integrals = Integrals.open(job)
+    screening = Screening.open(job, integrals)
+    cost = SelfEnergyCost(Sizes(job, integrals.tensor.pattern), screening.algorithm)
+    algebra = Algebra.fitting(team, cost.demand(), "The self-energy")
+    channels = read_channels(job.parent("dft"), algebra)
+    contraction = ALGORITHMS[screening.algorithm](
+        algebra, job, integrals, screening.grid, channels, folder, screening.file
+    )
     limit = transition_limit(channels) if job.settings.continuation == "w" else 0.0
-    builders = [
-        Builder(team, job, integrals, screening, channel, folder / f"spin{spin}", limit)
-        for spin, channel in enumerate(channels)
-    ]
-    energies, rows = map(np.concatenate, zip(*(builder.low_transitions() for builder in builders), strict=True))
-    poles = Poles(energies, rows)  # none
-    if len(energies):
-        team.room(
-            integrals.size * (2 * integrals.size + screening.grid.points * len(energies) / team.size), "The poles of W"
-        )
-        poles = low_poles(team, screening, energies, rows, limit)
+    builders = [Builder(contraction, spin, limit) for spin in range(len(channels))]
+
+    low = _transform(contraction, builders, limit)
+    near, poles = _at_each_frequency(contraction, screening.w, builders, low)
+    solved = []
+    arrays: dict[str, Array] = {}
     for spin, builder in enumerate(builders):
-        elements = builder.build(poles)
+        elements = builder.build(near[spin], poles, screening.w)
         continuation = CONTINUATIONS[job.settings.continuation](screening.grid, elements)
         own = [solve_level(continuation, n, spin) for n in team.share(range(len(elements.levels)))]
         solved += [item for part in team.gather(own) for item in part]
         arrays |= elements.arrays(spin)
+
     solved.sort(key=lambda item: (item[0].spin, item[0].index))
     asked = [item for item in solved if item[0].index in channels[item[0].spin].window(job.settings.window)]
     levels: list[Level] = [level for level, _ in asked]
@@ -50,6 +89,7 @@ def run(job: Job, team: Team, folder: Path) -> StageFile:
         "transition_range": [screening.grid.low, screening.grid.high],
         "levels": [level.model_dump() for level in levels],
         "spectra": [spectrum for _, spectrum in asked],
+        "groups": algebra.groups,
         "warnings": level_warnings(levels),
     }
     arrays["g0w0"] = np.array([level.g0w0 for level, _ in solved])

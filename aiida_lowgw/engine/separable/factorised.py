@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from functools import cached_property
 from itertools import pairwise
 
@@ -9,11 +10,15 @@ import numpy as np
 
 from ..integrals.stage import Integrals
 from ..integrals.tiling import Tiling
+from ..linalg.algebra import Algebra
+from ..linalg.matrix import Matrix
+from ..linalg.stored import MatrixStack, Panels
 from ..runtime.arrays import Array
 from ..runtime.storage import StageFile
 
 BLOCK = 640  # points per matrix product
 SMALL = 500  # RI functions
+NOWHERE = 1e6  # bohr
 
 
 def point_count(ri_functions: float, ratio: float) -> int:
@@ -22,11 +27,16 @@ def point_count(ri_functions: float, ratio: float) -> int:
 
 
 class Factorised:
-    """Z and its points, in a stage file. Points are grouped into compact blocks."""
+    """Z and its points, in a stage file. Points are ordered in compact blocks, which a larger group takes together."""
 
-    def __init__(self, file: StageFile, integrals: Integrals) -> None:
-        self.integrals, self.stored_points, self.stored_z = integrals, file.units("points"), file.units("z")
-        self.edges = np.concatenate([[0], np.cumsum(self.stored_z.sizes // integrals.size)])
+    def __init__(self, algebra: Algebra, file: StageFile, integrals: Integrals) -> None:
+        self.algebra, self.integrals, self.stored_points, self._units = (
+            algebra,
+            integrals,
+            file.units("points"),
+            file.units("z"),
+        )
+        self.capacity = int(self.stored_points.sizes[0]) // 3
 
     @staticmethod
     def layout(aux: Tiling, ratio: float) -> dict[str, Array]:
@@ -36,35 +46,38 @@ class Factorised:
 
     @cached_property
     def points(self) -> Array:
-        """There may be fewer than there is room for: a small system has only so many products."""
-        points = self.stored_points.read(0, np.empty((self.edges[-1], 3)))
-        return points[np.isfinite(points[:, 0])]
+        """A small system has fewer products than there is room for points. Its last block is filled up with points
+        at which every orbital vanishes."""
+        points, edges = self.stored_points.read(0, np.empty((self.capacity, 3))), self._edges
+        return np.nan_to_num(points[: edges[np.searchsorted(edges, np.isfinite(points[:, 0]).sum())]], nan=NOWHERE)
+
+    @property
+    def _edges(self) -> Array:
+        return np.concatenate([[0], np.cumsum(self._units.sizes // self.integrals.size)])
 
     @cached_property
+    def stack(self) -> MatrixStack:
+        rows = [slice(int(start), int(stop)) for start, stop in pairwise(self._edges) if start < len(self.points)]
+        return MatrixStack(self._units, Panels((len(self.points), self.integrals.size), rows))
+
+    @cached_property
+    def bands(self) -> list[tuple[slice, MatrixStack]]:
+        return self.stack.bands(self.algebra)
+
+    @property
     def blocks(self) -> list[slice]:
-        count = len(self.points)
-        return [slice(start, min(stop, count)) for start, stop in pairwise(self.edges) if start < count]
+        return [rows for rows, _ in self.bands]
 
-    def z(self, block: int) -> Array:
-        """With rows of unit length; `orbitals` carry the rest. So one threshold serves every point."""
-        return self._stored(block) / self.lengths[self.blocks[block], None]
+    def z(self, block: int, algebra: Algebra | None = None) -> Matrix:
+        """As [r, P], for every group, or for that of `algebra`."""
+        return self.bands[block][1].read(algebra or self.algebra)
 
-    def orbitals(self, coefficients: Array) -> Array:
-        """Their weighted values as [r, orbital], from coefficients in PySCF's order."""
-        return self.values(coefficients) * np.sqrt(self.lengths)[:, None]
-
-    @cached_property
-    def lengths(self) -> Array:
-        return np.concatenate([np.linalg.norm(self._stored(b), axis=1) for b in range(len(self.blocks))]) + 1e-300
-
-    def values(self, coefficients: Array) -> Array:
-        shells, points = self.integrals.tensor.ao.shells, self.points
-        values, ordered = np.empty((len(points), coefficients.shape[1])), coefficients[shells.order]
-        for block in self.blocks:
-            near, functions = shells.values_at(points[block])
-            values[block] = functions @ ordered[near]
-        return values
-
-    def _stored(self, block: int) -> Array:
-        rows = self.blocks[block]
-        return self.stored_z.read(block, np.empty((rows.stop - rows.start, self.integrals.size)))
+    def values(self, block: int, sides: Sequence[Matrix]) -> list[Matrix]:
+        """Sets of orbitals as [r, orbital], from their coefficients in PySCF's order."""
+        shells, points = self.integrals.tensor.ao.shells, self.points[self.blocks[block]]
+        near = shells.reaching(points)
+        functions = shells.order[shells.functions_of(near)]
+        values = self.algebra.filled(
+            (len(points), len(functions)), lambda rows, columns: shells.values_at(points[rows], near)[:, columns]
+        )
+        return [values @ self.algebra.select(side, functions) for side in sides]

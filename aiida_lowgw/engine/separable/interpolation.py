@@ -2,43 +2,78 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
+from typing import NamedTuple
+
 import numpy as np
 from scipy.linalg import lapack
 from scipy.spatial import KDTree
-from scipy.spatial.distance import cdist
 
+from ..basis.orbitals import Channel
 from ..basis.shells import Shells
-from ..linalg.triangles import gram_factor
+from ..integrals.tiling import bisect
+from ..linalg.algebra import Algebra
+from ..linalg.matrix import Matrix, gram_factor
 from ..runtime.arrays import Array
 from ..runtime.team import Team
+from .factorised import BLOCK, Factorised
+from .orbital_products import every_orbital
+from .regions import quotas
 
 CANDIDATES = 9  # per atom and point that it is expected to get
 SHORTLIST = 1.8  # of them, so many compete with those of the neighbours
+SPARE_CANDIDATES, SPARE_SHORTLIST = 300, 20  # for each atom, however few points it is expected to get
 NEIGHBOURS = 4  # a shortlist competes with so many times its own number
 EXHAUSTED = 1e-14  # a point that adds less than this is rounding noise
 SPIRAL = 1 / 1.324717957244746 ** np.arange(1, 3)  # multiples of these fill a square evenly
 
 
+class Contest(NamedTuple):
+    """Candidates for points, with their weights."""
+
+    points: Array
+    weights: Array
+
+
 class Products:
-    """All products of an orbital of `left` with one of `right`, each as [AO, orbital]."""
+    """All products of an orbital of one side with one of the other; each side as [AO, orbital]."""
 
-    def __init__(self, shells: Shells, left: Array, right: Array) -> None:
-        self.shells, self._sides = shells, [(side, side @ side.T) for side in (left, right)]
+    def __init__(self, algebra: Algebra, shells: Shells, sides: Sequence[Matrix]) -> None:
+        self._algebra, self._shells, self._sides = algebra, shells, [(side, side @ side.T) for side in sides]
 
-    def sides(self, points: Array) -> list[Array]:
-        """Values as [point, orbital]. Where few AOs reach, as few combinations of them have the same overlaps."""
-        near, values = self.shells.values_at(points)
-        return [
-            values @ (gram_factor(gram[np.ix_(near, near)]) if 2 * len(near) < side.shape[1] else side[near])
-            for side, gram in self._sides
-        ]
+    def _near_side(self, side: Matrix, gram: Matrix, near: list[Array]) -> Callable[[int], Array]:
+        """The side's rows for each set of AOs. For a few AOs, as few combinations of it have the same overlaps."""
+        is_few, none = [2 * len(own) < side.shape[1] for own in near], slice(0)
+        grams = self._algebra.fetch(gram, [(own, own if few else none) for own, few in zip(near, is_few, strict=True)])
+        rows = self._algebra.fetch(
+            side, [(own, none if few else slice(side.shape[1])) for own, few in zip(near, is_few, strict=True)]
+        )
+        return lambda k: gram_factor(grams(k)) if is_few[k] else rows(k)
 
-    def ranked(self, points: Array, weights: Array, count: int) -> tuple[Array, Array]:
-        """The points that add most to those before them, and what each adds: a pivoted Cholesky decomposition."""
-        left, right = self.sides(points)
-        left *= np.sqrt(weights)[:, None]
-        factor, pivots, rank, _ = lapack.dpstrf(((left @ left.T) * (right @ right.T)).T, tol=EXHAUSTED, overwrite_a=1)
-        return pivots[: min(rank, count)] - 1, factor.diagonal()[: min(rank, count)] ** 2
+    def ranked(self, contests: Sequence[Contest], workers: int) -> Iterator[tuple[Array, Array]]:
+        """For each, the points that add most to those before them, and what each adds: a pivoted Cholesky
+        decomposition."""
+        shells, group = self._shells, self._algebra.group
+
+        def rank(
+            turn: Sequence[Contest], near: list[Array], sides: list[Callable[[int], Array]], k: int
+        ) -> tuple[Array, Array]:
+            if not len(turn[k].points):
+                return np.zeros(0, int), np.zeros(0)
+            values = shells.values_at(turn[k].points, near[k])
+            left, right = (values @ side(k) for side in sides)
+            left *= np.sqrt(turn[k].weights)[:, None]
+            factor, pivots, count, _ = lapack.dpstrf(
+                ((left @ left.T) * (right @ right.T)).T, tol=EXHAUSTED, overwrite_a=1
+            )
+            return pivots[:count] - 1, factor.diagonal()[:count] ** 2
+
+        for turn in group.rounds(contests, 1, workers if group.size > 1 else np.inf):
+            near = [shells.reaching(contest.points) for contest in turn]
+            functions = [shells.order[shells.functions_of(own)] for own in near]
+            sides = [self._near_side(*side, functions) for side in self._sides]
+            yield from self._algebra.team.map(partial(rank, turn, near, sides), range(len(turn)), workers)
 
 
 def _candidates(centre: Array, reach: float, count: int) -> tuple[Array, Array]:
@@ -52,32 +87,48 @@ def _candidates(centre: Array, reach: float, count: int) -> tuple[Array, Array]:
     return centre + radii[:, None] * directions, (radii + core) ** 3.5
 
 
-def choose_points(team: Team, products: Products, quotas: Array) -> Array:
+def _best_points(team: Team, products: Products, shells: Shells, quotas: Array) -> Array:
     """At most quotas.sum() points. Each atom ranks those of its own Voronoi cell, and then its shortlist
     among those of its neighbours. So the work per atom does not grow, and still no two points double."""
-    shells, atoms = products.shells, products.shells.atom_positions
+    atoms = shells.atom_positions
     own, cells = team.share(range(len(atoms)), quotas**2), KDTree(atoms)
-    workers, _ = team.workers(4 * (CANDIDATES * quotas.max() + 300) ** 2, "Choosing the separable points")
+    workers, _ = team.workers(4 * (CANDIDATES * quotas.max() + SPARE_CANDIDATES) ** 2, "Choosing the separable points")
 
-    def shortlist(atom: int) -> tuple[int, Array, Array]:
+    def in_cell(atom: int) -> Contest:
         reach = np.sqrt(5 / shells.decay[shells.atoms == atom].min())
-        points, weights = _candidates(atoms[atom], reach, int(CANDIDATES * quotas[atom]) + 300)
+        points, weights = _candidates(atoms[atom], reach, int(CANDIDATES * quotas[atom]) + SPARE_CANDIDATES)
         inside = cells.query(points)[1] == atom
-        best = products.ranked(points[inside], weights[inside], int(SHORTLIST * quotas[atom]) + 20)[0]
-        return atom, points[inside][best], weights[inside][best]
+        return Contest(points[inside], weights[inside])
 
-    lists = sorted(one for part in team.gather(list(team.map(shortlist, own, workers))) for one in part)
+    contests, lists = list(map(in_cell, own)), []
+    for atom, contest, (order, _) in zip(own, contests, list(products.ranked(contests, workers)), strict=True):
+        best = order[: int(SHORTLIST * quotas[atom]) + SPARE_SHORTLIST]
+        lists.append((atom, contest.points[best], contest.weights[best]))
+    lists = sorted(one for part in team.gather(lists) for one in part)
     points, weights = (np.concatenate([one[k] for one in lists]) for k in (1, 2))
     owners, gains = np.repeat(np.arange(len(atoms)), [len(one[1]) for one in lists]), np.zeros(len(points))
 
-    def compete(atom: int) -> None:
-        mine = owners == atom
-        distances = cdist(points, points[mine]).min(axis=1, initial=np.inf)
-        rivals = np.argsort(distances, kind="stable")[: (1 + NEIGHBOURS) * mine.sum()]
-        if len(rivals):
-            order, added = products.ranked(points[rivals], weights[rivals], len(rivals))
-            gains[rivals[order][mine[rivals[order]]]] = added[mine[rivals[order]]]
+    def nearest(atom: int) -> Array:
+        distances = KDTree(points[owners == atom]).query(points)[0]
+        return np.argsort(distances, kind="stable")[: (1 + NEIGHBOURS) * (owners == atom).sum()].copy()
 
-    list(team.map(compete, own, workers))
-    best = np.argsort(-team.sum(gains), kind="stable")[: min(round(quotas.sum()), np.count_nonzero(gains))]
-    return points[best]
+    rivals = list(team.map(nearest, own))
+    rankings = list(products.ranked([Contest(points[near], weights[near]) for near in rivals], workers))
+    for atom, near, (order, added) in zip(own, rivals, rankings, strict=True):
+        mine = owners[near[order]] == atom
+        gains[near[order][mine]] = added[mine]
+    return points[np.argsort(-team.sum(gains), kind="stable")[: min(round(quotas.sum()), np.count_nonzero(gains))]]
+
+
+def choose_points(form: Factorised, channels: Sequence[Channel]) -> None:
+    """Save the points of `form` in compact blocks, unless an earlier attempt did."""
+    algebra, tensor, team = form.algebra, form.integrals.tensor, form.algebra.team
+    if not form.stored_points.pending(team):
+        return
+    products = Products(algebra, tensor.ao.shells, every_orbital(algebra, channels))
+    chosen = _best_points(team, products, tensor.ao.shells, quotas(tensor.aux, form.capacity))
+    points = np.full((form.capacity, 3), np.nan)
+    points[: len(chosen)] = chosen[np.concatenate(list(bisect(chosen, np.ones(len(chosen)), BLOCK)))]
+    if team.rank == 0:
+        form.stored_points.write(0, points)
+    team.gather(None)

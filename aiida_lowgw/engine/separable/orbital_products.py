@@ -7,10 +7,13 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..basis.orbitals import Channel
+from ..linalg.algebra import Algebra
+from ..linalg.matrix import Matrix
 from ..runtime.arrays import Array
 
 OVERSAMPLING = 6  # products in a fit, per point
 UNSKETCHED = 20_000  # so many products are cheap enough to fit them all
+LEAST_WEIGHT = 1e-3  # of an orbital that takes part
 
 
 def fitted_orbitals(left: int, right: int, points: int) -> tuple[int, int]:
@@ -20,7 +23,7 @@ def fitted_orbitals(left: int, right: int, points: int) -> tuple[int, int]:
     return few, min(right, round(products / few))
 
 
-def _weighted(channels: Sequence[Channel], left: bool) -> list[tuple[Array, Array]]:
+def _weighted(channels: Sequence[Channel], left: bool) -> list[tuple[Matrix, Array]]:
     """Coefficients and weights. χ⁰ needs products of an occupied orbital with any other, and Σ those of
     a level near the gap; the further either is from the gap, the less it matters."""
     sides = []
@@ -34,29 +37,39 @@ def _weighted(channels: Sequence[Channel], left: bool) -> list[tuple[Array, Arra
     return sides
 
 
-def _all(sides: list[tuple[Array, Array]]) -> Array:
-    return np.hstack([(c * weights)[:, weights > 1e-3] for c, weights in sides])
+def _all(algebra: Algebra, sides: list[tuple[Matrix, Array]]) -> Matrix:
+    kept, rows = [np.flatnonzero(weights > LEAST_WEIGHT) for _, weights in sides], np.arange(len(sides[0][0]))
+    result, start = algebra.zeros((len(rows), sum(map(len, kept)))), 0
+    for (coefficients, weights), own in zip(sides, kept, strict=True):
+        algebra.copy_into(result, (rows, start + np.arange(len(own))), coefficients * weights, (rows, own))
+        start += len(own)
+    return result
 
 
-def every_orbital(channels: Sequence[Channel]) -> list[Array]:
+def every_orbital(algebra: Algebra, channels: Sequence[Channel]) -> list[Matrix]:
     """The weighted orbitals of each side of the products, as [AO, orbital]."""
-    return [_all(_weighted(channels, left)) for left in (True, False)]
+    return [_all(algebra, _weighted(channels, left)) for left in (True, False)]
 
 
-def sketched_orbitals(channels: Sequence[Channel], points: int) -> list[Array]:
+def _orthonormal(mixture: Array) -> Array:
+    """In its columns; or in its rows, if two spins together have more combinations than there are AOs."""
+    return np.linalg.qr(mixture)[0] if len(mixture) >= mixture.shape[1] else np.linalg.qr(mixture.T)[0].T
+
+
+def sketched_orbitals(algebra: Algebra, channels: Sequence[Channel], points: int) -> list[Array]:
     """To fit all products would cost O(N²) per point and function. Random combinations, a few products
     per point, give nearly the same solution."""
-    sides = every_orbital(channels)
+    sides = every_orbital(algebra, channels)
     counts = fitted_orbitals(sides[0].shape[1], sides[1].shape[1], points)
     if counts == (sides[0].shape[1], sides[1].shape[1]):
-        return sides
+        return list(map(algebra.whole, sides))
     # Mixtures are drawn for Löwdin's AOs, so that they depend neither on the phases of the orbitals
     # nor on rotations among degenerate ones.
-    metrics = [np.linalg.eigh(channel.coefficients.T @ channel.coefficients) for channel in channels]
+    metrics = [algebra.eigh(channel.coefficients.T @ channel.coefficients) for channel in channels]
     for k, count in enumerate(counts):
         if count < sides[k].shape[1]:
-            sides[k], random = np.zeros((len(sides[k]), count)), np.random.default_rng(k)
+            sides[k], random = algebra.zeros((len(sides[k]), count)), np.random.default_rng(k)
             for (c, weights), (values, vectors) in zip(_weighted(channels, left=k == 0), metrics, strict=True):
-                mixture = np.linalg.qr(random.standard_normal(sides[k].shape))[0]
+                mixture = algebra.distributed(_orthonormal(random.standard_normal(sides[k].shape)))
                 sides[k] += (c * weights) @ (vectors / np.sqrt(values) @ (vectors.T @ (c.T @ mixture)))
-    return sides
+    return list(map(algebra.whole, sides))

@@ -8,14 +8,14 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
-from scipy import linalg
 from scipy.spatial.distance import cdist
 
 from ..integrals.tiling import Tiling, bisect
-from ..linalg.triangles import invert_triangular
+from ..linalg.algebra import Algebra
+from ..linalg.matrix import Matrix, add_to_diagonal, diagonal, invert_triangular, row_factor
 from ..runtime.arrays import Array
 from .orbital_products import fitted_orbitals
 
@@ -34,10 +34,6 @@ class Region:
     """Theirs, and their neighbours that U combines them with: those that come later."""
     atoms: Array
     """Those that the potential of these functions reaches."""
-
-    def within(self, tile: slice) -> slice:
-        """Where an RI tile's functions are among `functions`."""
-        return slice(*np.searchsorted(self.functions, [tile.start, tile.stop]))
 
 
 def split(aux: Tiling, cutoff: float, parts: int) -> list[Region]:
@@ -69,6 +65,7 @@ class FitSizes:
     points: int
 
     @classmethod
+    @lru_cache(maxsize=1)
     def cheapest(cls, aux: Tiling, cutoff: float, points: int) -> FitSizes:
         """It depends on the system and the settings alone."""
 
@@ -110,30 +107,24 @@ class FitSizes:
             np.maximum.at(last, region.atoms, self.aux.offsets[region.tiles[-1] + 1])
         return float(np.average(last - first, weights=of_atoms))
 
-    @property
-    def disk(self) -> float:
-        """Doubles of scratch."""
-        factors = self.aux.shells.size * (self.aux.shells.size + self.columns.max()) + self.points * self.band
-        return float(self.rows @ (self.rows / 2 + self.columns) + factors * (len(self.regions) > 1))
-
     def flops(self, left: int, right: int) -> float:
         """Of the normal equations and their solution, for the products of so many orbitals."""
         rows = self.rows
         return float(rows @ (2.5 * self.columns * (left * right + rows) + rows * (rows / 3 + left + right)))
 
 
-def local_factors(aux: Tiling, regions: Sequence[Region], factor: Array) -> tuple[dict[int, Array], Array]:
-    """For each RI tile, its rows of A as [P, its region's functions]; and U A⁻¹. All are upper triangular."""
-    work, dropped = np.array(factor), np.flatnonzero(factor.diagonal() == 0)
-    rows: dict[int, tuple[Array, Array]] = {}
-    work[dropped, dropped] = 1
-    invert_triangular(work)
-    for region in regions:
-        own = region.functions
-        local = invert_triangular(linalg.rq(work[own, own[0] :], overwrite_a=True, mode="r")[:, -len(own) :].copy())
-        local *= np.sign(local.diagonal())[:, None]  # unique, so that another machine can resume
-        rows |= {tile: (own, local[region.within(aux.slices[tile])].copy()) for tile in region.tiles}
-    for tile, (own, local) in sorted(rows.items()):  # A U⁻¹ in place: a tile's rows need no earlier ones
-        work[aux.slices[tile]] = local @ work[own]
-    invert_triangular(work)[dropped] = 0
-    return {tile: local for tile, (_, local) in rows.items()}, work
+def local_factor(algebra: Algebra, aux: Tiling, regions: Sequence[Region], factor: Matrix) -> Matrix:
+    """The upper triangular A, from U, which is destroyed.
+
+    In a region, A is the inverse of R, where R Q is those rows of U⁻¹. A QR decomposition gives it in reversed order.
+    """
+    inverse = invert_triangular(add_to_diagonal(factor, diagonal(factor) == 0))  # format 1 left dependent rows empty
+    result = algebra.zeros(inverse.shape)
+    for region in algebra.across.share(regions, [len(region.functions) ** 2 for region in regions]):
+        backwards, own = region.functions[::-1], aux.functions(region.tiles)
+        rows = algebra.select(inverse, backwards, np.arange(backwards[-1], len(inverse)))
+        places = len(backwards) - 1 - np.searchsorted(region.functions, own)
+        algebra.copy_into(
+            result, (own, backwards), invert_triangular(row_factor(rows)).T, (places, np.arange(len(rows)))
+        )
+    return algebra.complete(result)

@@ -116,6 +116,10 @@ def _pdb_model(header: str, model: str) -> Molecule:
 
 
 def read_pdb(source: Source) -> Contents:
+    if shifted := re.search(
+        r"(?mi)^(?!ATOM|HETATM)\W+(?:ATOM|HETATM)\s*\d+ .*\d\.\d.*|^(?-i:atom|hetatm) +\d.*", source.text
+    ):
+        raise InputError(f"The record {shifted[0][:30]!r} does not start with ATOM or HETATM. Correct its columns.")
     parts = re.split(r"(?m)^(?:END|MODEL)\w*\b.*$", source.text)
     models = [part for part in parts if re.search(r"(?m)^(?:ATOM|HETATM)", part)] or parts[:1]
     header = re.split(r"(?m)^(?:ATOM|HETATM)", source.text, maxsplit=1)[0]

@@ -7,6 +7,7 @@ from support import CASES, case, molecule
 
 from aiida_lowgw.engine.basis.molecule import build_mole
 from aiida_lowgw.engine.errors import ConvergenceError, InputError, ScfError
+from aiida_lowgw.engine.linalg.algebra import Algebra
 from aiida_lowgw.engine.mean_field import forces, scf
 from aiida_lowgw.engine.mean_field.determinant import canonical_orbitals
 from aiida_lowgw.engine.runtime.resources import Resources
@@ -55,7 +56,7 @@ def test_the_rough_potential_changes_nothing(engine, monkeypatch, tmp_path):
     monkeypatch.setattr(scf, "ROUGH_FROM", 0)
     team = Team(Resources(threads=1))
     with team.working():
-        helped = scf.converge(prepared.job(), team, tmp_path)
+        helped = scf.converge(prepared.job(), Algebra(team, 1), tmp_path)
     assert np.array(canonical_orbitals(helped.state)[0])[:, :8] == pytest.approx(
         plain["energies"][:, :8], abs=3e-4 / HARTREE
     )
@@ -105,7 +106,7 @@ def test_the_gradient_is_the_slope_of_the_energy(tmp_path):
         system = System(**job.system.model_dump() | {"coordinates": (job.system.positions + step * direction).tolist()})
         moved = job.model_copy(update={"system": system})
         with team.working():
-            return forces.energy_and_gradient(moved, team, scf.converge(moved, team, tmp_path), [1, 2, 3])
+            return forces.energy_and_gradient(moved, team, scf.converge(moved, Algebra(team, 1), tmp_path), [1, 2, 3])
 
     assert np.vdot(at(0)[1], direction) == pytest.approx((at(2e-3)[0] - at(-2e-3)[0]) / 4e-3, abs=5e-5)
 

@@ -3,10 +3,11 @@
 import numpy as np
 import pytest
 from pyscf import dft
-from support import INPUTS, METHODS, STATES, case, molecule
+from support import INPUTS, METHODS, STATES, case, long_except, molecule
 
 from aiida_lowgw.engine.basis.molecule import build_mole
 from aiida_lowgw.engine.direct import launch
+from aiida_lowgw.engine.linalg.algebra import Algebra
 from aiida_lowgw.engine.mean_field import scf
 from aiida_lowgw.engine.mean_field.hessian import Hessian
 from aiida_lowgw.engine.mean_field.stability import screened_curvature
@@ -59,7 +60,7 @@ def test_ranks_follow_an_instability_to_the_same_state(tmp_path):
     )
 
 
-@pytest.mark.parametrize("element", SPINS)
+@pytest.mark.parametrize("element", long_except(SPINS, "Cr", "Zn"))
 def test_the_3d_atoms_converge_to_a_minimum(engine, element):
     report, spin = engine.stage(prepared(f"{element} 0 0 0", spin=SPINS[element]), "dft"), SPINS[element] / 2
     assert report["stability"] == ("tested" if spin else "screened")
@@ -93,7 +94,7 @@ def test_a_wide_gap_is_only_screened_and_broken_symmetry_leaves_it_alone(engine)
 def test_the_curvature_against_pyscfs_response_and_the_screen_below_it(tmp_path, atoms, xc):
     job, team = prepared(atoms, xc=xc, basis="6-31G", grid_level=1, stability=False).job(), Team(Resources(threads=1))
     with team.working():
-        ours = scf.converge(job, team, tmp_path)
+        ours = scf.converge(job, Algebra(team, 1), tmp_path)
         lowest = Hessian(ours.state, ours.potential, flips_spin=True).lowest_mode()[0]
         screened = screened_curvature(ours.state, ours.potential)
         mf = dft.RKS(build_mole(job.system), xc=xc)

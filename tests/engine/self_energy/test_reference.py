@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from support import CASES, case
+from support import CASE_NAMES, CASES, case
 
 from aiida_lowgw.engine.self_energy.continuation import Sigma
 from aiida_lowgw.engine.self_energy.evgw0 import next_energy
@@ -23,7 +23,7 @@ def is_near_gap(exact, name):
 
 
 @pytest.mark.parametrize("algorithm", ["dense", "sparse"])
-@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize("name", CASE_NAMES)
 def test_thirty_points(engine, name, algorithm):
     for level, exact in matched(engine(case(name, points=30, algorithm=algorithm)), name):
         assert level.occupied == exact["occupied"]

@@ -1,18 +1,21 @@
 """The separable form, against the exact solver and against `dense`."""
 
+import os
 import subprocess
 
 import h5py
 import numpy as np
 import pytest
-from support import BIN, CASES, case
+from support import BIN, CASE_NAMES, CASES, case
 
 from aiida_lowgw.engine import main
 from aiida_lowgw.engine.basis.orbitals import read_channels
 from aiida_lowgw.engine.errors import OutOfTimeError
 from aiida_lowgw.engine.integrals.stage import Integrals
+from aiida_lowgw.engine.linalg.algebra import Algebra
 from aiida_lowgw.engine.plan import Model
 from aiida_lowgw.engine.runtime.resources import Resources
+from aiida_lowgw.engine.runtime.team import Team
 from aiida_lowgw.engine.screening import separable
 from aiida_lowgw.engine.separable import factorised, orbital_products, regions
 from aiida_lowgw.engine.stages import run_stage
@@ -21,6 +24,7 @@ from aiida_lowgw.systems.phosphorene import sheet
 from aiida_lowgw.systems.preparation import prepare
 from aiida_lowgw.workflows.protocols import settings_from_protocol
 
+ALONE = Algebra(Team(Resources(threads=1)), 1)
 SHEET = "phosphorene-1x1-evgw0"
 
 
@@ -28,7 +32,7 @@ def frontier(result):
     return np.array([[level.g0w0, level.evgw0 or 0] for level in result.frontier()])
 
 
-@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize("name", CASE_NAMES)
 def test_homo_and_lumo_against_the_exact_solver(engine, name):
     exact = {(level["spin"], level["index"]): level for level in CASES[name]["levels"]}
     for level in engine(case(name, points=30, algorithm="separable")).frontier():
@@ -69,55 +73,57 @@ def water_chain(algorithm):
     return prepare(Molecule(["O", "H", "H"] * 14, positions).check(), settings_from_protocol("fast", settings), {})
 
 
+@pytest.mark.long
 def test_the_local_fit_when_two_ranks_take_it_over(engine, tmp_path, monkeypatch):
     monkeypatch.setattr(regions, "LOCAL_MARGIN", 0.1)  # regions would pay only at twice this length
     dense, prepared = engine(water_chain("dense")), water_chain("separable")
-    with pytest.raises(OutOfTimeError):
-        run_stage(engine.job(prepared, "screening", Resources(threads=1, walltime=1e-6)), tmp_path)
+    for _ in range(2):  # the factors, and one region
+        with pytest.raises(OutOfTimeError):
+            run_stage(engine.job(prepared, "screening", Resources(threads=1, walltime=1e-6)), tmp_path)
     with h5py.File(tmp_path / "fit.h5.part") as file:
-        assert 0 < np.count_nonzero(file["normal/marks"]) < len(file["normal/sizes"])
+        assert 0 < np.count_nonzero(file["y/marks"]) < len(file["y/sizes"])
     job = engine.job(prepared, "screening", Resources(ranks=2, threads=1))
     (tmp_path / "input.json").write_text(job.model_dump_json())
     source = f"import {regions.__name__} as r; r.LOCAL_MARGIN = 0.1; import {main.__name__} as m; m.main()"
-    subprocess.run([BIN / "mpiexec", "-n", "2", BIN / "python", "-c", source, "screening"], cwd=tmp_path, check=True)
+    command = [BIN / "mpiexec", "-n", "2", BIN / "python", "-c", source, "screening"]
+    subprocess.run(command, cwd=tmp_path, check=True, env=os.environ | {"LOWGW_GROUPS": "1"})
     job = engine.job(prepared, "self_energy")
     report = run_stage(job.model_copy(update={"parents": job.parents | {"screening": tmp_path}}), tmp_path)
     assert [level["g0w0"] for level in report["levels"]] == pytest.approx([dense.homo, dense.lumo], abs=2e-3)
 
 
 @pytest.mark.parametrize("dropped", [[], [5, 400, 401]])
-def test_the_local_factors_make_up_u_and_magnify_little(engine, dropped):
+def test_the_local_factor_is_local_and_leaves_little_to_magnify(engine, dropped):
     prepared = water_chain("dense")
     engine.stage(prepared, "integrals")
     integrals = Integrals.open(engine.job(prepared, "screening"))
-    aux, u = integrals.tensor.aux, np.array(integrals.factor())
+    aux, u = integrals.tensor.aux, integrals.factor(ALONE)
     u[dropped], u[:, dropped] = 0, 0
     parts = regions.split(aux, prepared.settings.cutoff_bohr, 4)
-    (rows, b), a = regions.local_factors(aux, parts, u), np.zeros(u.shape)
+    a = regions.local_factor(ALONE, aux, parts, u.copy())
     for region in parts:
-        for tile in region.tiles:
-            a[aux.slices[tile], region.functions] = rows[tile]
-    assert np.abs(b @ a - u).max() < 1e-8 * np.abs(u).max()
-    assert not np.tril(b, -1).any()
-    assert np.linalg.norm(b, 2) < 0.1 * np.linalg.norm(u, 2)
+        assert not np.delete(a[aux.functions(region.tiles)], region.functions, axis=1).any()
+    assert not np.tril(a, -1).any()
+    assert np.linalg.norm(u @ np.linalg.inv(a), 2) < 0.1 * np.linalg.norm(u, 2)
 
 
 def test_it_reproduces_the_integrals(engine):
     prepared = case("water-cutoff-3.0", points=30, algorithm="separable")
     engine(prepared)
     job = engine.job(prepared, "self_energy")
-    integrals, (channel,) = Integrals.open(job), read_channels(job.parent("dft"))
-    form, tensor = factorised.Factorised(job.parent("screening"), integrals), integrals.tensor
+    integrals, (channel,) = Integrals.open(job), read_channels(job.parent("dft"), ALONE)
+    form, tensor = factorised.Factorised(ALONE, job.parent("screening"), integrals), integrals.tensor
     homo = channel.coefficients[:, [channel.occupied - 1]]
     ordered = homo[tensor.ao.shells.order]
     exact = np.concatenate(
         [
-            next(tensor.half_transform(tile, ordered.T)) @ ordered[tensor.near_functions(tile), 0]
+            next(tensor.half_transform(tile, ordered[tensor.near_functions(tile)].T))
+            @ ordered[tensor.near_functions(tile), 0]
             for tile in range(len(tensor.aux))
         ]
     )
-    fitted = sum(form.orbitals(homo)[rows, 0] ** 2 @ form.z(b) for b, rows in enumerate(form.blocks))
-    assert fitted == pytest.approx(np.triu(integrals.factor()) @ exact, abs=1e-4)
+    fitted = sum(form.values(b, [homo])[0][:, 0] ** 2 @ form.z(b) for b in range(len(form.blocks)))
+    assert fitted == pytest.approx(integrals.factor(ALONE) @ exact, abs=1e-4)
 
 
 @pytest.mark.parametrize(

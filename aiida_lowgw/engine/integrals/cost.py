@@ -1,0 +1,42 @@
+"""What the integrals stage costs."""
+
+from __future__ import annotations
+
+from ..linalg.algebra import Demand
+from ..linalg.cost import CHOLESKY, QR, TRIANGULAR, Layout, StageCost, Work
+from ..runtime.units import CHUNK
+from .sizes import Sizes
+from .tiling import Pattern
+
+LARGEST_STORED = 2**30  # bytes per rank; the kernel recomputes more than that as fast as a disk reads it
+DISTRIBUTED_FROM = 1500  # RI functions; fewer are factorised faster than ScaLAPACK loads
+FLOPS_PER_TWO_CENTRE = 750  # per element of M and of V
+
+
+def is_stored(pattern: Pattern, ranks: int, budget: float) -> bool:
+    return bool(8 * pattern.block_sizes.sum() < ranks * min(budget, LARGEST_STORED))
+
+
+def stored_integrals(sizes: Sizes) -> float:
+    """The doubles that the stage would store, if the disk has space."""
+    resources = sizes.job.resources
+    return sizes.integrals * is_stored(sizes.pattern, resources.ranks, resources.on_this_machine()[1] * 2**20)
+
+
+def demand(sizes: Sizes) -> Demand:
+    """The factors of M and of V. There is one task, the factorisation, so all ranks form one group."""
+    return Demand(2 * sizes.ri_functions**2, CHUNK, tasks=1 if sizes.ri_functions >= DISTRIBUTED_FROM else None)
+
+
+def layout(sizes: Sizes) -> Layout:
+    return Layout(sizes.job.resources, demand(sizes))
+
+
+def cost(sizes: Sizes) -> StageCost:
+    on, size, stored = layout(sizes), sizes.ri_functions, stored_integrals(sizes)
+    matrix = on.shared(FLOPS_PER_TWO_CENTRE * size**2) + on.moved(sizes.triangle / on.groups) + on.summed(size**2)
+    each = matrix + on.factorisation(size, CHOLESKY) + on.factorisation(size, TRIANGULAR) + on.moved(size**2)
+    work = each * 2 + on.factorisation(size, QR) + on.saved(sizes.triangle)
+    if stored:
+        work += on.shared(sizes.kernel_flops) + Work(written=stored / on.ranks)
+    return on.cost(work, 0, 0, sizes.triangle + stored)

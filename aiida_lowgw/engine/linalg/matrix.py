@@ -1,0 +1,280 @@
+"""The matrix type, a NumPy array or a `BlockCyclic`, and what can be done with it beyond its operators.
+
+Of a symmetric or triangular matrix only the upper triangle counts. Fortran sees C-ordered matrices transposed, so
+every call asks for the lower one. What works in place says so, and takes a matrix that is no view.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from scipy.linalg import blas, lapack
+
+from ..runtime.arrays import Array
+from .block_cyclic import BlockCyclic
+
+Matrix = Any
+"""`Array | BlockCyclic`. Code that is written for it uses only what both have."""
+PANEL = 256  # rows that are handled at a time, so that temporaries stay small
+SHIFTS = (1e-10, 1e-9, 1e-8, 1e-7, 1e-6)  # of the diagonal, tried in turn on a matrix that is nearly singular
+
+
+def own_part(matrix: Matrix) -> tuple[Array, Array, Array]:
+    """The rows and columns that this rank holds, and their numbers, which may be written to."""
+    if isinstance(matrix, BlockCyclic):
+        plain = matrix.plain()
+        return plain.grid.owned(plain.shape[0], 0), plain.grid.owned(plain.shape[1], 1), plain.local
+    return np.arange(matrix.shape[0]), np.arange(matrix.shape[1]), matrix
+
+
+def plain(matrix: Matrix) -> Matrix:
+    """A distributed view as a matrix of its own, which is worth it before its parts are asked for many times."""
+    return matrix.plain() if isinstance(matrix, BlockCyclic) else matrix
+
+
+def _summed(matrix: Matrix, partial: Array) -> Array:
+    return matrix.grid.team.sum(partial) if isinstance(matrix, BlockCyclic) else partial
+
+
+def _own_diagonal(matrix: Matrix) -> tuple[Array, Array, tuple[Array, Array]]:
+    rows, columns, local = own_part(matrix)
+    indices, i, j = np.intersect1d(rows, columns, assume_unique=True, return_indices=True)
+    return indices, local, (i, j)
+
+
+def diagonal(matrix: Matrix) -> Array:
+    (indices, local, places), values = _own_diagonal(matrix), np.zeros(min(matrix.shape))
+    values[indices] = local[places]
+    return _summed(matrix, values)
+
+
+def add_to_diagonal(matrix: Matrix, values: float | Array) -> Matrix:
+    """In place."""
+    indices, local, places = _own_diagonal(matrix)
+    local[places] += np.broadcast_to(values, min(matrix.shape))[indices]
+    return matrix
+
+
+def row_dots(first: Matrix, second: Matrix) -> Array:
+    """Σ_j A_ij B_ij, in double precision."""
+    (rows, _, local), values = own_part(first), np.zeros(first.shape[0])
+    values[rows] = np.einsum("ij,ij->i", local, own_part(second)[2])
+    return _summed(first, values)
+
+
+def column_dots(first: Matrix, second: Matrix) -> Array:
+    """Σ_i A_ij B_ij, in double precision."""
+    (_, columns, local), values = own_part(first), np.zeros(first.shape[1])
+    values[columns] = np.einsum("ij,ij->j", local, own_part(second)[2], dtype=float)
+    return _summed(first, values)
+
+
+def dot(first: Matrix, second: Matrix) -> float:
+    """Σ_ij A_ij B_ij."""
+    return float(_summed(first, np.array([np.vdot(own_part(first)[2], own_part(second)[2])]))[0])
+
+
+def largest(matrix: Matrix) -> float:
+    """The largest absolute value."""
+    own = float(np.abs(own_part(matrix)[2]).max(initial=0))
+    return max(matrix.grid.team.gather(own)) if isinstance(matrix, BlockCyclic) else own
+
+
+def upper(matrix: Matrix) -> Matrix:
+    """Zero what lies below the diagonal, in place."""
+    rows, columns, local = own_part(matrix)
+    for values, first in zip(local, np.searchsorted(columns, rows), strict=True):
+        values[:first] = 0
+    return matrix
+
+
+def mirror(symmetric: Matrix) -> Matrix:
+    """Fill the lower triangle too, in place."""
+    if isinstance(symmetric, BlockCyclic):
+        symmetric += add_to_diagonal(upper(symmetric), -diagonal(symmetric) / 2).T
+        return symmetric
+    for row in range(0, len(symmetric), PANEL):
+        rows = slice(row, row + PANEL)
+        symmetric[rows, :row] = symmetric[:row, rows].T
+        symmetric[rows, rows] = np.triu(symmetric[rows, rows]) + np.triu(symmetric[rows, rows], 1).T
+    return symmetric
+
+
+def _blas(name: str, like: Array) -> Any:
+    return blas.get_blas_funcs(name, dtype=like.dtype)
+
+
+def _for_fortran(matrix: Array) -> tuple[Array, int]:
+    """An array that Fortran takes without a copy, and whether it must transpose it to get the matrix's transpose."""
+    return (matrix.T, 0) if matrix.flags.c_contiguous else (matrix, 1)
+
+
+def product(left: Matrix, right: Matrix, add_to: Matrix | None = None) -> Matrix:
+    """left @ right, which may be added to some whole rows of a matrix. It is for loops that also use the other calls
+    here: NumPy has a BLAS of its own, and the idle threads of each would slow the other."""
+    if isinstance(left, BlockCyclic):
+        return left @ right if add_to is None else add_to.add_product(left, right)
+    (a, trans_a), (b, trans_b) = _for_fortran(right), _for_fortran(left)
+    target = {} if add_to is None else {"beta": 1.0, "c": add_to.T, "overwrite_c": 1}
+    return _blas("gemm", left)(1.0, a, b, trans_a=trans_a, trans_b=trans_b, **target).T
+
+
+def add_gram(total: Matrix, rows: Matrix, factor: float = 1.0) -> Matrix:
+    """total += factor · rowsᵀ rows, in place."""
+    if not rows.size:
+        return total
+    if isinstance(total, BlockCyclic):
+        total.call("syrk", "L", rows.letter, *rows.shape[::-1], float(factor), rows, 1.0, total)
+    else:
+        a, trans = _for_fortran(rows)
+        blas.dsyrk(factor, a, beta=1.0, c=total.T, trans=trans, lower=1, overwrite_c=1)
+    return total
+
+
+def symmetric_product(rows: Matrix, symmetric: Matrix) -> Matrix:
+    """rows @ A."""
+    if not isinstance(rows, BlockCyclic):
+        return blas.dsymm(1.0, symmetric.T, rows.T, lower=1).T
+    result = 0.0 * rows
+    rows.call("symm", "L", "L", *rows.shape[::-1], 1.0, symmetric, rows, 0.0, result)
+    return result
+
+
+def _triangular(routine: str, matrix: Matrix, triangle: Matrix, on_left: bool, transposed: bool) -> Matrix:
+    if not matrix.size:
+        return matrix
+    if not isinstance(matrix, BlockCyclic):
+        if routine == "trsm" and len(matrix) == 1 and not on_left:
+            return blas.dtrsv(triangle.T, matrix[0], lower=1, trans=int(transposed), overwrite_x=1)[None]
+        options = {"side": int(on_left), "lower": 1, "trans_a": int(transposed), "overwrite_b": 1}
+        return _blas(routine, matrix)(1.0, triangle.T, matrix.T, **options).T
+    matrix.call(routine, "LR"[on_left], "L", "NT"[transposed], "N", *matrix.shape[::-1], 1.0, triangle, matrix)
+    return matrix
+
+
+def multiply(matrix: Matrix, triangle: Matrix, on_left: bool = False, transposed: bool = False) -> Matrix:
+    """B ← B U in place; or U B `on_left`, and with Uᵀ if `transposed`."""
+    return _triangular("trmm", matrix, triangle, on_left, transposed)
+
+
+def divide(matrix: Matrix, triangle: Matrix, on_left: bool = False, transposed: bool = False) -> Matrix:
+    """As `multiply`, with U⁻¹."""
+    return _triangular("trsm", matrix, triangle, on_left, transposed)
+
+
+def solve_positive(matrix: Matrix, factor: Matrix, on_left: bool = False) -> Matrix:
+    """B ← B A⁻¹ in place, or A⁻¹ B `on_left`, from the `cholesky` factor of A."""
+    return divide(divide(matrix, factor, on_left, transposed=on_left), factor, on_left, transposed=not on_left)
+
+
+def quadratic_forms(rows: Matrix, symmetric: Matrix) -> Array:
+    """rᵀ A r for each row r, at half the cost of a matrix product, in the precision of A."""
+    halves = diagonal(symmetric) / 2
+    half = multiply(rows.astype(symmetric.dtype), add_to_diagonal(symmetric, -halves), transposed=True)
+    add_to_diagonal(symmetric, halves)
+    return 2 * row_dots(half, rows)
+
+
+def congruence(symmetric: Matrix, triangle: Matrix) -> Matrix:
+    """A ← U A Uᵀ, in place."""
+    if not isinstance(symmetric, BlockCyclic):
+        return lapack.dsygst(symmetric.T, triangle.T, itype=2, lower=1, overwrite_a=1)[0].T
+    scale, info = np.ones(1), np.zeros(1, np.int32)
+    symmetric.call("sygst", 2, "L", len(symmetric), symmetric, triangle, scale, info)
+    return symmetric
+
+
+def _factorise(routine: str, matrix: Matrix, *letters: str) -> Matrix:
+    """One of LAPACK's routines that take a triangle alone, in place."""
+    if isinstance(matrix, BlockCyclic):
+        info = np.zeros(1, np.int32)
+        matrix.call(routine, "L", *letters, len(matrix), matrix, info)
+        matrix.grid.team.sum(info)
+    else:
+        overwrite = "overwrite_a" if routine == "potrf" else "overwrite_c"
+        matrix, info = getattr(lapack, f"d{routine}")(matrix.T, lower=1, **{overwrite: 1})
+        matrix = matrix.T
+    if info:
+        raise np.linalg.LinAlgError("the matrix is not positive definite")
+    return matrix
+
+
+def cholesky(symmetric: Matrix) -> Matrix:
+    """U with UᵀU = A, in place."""
+    return upper(_factorise("potrf", symmetric))
+
+
+def damped_cholesky(make: Callable[[], Matrix], shifts: tuple[float, ...] = SHIFTS) -> tuple[Matrix, int]:
+    """U with UᵀU = A + δ diag(A), for the first δ that allows it, and how many functions depend on those before them.
+
+    `make` returns A anew. Damping is smooth and needs no pivots, so it gives the same on any number of ranks.
+    """
+    for shift in shifts:
+        matrix = make()
+        lengths = diagonal(matrix)
+        lengths = np.maximum(lengths, 1e-8 * lengths.max())
+        try:
+            factor = cholesky(add_to_diagonal(matrix, shift * lengths))
+        except np.linalg.LinAlgError:
+            del matrix
+            continue
+        return factor, int((diagonal(factor) ** 2 < 10 * shift * lengths).sum())
+    raise np.linalg.LinAlgError("the matrix is far from positive definite")
+
+
+def invert_positive(symmetric: Matrix) -> Matrix:
+    """A ← A⁻¹, in place."""
+    return _factorise("potri", _factorise("potrf", symmetric))
+
+
+def invert_triangular(triangle: Matrix) -> Matrix:
+    """U ← U⁻¹, in place."""
+    return _factorise("trtri", triangle, "N")
+
+
+def _call_with_workspace(matrix: BlockCyclic, routine: str, *arguments: Any, integers: bool = False) -> None:
+    """The first call asks how much it needs."""
+    spaces: list[Array] = [np.zeros(1, kind) for kind in ("f8", "i4")[: 1 + integers]]
+    info = np.zeros(1, np.int32)
+    matrix.call(routine, *arguments, *(part for space in spaces for part in (space, -1)), info)
+    margin = 2 * matrix.grid.block * max(matrix.shape)  # some builds of pdsyevd ask for too little
+    spaces = [np.empty(int(space[0]) + margin, space.dtype) for space in spaces]
+    matrix.call(routine, *arguments, *(part for space in spaces for part in (space, len(space))), info)
+    if info:
+        raise np.linalg.LinAlgError(f"{routine} failed with status {info[0]}")
+
+
+def row_factor(rows: Matrix) -> Matrix:
+    """U with UᵀU = X Xᵀ and a positive diagonal, by a QR decomposition, which does not square the condition.
+
+    X is destroyed. It has no more rows than columns.
+    """
+    count = len(rows)
+    if isinstance(rows, BlockCyclic):
+        _call_with_workspace(rows, "geqrf", *rows.shape[::-1], rows, np.empty(count + rows.grid.block))
+    else:
+        rows = lapack.dgeqrf(rows.T, lwork=128 * count, overwrite_a=1)[0].T
+    factor = upper(rows[:, :count].T.copy())
+    factor *= np.where(diagonal(factor) < 0, -1.0, 1.0)[:, None]
+    return factor
+
+
+def distributed_eigh(symmetric: BlockCyclic) -> tuple[Array, BlockCyclic]:
+    """As NumPy's `eigh`, for a matrix with both triangles."""
+    from . import elpa
+
+    work, vectors = symmetric.copy(), BlockCyclic.zeros(symmetric.grid, symmetric.shape)
+    if solver := elpa.library():
+        values = elpa.eigenvalues(solver, work, vectors)
+    else:
+        values = np.empty(len(work))
+        _call_with_workspace(work, "syevd", "V", "L", len(work), work, values, vectors, integers=True)
+    return values, vectors.T.copy()
+
+
+def gram_factor(gram: Array) -> Array:
+    """F with F Fᵀ = A, and as many columns as A has rank, for a small array with both triangles."""
+    lower, pivots, rank, _ = lapack.dpstrf(gram, tol=1e-12 * max(1.0, gram.max()), lower=1)
+    return np.tril(lower[:, :rank])[np.argsort(pivots)]

@@ -1,0 +1,148 @@
+"""What the screening stage costs with each algorithm, and which is the cheapest."""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import numpy as np
+
+from ..integrals.cost import stored_integrals
+from ..integrals.sizes import FLOPS_PER_COPY, Sizes
+from ..linalg.algebra import BUFFERS, FILLED, Demand
+from ..linalg.cost import INVERSE, TRIANGULAR, Layout, StageCost, Work
+from ..linalg.stored import panels_per_band
+from ..runtime.arrays import Array
+from ..separable.cost import FitCost
+from ..separable.factorised import BLOCK
+from . import dense, separable, sparse
+
+ALIVE = 0.8  # share of the transitions that have not decayed, averaged over the times
+SYRK_FLOPS = 1.25  # per transition and element of χ⁰
+FLOPS_PER_SCALING = 200  # of a number that is multiplied on its own
+FLOPS_PER_TILE = 1e8  # of the bookkeeping of one RI tile at one time
+SPARSE_EFFICIENCY = 0.65
+SEPARABLE_EFFICIENCY = 0.85
+SEPARABLE_MARGIN = 1.3  # it is an approximation, and so must save that much to be chosen
+SINGLE_UP_TO = 16  # minimax points with which a large system's grid allows single precision
+
+
+def least_demand(sizes: Sizes) -> Demand:
+    """Of any algorithm: U and one χ⁰, beside the orbitals."""
+    square = sizes.ri_functions**2
+    return Demand(2 * square + sizes.orbitals, min(BUFFERS / 2, square), tasks=sizes.points)
+
+
+def word_size(sizes: Sizes) -> float:
+    """Of the large products of `separable`, in doubles."""
+    return 0.5 if sizes.ri_functions >= separable.SINGLE_FROM and sizes.points <= SINGLE_UP_TO else 1.0
+
+
+class ScreeningCost:
+    def __init__(self, sizes: Sizes) -> None:
+        self.sizes, self.fit = sizes, FitCost(sizes)
+        self._transitions = sum(count * (sizes.functions - count) for count in sizes.occupied)
+
+    @cached_property
+    def sparse_tile_flops(self) -> Array:
+        return sparse.tile_flops(self.sizes.pattern) * self.sizes.spins
+
+    def _point_flops(self, algorithm: str) -> float:
+        sizes, size = self.sizes, self.sizes.ri_functions
+        if algorithm == "sparse":
+            return float(self.sparse_tile_flops.sum()) / SPARSE_EFFICIENCY + FLOPS_PER_TILE * len(sizes.pattern.aux)
+        if algorithm == "separable":
+            count, band = self.fit.points, self.fit.fit.band
+            greens = ALIVE * sizes.functions * sizes.spins + FLOPS_PER_SCALING
+            return count * (count * (band + greens) + 2 * band * size) / SEPARABLE_EFFICIENCY
+        return ALIVE * self._transitions * size * (SYRK_FLOPS * size + FLOPS_PER_SCALING)
+
+    def chi0_choices(self) -> dict[str, float]:
+        """The flops of χ⁰ by each algorithm."""
+        sizes = self.sizes
+        transforms = sum(sizes.kernel_flops + sizes.transform_flops(n, sizes.functions - n) for n in sizes.occupied)
+        once = {"dense": transforms, "sparse": sizes.kernel_flops, "separable": self.fit.flops}
+        return {name: flops + sizes.points * self._point_flops(name) for name, flops in once.items()}
+
+    @cached_property
+    def algorithm(self) -> str:
+        """It depends on the system and the settings alone, so every machine makes the same choice."""
+        chosen = self.sizes.job.settings.algorithm
+        if chosen not in ("auto", "tensor"):
+            return chosen
+        costs = self.chi0_choices()
+        costs["separable"] *= SEPARABLE_MARGIN if chosen == "auto" else np.inf
+        return min(costs, key=costs.__getitem__)
+
+    @property
+    def _separable_point(self) -> float:
+        """The doubles of a group at one time: χ⁰ twice, and the orbitals at the points, plain and decayed."""
+        sizes = self.sizes
+        return word_size(sizes) * 2 * (sizes.ri_functions**2 + self.fit.points * sizes.functions * sizes.spins)
+
+    def demand(self) -> Demand:
+        sizes, least = self.sizes, least_demand(self.sizes)
+        if self.algorithm == "separable":
+            matrices = max(least.matrices, sizes.orbitals + max(self.fit.matrices, self._separable_point))
+            y = word_size(sizes) * self.fit.points * self.fit.fit.band
+            return least._replace(matrices=matrices, own=max(least.own, self.fit.own), kept=y)
+        if self.algorithm == "sparse":
+            matrices = max(least.matrices, 4 * sizes.orbitals)
+            return least._replace(matrices=matrices, own=max(least.own, sparse.task_size(sizes.pattern)))
+        return least
+
+    def layout(self) -> Layout:
+        return Layout(self.sizes.job.resources, self.demand())
+
+    def _dense(self, on: Layout, stored: bool) -> tuple[Work, float]:
+        sizes, size = self.sizes, self.sizes.ri_functions
+        parts = [sizes.transform(on, n, sizes.functions - n, stored) for n in sizes.occupied if n]
+        point = on.product(size, size, ALIVE * self._transitions / on.groups, SYRK_FLOPS + FLOPS_PER_SCALING / size)
+        point += on.summed(size**2) + on.moved(ALIVE * self._transitions * size / on.groups)
+        working = max(size * (size + min(dense.ROWS, self._transitions)) / on.members, *(part[1] for part in parts))
+        return sum((part[0] for part in parts), point * sizes.points), self._transitions * size / on.ranks + working
+
+    def _sparse(self, on: Layout, stored: bool) -> tuple[Work, float]:
+        sizes, pattern = self.sizes, self.sizes.pattern
+        greens = on.product(sizes.functions, sizes.functions, sizes.functions, sizes.spins)
+        greens += on.moved(2 * sizes.spins * float(pattern.near_sizes.sum()) * sizes.functions / on.groups)
+        work = (greens + on.shared(self._point_flops("sparse"))) * sizes.points
+        work += on.verified(sizes.integrals) if stored else on.shared(sizes.kernel_flops)
+        is_whole = sizes.integrals < sparse.TENSOR_SHARE * on.room
+        if not is_whole:
+            work += on.moved(sizes.points * float(pattern.areas @ pattern.counts_from.sum(axis=1)), on.ranks)
+        per_thread = sparse.task_size(pattern) / 2 + pattern.panel_volume(int(pattern.tile_sizes.argmax()))
+        held = sizes.integrals / (1 if is_whole else on.ranks) + 2 * sizes.points * sizes.orbitals / on.members
+        return work, held + on.threads * per_thread
+
+    def _separable(self, on: Layout, stored: bool) -> tuple[Work, float]:
+        sizes, size, count, word = self.sizes, self.sizes.ri_functions, self.fit.points, word_size(self.sizes)
+        (work, fitting), band = self.fit.work(on, stored), self.fit.fit.band
+        height = min(count, BLOCK * panels_per_band(on.members))
+        pair = on.product(height, height, ALIVE * sizes.functions * sizes.spins) + on.product(band, height, height)
+        point = (pair * ((count / height + 1) / 2) + on.product(band, size, height)) * (count / height)
+        point = point * (word / SEPARABLE_EFFICIENCY) + on.moved(size**2)
+        work += point * on.turns(sizes.points) + on.loaded(count * size) + on.loaded(count * band) * self.fit.is_local
+        work += on.product(
+            count, sizes.functions * sizes.spins, min(sizes.functions, 2 * sizes.pattern.near_sizes.max())
+        )
+        return work, max(fitting, (self._separable_point + word * (count * band + 3 * height * size)) / on.members)
+
+    def cost(self) -> StageCost:
+        sizes, size, on = self.sizes, self.sizes.ri_functions, self.layout()
+        stack, stored, is_separable = (
+            sizes.points * sizes.triangle,
+            stored_integrals(sizes),
+            self.algorithm == "separable",
+        )
+        work, doubles = getattr(self, f"_{self.algorithm}")(on, bool(stored))
+        work += on.verified(sizes.orbitals + sizes.triangle + stored) + on.loaded(sizes.orbitals) + on.saved(stack) * 2
+        has_factor = not is_separable or self.fit.is_local
+        frequency = on.factorisation(size, INVERSE) + on.factorisation(size, 2 * TRIANGULAR) * has_factor
+        fitting = max(1, int((FILLED * on.room - BUFFERS) * on.members / size**2) - 1)
+        at_once = min(on.turns(sizes.points), fitting)
+        work += frequency * on.turns(sizes.points) + on.loaded(size**2, sizes.triangle) * has_factor
+        work += on.verified(stack * np.ceil(on.turns(sizes.points) / at_once)) + on.moved(stack, on.ranks)
+        work += on.shared(stack * (2 * sizes.points + 2 * FLOPS_PER_COPY))
+        doubles = max(doubles, (at_once + has_factor) * size**2 / on.members + min(BUFFERS, 2 * stack))
+        scratch, kept = stack + is_separable * self.fit.scratch, stack + is_separable * self.fit.points * size
+        return on.cost(work, doubles + sizes.orbitals / on.members, scratch, kept)

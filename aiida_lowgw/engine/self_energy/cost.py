@@ -1,0 +1,108 @@
+"""What the self-energy stage and the evGW0 loop cost."""
+
+from __future__ import annotations
+
+from ..integrals.cost import stored_integrals
+from ..integrals.sizes import Sizes
+from ..linalg.algebra import BUFFERS, Demand
+from ..linalg.cost import TRIANGULAR, Layout, StageCost, Work
+from ..linalg.stored import panels_per_band
+from ..screening.cost import least_demand, word_size
+from ..screening.separable import BREAK_EVEN
+from ..separable.factorised import BLOCK, point_count
+from .builder import ROWS
+from .low_poles import TRANSITIONS
+
+FLOPS_PER_LEVEL = {"w": 6e9, "pade": 3e8}  # of the continuation and the search for roots
+LOOP_FLOPS_PER_LEVEL, LOOP_FLOPS_PER_PAIR = 5e9, 1e7  # of all cycles of evGW0
+NEAR_PER_OCCUPIED = 1.5  # orbitals within the range in which roots are sought
+EXTRA_ROWS = 10  # occupied orbitals below the levels that have low transitions
+POLES = 50  # of W that are found exactly
+FORM_FLOPS = 1.3  # per element of W, of one quadratic form
+SPARSE_FLOPS = 3.0  # per product of a half-transformed integral with W or G
+
+
+class SelfEnergyCost:
+    def __init__(self, sizes: Sizes, algorithm: str) -> None:
+        self.sizes, self.algorithm = sizes, algorithm
+        (holes, particles), occupied = sizes.job.settings.window, max(sizes.occupied)
+        self.levels = min(holes, occupied) + min(particles, sizes.functions - occupied)
+        """Of each spin, like `near`."""
+        self.near = min(sizes.functions, self.levels + NEAR_PER_OCCUPIED * occupied)
+        few_far = self.levels * (sizes.functions - self.near) <= BREAK_EVEN * sizes.ri_functions
+        if algorithm == "dense" or (algorithm == "separable" and few_far):
+            self.near = sizes.functions
+        self._word = word_size(sizes) if algorithm == "separable" else 1.0
+        self._count = point_count(sizes.ri_functions, sizes.job.settings.separable_ratio)
+
+    @property
+    def _elements(self) -> float:
+        """The doubles of the result, which every rank holds."""
+        return self.sizes.spins * self.levels * self.near * (self.sizes.points + POLES)
+
+    def demand(self) -> Demand:
+        sizes, least, has_far = self.sizes, least_demand(self.sizes), self.near < self.sizes.functions
+        matrices, kept = least.matrices, 0.0
+        if has_far and self.algorithm == "sparse":
+            matrices += 4 * sizes.functions**2
+        if has_far and self.algorithm == "separable":
+            matrices += self._word * 2 * self._count * sizes.functions
+            kept = self._word * self._count * sizes.ri_functions
+        own = least.own + self._elements + 4 * TRANSITIONS * sizes.ri_functions
+        return Demand(matrices, own, kept, sizes.points if has_far else None)
+
+    def layout(self) -> Layout:
+        return Layout(self.sizes.job.resources, self.demand())
+
+    def _far(self, on: Layout) -> Work:
+        """Of one spin."""
+        sizes, size, count = self.sizes, self.sizes.ri_functions, self._count
+        work = on.verified(sizes.points * sizes.triangle) + on.moved(sizes.points * sizes.triangle, on.ranks)
+        if self.algorithm == "sparse":
+            half = float(sizes.pattern.aux.sizes @ sizes.pattern.near_sizes)
+            point = Work(SPARSE_FLOPS * self.levels * half * (size / 2 + 2 * sizes.functions) / on.members)
+            point += on.factorisation(size, 2 * TRIANGULAR) + on.moved(size**2)
+            return work + point * on.turns(sizes.points) + on.loaded(size**2, sizes.triangle)
+        height = min(count, BLOCK * panels_per_band(on.members))
+        pair = on.product(height, height, size + sizes.functions - self.near) + on.product(
+            height, self.levels, 2 * height
+        )
+        point = (on.product(height, size, size) + pair * ((count / height + 1) / 2)) * (self._word * count / height)
+        return work + point * on.turns(sizes.points) + on.loaded(count * size)
+
+    def cost(self) -> StageCost:
+        sizes, size, on, stored = self.sizes, self.sizes.ri_functions, self.layout(), stored_integrals(self.sizes)
+        pairs, z = self.levels * self.near / on.groups, self._count * size * (self.algorithm == "separable")
+        each, buffers = sizes.transform(on, self.levels + EXTRA_ROWS, self.near, bool(stored))
+        each += on.product(pairs, size, size, TRIANGULAR) + on.product(pairs, size, size, FORM_FLOPS) * (
+            self._word * sizes.points
+        )
+        each += on.shared(self.levels * FLOPS_PER_LEVEL[sizes.job.settings.continuation], self.levels) + on.verified(z)
+        if self.near < sizes.functions:
+            each += self._far(on)
+        frequency = on.product(TRANSITIONS / on.groups, size, size) + Work(written=TRANSITIONS * size / on.ranks)
+        frequency += Work(sent=2 * TRANSITIONS * size * (1 - 1 / on.ranks), read=TRANSITIONS * size / on.ranks)
+        work = each * sizes.spins + frequency * sizes.points + on.loaded(size**2, sizes.triangle) * (sizes.points + 1)
+        work += on.verified(sizes.orbitals + (sizes.points + 1) * sizes.triangle + stored + z) + on.loaded(
+            sizes.orbitals
+        )
+        rows = sizes.spins * pairs * size / on.members
+        working = max(buffers, (size**2 * (self._word < 1) / 2 + min(ROWS, pairs) * size) / on.members)
+        doubles = rows + working + (size**2 + sizes.orbitals) / on.members + on.demand.own
+        if self.near < sizes.functions:
+            far = (
+                on.demand.per_rank(on.members)
+                + (on.demand.kept + self._word * on.turns(sizes.points) * size**2) / on.members
+            )
+            doubles = max(doubles, far + BUFFERS)
+        spilled = max(0.0, rows + on.demand.per_rank(on.members) - on.room) * on.ranks
+        work += Work(written=1.0, read=sizes.points + 1.0) * (spilled / on.ranks)
+        return on.cost(work, doubles, spilled + sizes.points * TRANSITIONS * size, self._elements)
+
+    def loop_layout(self) -> Layout:
+        return Layout(self.sizes.job.resources, Demand(0, self._elements))
+
+    def loop_cost(self) -> StageCost:
+        on, levels = self.loop_layout(), self.levels * self.sizes.spins
+        work = on.shared(levels * (LOOP_FLOPS_PER_LEVEL + LOOP_FLOPS_PER_PAIR * self.near), levels)
+        return on.cost(work, 2 * self._elements, 0, 0)

@@ -1,0 +1,80 @@
+"""What the points and the fit cost."""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+from ..integrals.sizes import Sizes
+from ..linalg.cost import CHOLESKY, EIGENVECTORS, QR, TRIANGULAR, Layout, Work
+from .factorised import point_count
+from .fit import PRODUCTS_AT_ONCE
+from .orbital_products import fitted_orbitals
+from .regions import FitSizes
+
+FLOPS_PER_POINT = 1.5e8  # of choosing the points
+START_FLOPS = 1e11  # of loading PySCF, for the values of the AOs
+
+
+class FitCost:
+    def __init__(self, sizes: Sizes) -> None:
+        self.sizes, self.points = sizes, point_count(sizes.ri_functions, sizes.job.settings.separable_ratio)
+
+    @cached_property
+    def fit(self) -> FitSizes:
+        return FitSizes.cheapest(self.sizes.pattern.aux, self.sizes.job.settings.cutoff_bohr, self.points)
+
+    @property
+    def is_local(self) -> bool:
+        return len(self.fit.regions) > 1
+
+    @property
+    def orbitals(self) -> tuple[int, int]:
+        """The combinations on each side of the fitted products."""
+        return fitted_orbitals(int(2 * sum(self.sizes.occupied)), int(self.sizes.functions), self.fit.largest)
+
+    @property
+    def flops(self) -> float:
+        sizes, fit = self.sizes, self.fit
+        transforms = (sizes.kernel_flops + sizes.transform_flops(*self.orbitals)) * fit.transformed / sizes.ri_functions
+        by_point = FLOPS_PER_POINT + fit.band * sizes.ri_functions
+        return self.points * by_point + transforms + fit.flops(*self.orbitals) + START_FLOPS
+
+    @property
+    def matrices(self) -> float:
+        """The doubles of a group: the normal equations of a region and their solution, beside A or U."""
+        rows, columns = self.fit.largest, self.fit.columns.max()
+        return max(rows * (rows + columns), 2 * rows * columns) + self.is_local * self.sizes.ri_functions**2
+
+    @property
+    def own(self) -> float:
+        """The doubles of each rank: the combined orbitals, as coefficients and at the points, and a part of K."""
+        return sum(self.orbitals) * (self.sizes.functions + 2 * self.fit.largest) + PRODUCTS_AT_ONCE
+
+    @property
+    def scratch(self) -> float:
+        """The doubles of A, B and Y on disk."""
+        own_columns = [self.fit.aux.sizes[region.tiles].sum() for region in self.fit.regions]
+        return self.is_local * float(2 * self.sizes.triangle + self.fit.rows @ own_columns)
+
+    def work(self, on: Layout, stored: bool) -> tuple[Work, float]:
+        """With the most doubles that a rank uses."""
+        sizes, fit, size, (left, right) = self.sizes, self.fit, self.sizes.ri_functions, self.orbitals
+        count, rows, columns = len(fit.regions), float((fit.rows**2).mean() ** 0.5), float(fit.columns.mean())
+        apart = count >= on.groups  # each group takes whole regions; otherwise a share of the functions of each
+        own_columns = columns / (1 if apart else on.groups)
+        region = on.product(rows, own_columns, left * right) + on.product(rows, own_columns, rows, 2 * TRIANGULAR)
+        region += on.factorisation(rows, CHOLESKY) + Work(rows**2 * (left + right) / on.members)
+        region += on.moved(rows * own_columns) + on.summed(rows * columns) * (not apart)
+        transform, buffers = sizes.transform(on, left, right, stored)
+        if on.members == 1:
+            transform = Work(transform.flops, read=transform.read)
+        work = region * (on.turns(count) if apart else count) + transform * (fit.transformed / size)
+        work += on.shared(self.points * FLOPS_PER_POINT, len(sizes.job.system.kinds)) + Work(START_FLOPS)
+        work += on.factorisation(sizes.functions, EIGENVECTORS) * sizes.spins
+        work += on.product(self.points / on.groups, size, fit.band, 1 + self.is_local) + on.saved(self.points * size)
+        work += on.loaded(size**2, sizes.triangle) * (4 if self.is_local else 1)
+        if self.is_local:
+            work += on.factorisation(size, CHOLESKY + TRIANGULAR) + on.saved(self.scratch)
+            work += on.product(columns, columns, size / 2, QR) * on.turns(count) + on.verified(self.scratch)
+        batch = left * right * own_columns / on.members
+        return work, self.matrices / on.members + self.own + batch + buffers

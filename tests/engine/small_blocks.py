@@ -1,0 +1,28 @@
+"""Run the jobs of a JSON list, with blocks so small that little molecules take every path of large ones."""
+
+import json
+import sys
+from pathlib import Path
+
+from aiida_lowgw.engine.job import Job
+from aiida_lowgw.engine.linalg import algebra, stored
+from aiida_lowgw.engine.main import communicator
+from aiida_lowgw.engine.screening import separable, sparse
+from aiida_lowgw.engine.separable import factorised, fit, interpolation, orbital_products
+from aiida_lowgw.engine.stages import run_stage
+
+algebra.ROUND = stored.ROUND = 2**14
+factorised.BLOCK = fit.BLOCK = interpolation.BLOCK = 96
+separable.BREAK_EVEN = orbital_products.UNSKETCHED = 0
+orbital_products.OVERSAMPLING = 2
+
+if __name__ == "__main__":
+    path, reports = Path(sys.argv[1]), []
+    if "spread" in sys.argv:  # too little room for a machine's own copy of the integrals
+        sparse.TENSOR_SHARE = 2e-3
+    for document in json.loads(path.read_text()):
+        job = Job.model_validate(document)
+        job.parents[job.stage].mkdir(exist_ok=True)
+        reports.append(run_stage(job, job.parents[job.stage], comm := communicator(job.resources)))
+    if comm is None or comm.rank == 0:
+        path.with_name("reports.json").write_text(json.dumps(reports))

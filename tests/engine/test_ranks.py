@@ -1,0 +1,123 @@
+"""Every algorithm and both spins, with matrices spread over real MPI ranks by ScaLAPACK."""
+
+import json
+import os
+import signal
+import subprocess
+from pathlib import Path
+
+import h5py
+import psutil
+import pytest
+from support import BIN, Engine, case, eventually, long_except
+
+from aiida_lowgw.engine.direct import launch
+from aiida_lowgw.engine.errors import OverBudgetError
+from aiida_lowgw.engine.job import stages_of
+from aiida_lowgw.engine.runtime.resources import Resources
+
+SMALL = {"points": 6, "levels": [2, 1], "grid_level": 1, "exchange": "fitted", "evgw0": False, "stability": False}
+RUNS = [
+    case(name, algorithm=algorithm, **SMALL | changes)
+    for name, changes in (("water-cutoff-3.0", {"xc": "pbe0"}), ("methyl-radical", {"continuation": "pade"}))
+    for algorithm in ("dense", "sparse", "separable")
+]
+
+
+def start(folder, runs, ranks, *arguments, **variables):
+    resources = Resources(ranks=ranks, threads=1, memory=600)
+    jobs = [Engine(folder).job(run, stage, resources) for run in runs for stage in stages_of(run.settings)]
+    jobs = [
+        job
+        for job in {job.fingerprint(): job for job in jobs}.values()
+        if not job.path(job.parents[job.stage]).exists()
+    ]
+    (folder / "jobs.json").write_text(json.dumps([job.model_dump(mode="json") for job in jobs]))
+    script = [
+        BIN / "python",
+        "-m",
+        "mpi4py",
+        Path(__file__).with_name("small_blocks.py"),
+        folder / "jobs.json",
+        *arguments,
+    ]
+    environment = os.environ | {"LOWGW_BLOCK": "32", "MPIR_CVAR_ENABLE_HEAVY_YIELD": str(int(ranks > 1))} | variables
+    return subprocess.Popen([BIN / "mpiexec", "-n", str(ranks), *script], env=environment)
+
+
+def finish(process, folder):
+    """The reports of the stages that have groups, and all G0W0 energies."""
+    try:
+        assert process.wait(400) == 0
+    finally:
+        process.terminate()
+    reports = json.loads((folder / "reports.json").read_text())
+    return reports, [level["g0w0"] for report in reports for level in report.get("levels", ())]
+
+
+@pytest.fixture(scope="module")
+def one_rank(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("one rank")
+    return finish(start(folder, RUNS, 1), folder)[1]
+
+
+@pytest.mark.parametrize("ranks", long_except([2, 3, 4, 6], 2))
+def test_any_number_of_ranks_agrees_with_one(one_rank, tmp_path, ranks):
+    groups = 2 if ranks == 6 else 1
+    reports, energies = finish(start(tmp_path, RUNS, ranks, LOWGW_GROUPS=str(groups)), tmp_path)
+    assert {report["groups"] for report in reports} == {groups}
+    assert energies == pytest.approx(one_rank, abs=1e-4)
+
+
+def test_the_scf_follows_an_instability_on_many_ranks(engine, tmp_path):
+    run = case("hydrogen-broken-symmetry", broken_symmetry=True, points=6, levels=[1, 1])
+    reports, energies = finish(start(tmp_path, [run], 2, LOWGW_GROUPS="1", LOWGW_BLOCK="2"), tmp_path)
+    assert reports[0]["s_squared"] > 0.9
+    assert energies == pytest.approx([level.g0w0 for level in engine(run).levels], abs=1e-4)
+
+
+def test_two_nodes_that_share_no_memory(one_rank, tmp_path):
+    """MPICH treats each clique as a node, and talks between them by its network code."""
+    probe = "from mpi4py import MPI; assert MPI.COMM_WORLD.Split_type(MPI.COMM_TYPE_SHARED).size == 1"
+    nodes = {"MPIR_CVAR_NUM_CLIQUES": "2", "FI_PROVIDER": "tcp", "FI_TCP_IFACE": "lo", "UCX_NET_DEVICES": "lo"}
+    subprocess.run([BIN / "mpiexec", "-n", "2", BIN / "python", "-c", probe], env=os.environ | nodes, check=True)
+    energies = finish(start(tmp_path, RUNS[:3], 2, "spread", LOWGW_GROUPS="1", **nodes), tmp_path)[1]
+    assert energies == pytest.approx(one_rank[: len(energies)], abs=1e-4)
+
+
+def test_a_killed_rank_is_resumed_on_another_count(one_rank, tmp_path):
+    process, progress = start(tmp_path, RUNS[2:3], 3, LOWGW_GROUPS="1"), Engine(tmp_path).folder(RUNS[2], "screening")
+
+    def has_progress():
+        """The ranks run only between two looks, so that they cannot outrun the fault."""
+        if not (progress / "chi0.h5.part").exists():
+            return False
+        ranks = [child for child in psutil.Process(process.pid).children(recursive=True) if "python" in child.name()]
+        for rank in ranks:
+            rank.suspend()
+        try:
+            with h5py.File(progress / "chi0.h5.part", locking=False) as file:
+                if file["chi0/marks"][()].any():
+                    ranks[1].send_signal(signal.SIGKILL)
+                    return True
+        except (OSError, KeyError):
+            return False
+        finally:
+            for rank in ranks:
+                rank.resume()
+
+    eventually(has_progress)
+    assert process.wait(100) != 0
+    reports, energies = finish(start(tmp_path, RUNS[2:3], 2), tmp_path)
+    assert reports[0]["chi0_resumed"] > 0
+    assert energies == pytest.approx(one_rank[6:9], abs=1e-4)
+
+
+def test_without_scalapack_whole_matrices_serve_as_far_as_they_fit(one_rank, tmp_path, monkeypatch):
+    monkeypatch.setenv("LOWGW_SCALAPACK", "none")
+    reports, energies = finish(start(tmp_path, RUNS[:1], 2, LOWGW_GROUPS="1"), tmp_path)
+    assert {report["groups"] for report in reports} == {2}
+    assert energies == pytest.approx(one_rank[:3], abs=1e-4)
+    large = case("phosphorene-1x1-evgw0", ri_basis="aug-cc-pV5Z-RIFIT")
+    with pytest.raises(OverBudgetError, match="ScaLAPACK would spread them"):
+        launch(large.job("integrals", Resources(ranks=2, threads=1, memory=140)), tmp_path)
