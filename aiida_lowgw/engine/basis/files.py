@@ -95,7 +95,8 @@ def _one_set(choice: str, text: str, element: str) -> str:
     # The readers also refuse the further sets of other elements.
     unwanted = [one for one in sections if one not in chosen and (one in own or one.names[-1] != "1")]
     edges = [0, *(edge for section in unwanted for edge in section.span), len(text)]
-    return "".join(text[start:stop] for start, stop in zip(edges[::2], edges[1::2], strict=True))
+    kept = "".join(text[start:stop] for start, stop in zip(edges[::2], edges[1::2], strict=True))
+    return re.sub(r"(?m)^\*\n(?:(?:#.*)?\n)*(?=\*$)", "", kept)  # Turbomole's separator, where two now meet
 
 
 @lru_cache(maxsize=8)
