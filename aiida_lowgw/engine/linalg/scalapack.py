@@ -66,11 +66,16 @@ def _loaded_mpi() -> set[str]:
     return {path for path in paths if Path(path).name.split(".so")[0] in ("libmpi", "libmpich")}
 
 
-def load_beside_mpi(paths: list[str]) -> ctypes.CDLL:
-    """Raises OSError for a library that brings another MPI than mpi4py's, since its first call would abort."""
+@cache
+def _own_mpi() -> set[str]:
     from mpi4py import MPI  # noqa: F401
 
-    ours = _loaded_mpi()
+    return _loaded_mpi()
+
+
+def load_beside_mpi(paths: list[str]) -> ctypes.CDLL:
+    """Raises OSError for a library that brings another MPI than mpi4py's, since its first call would abort."""
+    ours = _own_mpi()
     probes = [ctypes.CDLL(path, os.RTLD_LOCAL | os.RTLD_LAZY) for path in paths if "mkl" not in Path(path).name]
     if foreign := _loaded_mpi() - ours:
         for probe in probes:
