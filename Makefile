@@ -1,6 +1,6 @@
 PYTHON ?= python3
 BIN := .venv/bin
-KERNEL := $(wildcard aiida_lowgw/engine/integrals/*.[ch])
+KERNEL := $(wildcard aiida_lowgw/engine/*/*.[ch])
 
 .PHONY: install example test test-long test-openmpi test-cluster test-install lint grids benchmarks
 

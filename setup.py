@@ -1,10 +1,11 @@
-"""Builds the integral kernel once per instruction set; the choice is made at run time."""
+"""Builds each C file once per instruction set; the choice is made at run time."""
 
 import platform
 
 from setuptools import Extension, setup
 
-FOLDER = "aiida_lowgw/engine/integrals"
+ENGINE = "aiida_lowgw/engine"
+SOURCES = {"integrals": ("kernel.c", "boys.h", "lanes.h"), "self_energy": ("contour.c",)}
 BUILDS: dict[str, list[str]] = {"generic": []}
 if platform.machine().lower() in ("x86_64", "amd64"):
     BUILDS["avx2"] = ["-mavx2", "-mfma"]
@@ -13,12 +14,13 @@ if platform.machine().lower() in ("x86_64", "amd64"):
 setup(
     ext_modules=[
         Extension(
-            f"aiida_lowgw.engine.integrals._kernel_{name}",
-            sources=[f"{FOLDER}/kernel.c"],
-            depends=[f"{FOLDER}/boys.h", f"{FOLDER}/lanes.h"],
+            f"aiida_lowgw.engine.{folder}._kernel_{name}",
+            sources=[f"{ENGINE}/{folder}/{source}"],
+            depends=[f"{ENGINE}/{folder}/{header}" for header in headers],
             libraries=["m"],
             extra_compile_args=["-O3", "-std=gnu11", "-g0", "-fno-math-errno", *flags],
         )
+        for folder, (source, *headers) in SOURCES.items()
         for name, flags in BUILDS.items()
     ],
     options={"build_ext": {"parallel": 1}},  # the builds share one object file

@@ -27,28 +27,28 @@ def large_ri_set(carbons: int) -> Prepared:
 
 
 def large_basis() -> Prepared:
-    """A row of 56 ever longer H2: 1,568 AOs, and little else to do."""
-    positions = [[3.0 * k, 0, side * (0.35 + 0.001 * k)] for k in range(56) for side in (-1, 1)]
+    """A row of 40 ever longer H2: 1,120 AOs, and little else to do."""
+    positions = [[3.0 * k, 0, side * (0.35 + 0.001 * k)] for k in range(40) for side in (-1, 1)]
     chain = Molecule(["H"] * len(positions), np.array(positions)).check()
     return setup(chain, "fast", basis="cc-pVTZ", ri_basis="def2-SVP-RIFIT", exchange="ri", grid_level=1, **SMALL)
 
 
 def budget() -> dict[str, Any]:
     """Six ranks, none of which has room for the matrices, against one."""
-    results = {}
-    for prepared, megabytes in ((large_ri_set(24), 800), (large_basis(), 550)):
-        results[prepared.formula] = {
-            "one": {stage: figures(run(prepared, stage)) for stage in STAGES},
-            "six": {stage: figures(run(prepared, stage, ranks=6, threads=1, memory=megabytes)) for stage in STAGES},
-            "budget_mb": megabytes,
-        }
+    results: dict[str, Any] = {}
+    for prepared, megabytes in ((large_basis(), 450), (large_ri_set(24), 800)):
+        own = results[prepared.formula] = {"budget_mb": megabytes, "six": {}, "one": {}}
+        for name, resources in (("six", {"ranks": 6, "threads": 1, "memory": megabytes}), ("one", {})):
+            for stage in STAGES:
+                own[name][stage] = figures(run(prepared, stage, **resources))
+                print(prepared.formula, name, stage, own[name][stage], flush=True)
         discard(prepared, STAGES)
     return results
 
 
 def _counted(prepared: Prepared, stage: str, ranks: int) -> dict[str, Any]:
     """[measured, predicted] of the busiest rank."""
-    resources = {"ranks": ranks, "threads": 1, "memory": 1200}
+    resources = {"ranks": ranks, "threads": 1, "memory": 800}
     report, folder = run(prepared, stage, **resources), folder_of(prepared, stage)
     cost = Model(prepared.job(stage, Resources.parse(resources))).stages[stage]
     counts = [json.loads(path.read_text()) for path in folder.glob("counts_*.json")]
@@ -74,7 +74,7 @@ def counts() -> dict[str, Any]:
     options = [f"-I{prefix}/include", f"{prefix}/lib/libmpi.so.12", f"-Wl,-rpath,{prefix}/lib"]
     subprocess.run(["cc", "-shared", "-fPIC", "-o", counter, HERE / "mpi_counts.c", *options], check=True)
     os.environ["LD_PRELOAD"] = str(counter)
-    cases = [(large_basis(), "dft"), *((large_ri_set(12), stage) for stage in GW_STAGES)]
+    cases = [(large_basis(), "dft"), *((large_ri_set(8), stage) for stage in GW_STAGES)]
     results = {stage: {ranks: _counted(prepared, stage, ranks) for ranks in (1, 2, 4, 8)} for prepared, stage in cases}
     del os.environ["LD_PRELOAD"]
     return results

@@ -48,12 +48,16 @@ def solid_harmonics(l: int) -> Array:
     return table[[2, 0, 1]] if l == 1 else table
 
 
+def compiled_library(module: str) -> ctypes.CDLL:
+    spec = find_spec(module)
+    if spec is None:
+        raise ImportError(f"{module} is not compiled. Install the package: make install")
+    return ctypes.CDLL(spec.origin)
+
+
 @cache
 def load(build: str) -> ctypes.CDLL:
-    spec = find_spec(f"{__package__}.{build}")
-    if spec is None:
-        raise ImportError("The integral kernel is not compiled. Install the package: make install")
-    compiled = ctypes.CDLL(spec.origin)
+    compiled = compiled_library(f"{__package__}.{build}")
     harmonics = np.zeros((MAX_L + 1, *solid_harmonics(MAX_L).shape))
     for l in range(MAX_L + 1):
         table = solid_harmonics(l)

@@ -97,11 +97,13 @@ class Builder:
             values[pairs[pairs >= 0]] = quadratic_forms(rows, w)[pairs >= 0]
         return self._algebra.across.sum(values).reshape(len(self.levels), -1)
 
-    def _residues(self, poles: Poles) -> Array:
+    def residues(self, poles: Poles) -> Array:
+        """(b_nm · y_s)² as [n, m, s]. It is the last use of the b_nm, which are let go."""
         algebra, values = self._algebra, np.zeros((len(self.levels) * len(self.near), len(poles.energies)))
         vectors = algebra.distributed(poles.vectors)
         for pairs, rows in self._rows() if len(vectors) else ():
             values[pairs[pairs >= 0]] = algebra.whole(product(rows, vectors.T))[pairs >= 0] ** 2
+        del self._shelf
         return algebra.across.sum(values).reshape(len(self.levels), len(self.near), -1 if len(vectors) else 0)
 
     def _far(self, w: MatrixStack, edges: Array) -> Array:
@@ -116,12 +118,10 @@ class Builder:
         )
         return contraction.self_energy(channel.coefficients[:, levels[0] : levels[-1] + 1], greens, screened)
 
-    def build(self, w_near: Array, poles: Poles, w: MatrixStack) -> Elements:
-        """`w_near` is W_nm as [n, m, frequency]. The b_nm are let go."""
+    def build(self, w_near: Array, residues: Array, poles: Poles, w: MatrixStack) -> Elements:
+        """`w_near` is W_nm as [n, m, frequency], and `w` is ε⁻¹ − 1."""
         channel, levels, near, energies = self._channel, self.levels, self.near, self._channel.energies
         edges = np.concatenate([[-np.inf], energies, [np.inf]])[[near[0], near[-1] + 2]]
-        residues = self._residues(poles)
-        del self._shelf
         far, vxc = self._far(w, edges), channel.vxc[levels]
         # Symmetry makes Σ of degenerate levels equal; their continuations agree only if their data do.
         for group in _degenerate_sets(np.array([energies[levels], self.sigma_x, vxc])):

@@ -14,11 +14,13 @@ from scipy.interpolate import CubicSpline
 from ..grids.minimax import Grid, lorentzian
 from ..runtime.arrays import Array
 from ..system import HARTREE
+from .contour import Contour, spline_table
 from .elements import Elements
 from .thiele import Thiele
 
 PADE_PARAMETERS = 16
 SPLINE_NODES = 200
+SMOOTH_FROM = 60  # frequencies, from which on the orbitals that none of them crosses are interpolated
 WEAKEST_POLE = 1e-10  # Ha²; it moves no root by more than 0.3 meV
 PADE_TIKHONOV = 1e-6
 
@@ -28,7 +30,7 @@ class Sigma:
     """(ω, η) → Σᶜ(ω), broadened by η; and those of its poles that are known."""
 
     evaluate: Callable[[Array, float], Array]
-    poles: Array
+    poles: Callable[[], Array]
 
     def __call__(self, omega: Array, eta: float) -> Array:
         return self.evaluate(omega, eta)
@@ -68,7 +70,7 @@ class ContourDeformation(Continuation):
 
     def __init__(self, grid: Grid, elements: Elements) -> None:
         super().__init__(grid, elements)
-        self._fits: dict[tuple[int, int], Thiele] = {}
+        self._contours: dict[tuple[int, int], Contour] = {}
 
     @staticmethod
     def far_times(grid: Grid) -> Array:
@@ -81,57 +83,56 @@ class ContourDeformation(Continuation):
         u = np.linspace(0, np.log(2 + 3 * (grid.high + 10) / grid.low), SPLINE_NODES)
         return CubicSpline(u, -grid.from_frequencies(1 / (grid.low * np.expm1(u)[:, None] + grid.energies)))
 
-    def _fit(self, level: int, variant: int) -> Thiele:
-        if (level, variant) not in self._fits:
-            w, points = self.elements.w[level], self.grid.points
-            kept = np.delete(np.arange(points), [[], [0, points - 1], [points // 3, points // 2]][variant])
-            noise = np.maximum(np.abs(w[:, 0]) * 1e-13, 1e-14)
-            rest = w + self.elements.residues[level] @ lorentzian(self.grid.frequencies, self.elements.poles).T
-            self._fits[level, variant] = Thiele.fit(
-                -(self.grid.frequencies[kept] ** 2), rest[:, kept], len(kept), noise
-            )
-        return self._fits[level, variant]
+    @cached_property
+    def _signs(self) -> Array:
+        return np.where(self.elements.occupied[self.elements.near], -1.0, 1.0)
 
-    def sigma(self, level: int, energies: Array, variant: int = 0) -> Sigma:
-        elements, spline, edges = self.elements, self._integral, self.edges(energies)
-        near, sign = energies[elements.near], np.where(elements.occupied[elements.near], -1.0, 1.0)
-        fit, (times, weights) = self._fit(level, variant), self.grid.laplace_rule
+    @cached_property
+    def _table(self) -> Array:
+        return spline_table(self._integral)
+
+    def _contour(self, level: int, variant: int) -> Contour:
+        elements, grid = self.elements, self.grid
+        w, residues = elements.w[level], elements.residues[level]
+        kept = np.delete(
+            np.arange(grid.points), [[], [0, grid.points - 1], [grid.points // 3, grid.points // 2]][variant]
+        )
+        noise, rest = (
+            np.maximum(np.abs(w[:, 0]) * 1e-13, 1e-14),
+            w + residues @ lorentzian(grid.frequencies, elements.poles).T,
+        )
+        fit = Thiele.fit(-(grid.frequencies[kept] ** 2), rest[:, kept], len(kept), noise)
         # At x = 0 a residue takes over from a jump of the integral. They must cancel exactly, since
         # evGW0 ends at x = 0 for m = n; that is also why η sets in gradually.
-        static = fit(np.zeros(len(near))) - elements.residues[level] @ (2 / elements.poles)
-        mismatch = -2 * elements.w[level] @ spline(0.0) - static
+        static = fit(np.zeros(len(w))) - residues @ (2 / elements.poles)
+        mismatch = -2 * w @ self._integral(0.0) - static
+        arrays = {"w": w, "signs": self._signs, "mismatch": mismatch, "residues": residues, "energies": elements.poles}
+        return Contour(self._integral.x[1], grid.low, fit, spline=self._table, **arrays)
 
-        def integral(omega: Array, orbitals: Array) -> Array:
-            x = omega[:, None] - near[orbitals]
-            u = np.log1p(np.abs(x) / self.grid.low) / spline.x[1]
-            interval = np.minimum(u.astype(int), SPLINE_NODES - 2)
-            first, last = interval.min(initial=SPLINE_NODES), interval.max(initial=0) + 1
-            table = spline.c[:, first:last] @ elements.w[level, orbitals].T
-            offset = (u - interval) * spline.x[1]
-            at = (interval - first) * len(orbitals) + np.arange(len(orbitals))
-            value = np.zeros(x.shape)
-            for coefficients in table:
-                value = value * offset + coefficients.take(at)
-            return (np.where(x * sign[orbitals] > 0, sign[orbitals], -sign[orbitals]) * value).sum(axis=1)
+    def sigma(self, level: int, energies: Array, variant: int = 0) -> Sigma:
+        elements, edges, sign, near = self.elements, self.edges(energies), self._signs, energies[self.elements.near]
+        contour, every = self._contours.get((level, variant)) or self._contour(level, variant), np.arange(len(near))
+        if not variant:  # evGW0 asks for it in every cycle
+            self._contours[level, variant] = contour
+        times, weights = self.grid.laplace_rule
 
         def evaluate(omega: Array, eta: float) -> Array:
-            crossed = np.where(sign > 0, near < omega.max(), near > omega.min())
-            x = (omega[:, None] - near[crossed]) * sign[crossed]
-            square = (x + 1j * np.minimum(x, eta) if eta else x) ** 2
-            residues = fit(square, crossed) + mismatch[crossed]
-            for column, strengths in enumerate(2 * elements.poles * elements.residues[level, crossed]):
-                inside = x[:, column] > 0
-                residues[inside, column] += 1 / (square[inside, column, None] - elements.poles**2) @ strengths
-            total = np.where(x > 0, residues, 0) @ sign[crossed] + integral(omega, np.flatnonzero(crossed))
-            total += _smooth(lambda mesh: integral(mesh, np.flatnonzero(~crossed)), omega, self.grid.low)
+            if len(omega) < SMOOTH_FROM:
+                total = contour(near, every, omega, eta)
+            else:
+                crossed = np.where(sign > 0, near < omega.max(), near > omega.min())
+                total = contour(near, every[crossed], omega, eta)
+                total += _smooth(lambda mesh: contour(near, every[~crossed], mesh), omega, self.grid.low)
             for side, direction in enumerate((1, -1)):
                 if np.isfinite(edges[side]):
                     distance = np.maximum(direction * (omega - edges[side]), 0)
                     total += direction * np.exp(-np.outer(distance, times)) @ (weights * elements.far[side, level])
             return total
 
-        poles = near[:, None] + sign[:, None] * elements.poles
-        return Sigma(evaluate, poles[elements.residues[level] > WEAKEST_POLE])
+        def poles() -> Array:
+            return (near[:, None] + sign[:, None] * elements.poles)[elements.residues[level] > WEAKEST_POLE]
+
+        return Sigma(evaluate, poles)
 
 
 def _smooth(function: Callable[[Array], Array], omega: Array, clearance: float) -> Array:
@@ -183,7 +184,7 @@ class Pade(Continuation):
         def evaluate(omega: Array, eta: float) -> Array:
             return fit((omega - origin + 1j * eta)[:, None])[:, 0]
 
-        return Sigma(evaluate, np.empty(0))
+        return Sigma(evaluate, lambda: np.empty(0))
 
 
 CONTINUATIONS: dict[str, type[Continuation]] = {"w": ContourDeformation, "pade": Pade}

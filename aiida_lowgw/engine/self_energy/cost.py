@@ -13,8 +13,8 @@ from ..separable.factorised import BLOCK, point_count
 from .builder import ROWS
 from .low_poles import TRANSITIONS
 
-FLOPS_PER_LEVEL = {"w": 6e9, "pade": 3e8}  # of the continuation and the search for roots
-LOOP_FLOPS_PER_LEVEL, LOOP_FLOPS_PER_PAIR = 5e9, 1e7  # of all cycles of evGW0
+FLOPS_PER_LEVEL = {"w": 1.3e9, "pade": 3e8}  # of the continuation and the search for roots
+LOOP_FLOPS_PER_LEVEL, LOOP_FLOPS_PER_PAIR = 7e8, 2e6  # of all cycles of evGW0
 NEAR_PER_OCCUPIED = 1.5  # orbitals within the range in which roots are sought
 EXTRA_ROWS = 10  # occupied orbitals below the levels that have low transitions
 POLES = 50  # of W that are found exactly

@@ -53,7 +53,8 @@ def roots(sigma: Sigma, static: float, omega: Array, eta: float = 0.0) -> list[R
         return points - static - sigma(points.ravel(), eta).real.reshape(points.shape)
 
     if not eta:
-        poles = sigma.poles[(sigma.poles > omega[0]) & (sigma.poles < omega[-1])]
+        poles = sigma.poles()
+        poles = poles[(poles > omega[0]) & (poles < omega[-1])]
         omega = np.sort(np.concatenate([omega, poles - SLOPE_STEP, poles + 1.1 * SLOPE_STEP]))
     values = residual(omega)
     rising = np.flatnonzero((values[:-1] < 0) & (values[1:] >= 0))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -72,12 +73,12 @@ def run(job: Job, team: Team, folder: Path) -> StageFile:
 
     low = _transform(contraction, builders, limit)
     near, poles = _at_each_frequency(contraction, screening.w, builders, low)
-    solved = []
+    residues, solved = [builder.residues(poles) for builder in builders], []
     arrays: dict[str, Array] = {}
     for spin, builder in enumerate(builders):
-        elements = builder.build(near[spin], poles, screening.w)
+        elements = builder.build(near[spin], residues[spin], poles, screening.w)
         continuation = CONTINUATIONS[job.settings.continuation](screening.grid, elements)
-        own = [solve_level(continuation, n, spin) for n in team.share(range(len(elements.levels)))]
+        own = list(team.map(partial(solve_level, continuation, spin=spin), team.share(range(len(elements.levels)))))
         solved += [item for part in team.gather(own) for item in part]
         arrays |= elements.arrays(spin)
 

@@ -101,7 +101,7 @@ def test_the_default_evgw0_window_converges_and_fragmented_levels_are_flagged(en
 def test_an_evgw0_level_keeps_the_nearer_of_two_close_roots(split, eta):
     """One pole at the static energy gives the roots ±split, with any broadening."""
     root = split / HARTREE
-    sigma = Sigma(lambda omega, width: (root**2 + width**2) / (omega + 1j * width), np.zeros(1))
+    sigma = Sigma(lambda omega, width: (root**2 + width**2) / (omega + 1j * width), lambda: np.zeros(1))
     for start in np.outer([-root, root], [0.8, 0.99, 1.01, 1.3]).ravel():
         found = next_energy(sigma, 0.0, start, eta * root, searching=False)
         assert found == pytest.approx(np.sign(start) * root, abs=1e-5 / HARTREE)
