@@ -225,8 +225,8 @@ def damped_cholesky(make: Callable[[], Matrix], shifts: tuple[float, ...] = SHIF
 
 
 def invert_positive(symmetric: Matrix) -> Matrix:
-    """A ← A⁻¹, in place."""
-    return _factorise("potri", _factorise("potrf", symmetric))
+    """A ← A⁻¹, in place. These are the steps of `potri`, which in MKL can gather a whole matrix on one rank."""
+    return _factorise("lauum", invert_triangular(_factorise("potrf", symmetric)))
 
 
 def invert_triangular(triangle: Matrix) -> Matrix:

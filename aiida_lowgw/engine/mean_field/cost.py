@@ -8,8 +8,9 @@ from ..basis.fitting import fitting_basis
 from ..integrals.orbital_pairs import FEWEST_PER_PASS
 from ..integrals.sizes import FLOPS_PER_HALF_TRANSFORM, FLOPS_PER_INTEGRAL, Sizes
 from ..integrals.tiling import COMPACT_AUX_TILE
-from ..linalg.algebra import BUFFERS, Demand
+from ..linalg.algebra import Demand
 from ..linalg.cost import CHOLESKY, EIGENVECTORS, TRIANGULAR, Layout, StageCost, Work
+from ..runtime.units import CHUNK
 from .methods import exchange_method
 
 PROCESS = 170e6  # bytes of a rank with PySCF loaded
@@ -43,7 +44,7 @@ class MeanFieldCost:
         """The rough potential's fit is a third as large as the accurate one."""
         sizes = self.sizes
         matrices = MATRICES * sizes.orbitals + (1 + 1 / 3**2) * self.fit_functions**2
-        own = min(BUFFERS, matrices) + 2 * COMPACT_AUX_TILE * sizes.functions
+        own = min(CHUNK, matrices) + 2 * COMPACT_AUX_TILE * sizes.functions
         return Demand(matrices, own, tasks=1 if sizes.functions >= DISTRIBUTED_FROM else None)
 
     def layout(self) -> Layout:

@@ -28,7 +28,7 @@ from .resources import Resources
 
 T = TypeVar("T")
 U = TypeVar("U")
-MESSAGE = 2**24  # numbers per collective, far below the 2³¹ at which some MPI libraries fail
+MESSAGE = 2**20  # numbers per collective: MPI buffers as many, and some libraries fail at 2³¹
 BASELINE = 2**28  # bytes of a process that are not the stage's: the interpreter and its libraries
 
 
