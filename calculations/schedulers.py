@@ -17,7 +17,7 @@ OPTIONS, PARALLEL_ENV, TRACKS_MEMORY = "lowgw_options", "lowgw_parallel_env", "l
 """Properties of a computer, which `lowgw setup` sets."""
 
 
-def _counts_machines(computer: orm.Computer) -> bool:
+def counts_machines(computer: orm.Computer) -> bool:
     """SLURM, PBS and Torque do; SGE and LSF count slots."""
     return "num_mpiprocs_per_machine" in computer.get_scheduler().job_resource_class.get_valid_keys()
 
@@ -48,7 +48,7 @@ def _by_slots(computer: orm.Computer, resources: Resources) -> dict[str, Any]:
 
 def job_options(computer: orm.Computer, resources: Resources) -> dict[str, Any]:
     """AiiDA's `metadata.options`."""
-    request = (_by_machines if _counts_machines(computer) else _by_slots)(computer, resources)
+    request = (_by_machines if counts_machines(computer) else _by_slots)(computer, resources)
     options = {"resources": request, "withmpi": resources.ranks > 1} | computer.get_property(OPTIONS, {})
     if computer.scheduler_type == "core.slurm":  # or the other ranks wait for a killed one until the wall time
         options["environment_variables"] = {"SLURM_KILL_BAD_EXIT": "1"}
@@ -103,7 +103,7 @@ def granted(computer: orm.Computer, options: Mapping[str, Any]) -> Resources:
     return Resources(
         ranks=ranks,
         machines=given.get("num_machines") or 1,
-        threads=given.get("num_cores_per_mpiproc") if _counts_machines(computer) else slots // ranks,
+        threads=given.get("num_cores_per_mpiproc") if counts_machines(computer) else slots // ranks,
         memory=options.get("memory_per_rank_mb"),
         walltime=options.get("max_wallclock_seconds"),
     )

@@ -10,6 +10,7 @@ from aiida import orm
 from aiida.engine import ProcessBuilder, calcfunction
 
 from aiida_lowgw.calculations.nodes import basis_texts, structure_node
+from aiida_lowgw.calculations.schedulers import counts_machines
 from aiida_lowgw.engine.errors import InputError
 from aiida_lowgw.engine.plan import refuse_if_too_large, suggest_resources
 from aiida_lowgw.engine.runtime.resources import Resources
@@ -79,7 +80,8 @@ class PhosphoreneWorkChain(StudyWorkChain):
             job = prepare(molecule, settings, files).job(resources=own)
             cores = computer.get_default_mpiprocs_per_machine()
             kilobytes = computer.get_default_memory_per_machine()
-            if computer.scheduler_type != "core.direct" and "ranks" not in own.model_fields_set and cores and kilobytes:
+            is_cluster = computer.scheduler_type != "core.direct" and counts_machines(computer)
+            if is_cluster and "ranks" not in own.model_fields_set and cores and kilobytes:
                 own = suggest_resources(job, cores, kilobytes // 1024).replace(**own.model_dump(exclude_unset=True))
             refuse_if_too_large(job.model_copy(update={"resources": own}), local_work_folder(computer))
             chosen.append(None if own.model_dump(exclude_unset=True) == common else own.model_dump(exclude_unset=True))

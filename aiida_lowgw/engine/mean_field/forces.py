@@ -56,7 +56,10 @@ def _core_gradient(mol: gto.Mole, atom: int, density: Array, weighted: Array) ->
         return 2 * np.einsum("xuv,uv->x", mol.intor(name, shls_slice=(first, last, 0, mol.nbas)), matrix[start:stop])
 
     with (own := mol.copy()).with_rinv_at_nucleus(atom):
-        nucleus = 2 * mol.atom_charge(atom) * np.einsum("xuv,uv->x", own.intor("int1e_iprinv"), density)
+        nucleus = np.zeros(3)
+        for begin, end, top, bottom in mol.aoslice_by_atom():  # all rows at once would be three whole matrices
+            rows = own.intor("int1e_iprinv", shls_slice=(begin, end, 0, mol.nbas))
+            nucleus += 2 * mol.atom_charge(atom) * np.einsum("xuv,uv->x", rows, density[top:bottom])
     names = ["int1e_ipkin", "int1e_ipnuc"] + ["ECPscalar_ipnuc"] * bool(mol.has_ecp())
     return by_centre("int1e_ipovlp", weighted) - sum(by_centre(name, density) for name in names) - nucleus
 

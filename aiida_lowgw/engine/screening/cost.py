@@ -129,11 +129,9 @@ class ScreeningCost:
 
     def cost(self) -> StageCost:
         sizes, size, on = self.sizes, self.sizes.ri_functions, self.layout()
-        stack, stored, is_separable = (
-            sizes.points * sizes.triangle,
-            stored_integrals(sizes),
-            self.algorithm == "separable",
-        )
+        stack = sizes.points * sizes.triangle
+        stored = stored_integrals(sizes)
+        is_separable = self.algorithm == "separable"
         work, doubles = getattr(self, f"_{self.algorithm}")(on, bool(stored))
         work += on.verified(sizes.orbitals + sizes.triangle + stored) + on.loaded(sizes.orbitals) + on.saved(stack) * 2
         has_factor = not is_separable or self.fit.is_local

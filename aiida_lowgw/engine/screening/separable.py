@@ -139,11 +139,9 @@ class Separable(SpaceTimeContraction):
         values, z = self._in_space(sides, lambda block, z: z, 2 * (working + square))
 
         def point(time: float, w: Matrix) -> Array:
-            w, result, factors = (
-                mirror(w),
-                np.zeros((len(greens), levels.shape[1])),
-                self._factors(greens, values, time),
-            )
+            w = mirror(w)
+            result = np.zeros((len(greens), levels.shape[1]))
+            factors = self._factors(greens, values, time)
             for b in range(len(z)):
                 dressed = product(z[b], w)
                 for a in range(b + 1):

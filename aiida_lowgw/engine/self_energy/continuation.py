@@ -97,10 +97,8 @@ class ContourDeformation(Continuation):
         kept = np.delete(
             np.arange(grid.points), [[], [0, grid.points - 1], [grid.points // 3, grid.points // 2]][variant]
         )
-        noise, rest = (
-            np.maximum(np.abs(w[:, 0]) * 1e-13, 1e-14),
-            w + residues @ lorentzian(grid.frequencies, elements.poles).T,
-        )
+        noise = np.maximum(np.abs(w[:, 0]) * 1e-13, 1e-14)
+        rest = w + residues @ lorentzian(grid.frequencies, elements.poles).T
         fit = Thiele.fit(-(grid.frequencies[kept] ** 2), rest[:, kept], len(kept), noise)
         # At x = 0 a residue takes over from a jump of the integral. They must cancel exactly, since
         # evGW0 ends at x = 0 for m = n; that is also why η sets in gradually.

@@ -30,12 +30,10 @@ class Factorised:
     """Z and its points, in a stage file. Points are ordered in compact blocks, which a larger group takes together."""
 
     def __init__(self, algebra: Algebra, file: StageFile, integrals: Integrals) -> None:
-        self.algebra, self.integrals, self.stored_points, self._units = (
-            algebra,
-            integrals,
-            file.units("points"),
-            file.units("z"),
-        )
+        self.algebra = algebra
+        self.integrals = integrals
+        self.stored_points = file.units("points")
+        self._units = file.units("z")
         self.capacity = int(self.stored_points.sizes[0]) // 3
 
     @staticmethod

@@ -49,10 +49,8 @@ class Fit:
             rows = [slice(start, stop) for start, stop in pairwise(np.unique(np.searchsorted(domain, edges)))]
             panels.append(Panels((len(domain), aux.sizes[region.tiles].sum()), rows))
         layout = {"factors": aux.panels.sizes(2), "y": np.concatenate([own.sizes() for own in panels])}
-        file, firsts = (
-            WorkFile(form.algebra.team, path, fingerprint, layout),
-            np.cumsum([0, *(len(p.rows) for p in panels)]),
-        )
+        file = WorkFile(form.algebra.team, path, fingerprint, layout)
+        firsts = np.cumsum([0, *(len(p.rows) for p in panels)])
         self._factors, units = MatrixStack(file.units("factors"), aux.panels), file.units("y")
         self._results = [MatrixStack(units, own, first) for own, first in zip(panels, firsts, strict=False)]
 
