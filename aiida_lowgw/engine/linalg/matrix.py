@@ -18,6 +18,7 @@ from .block_cyclic import BlockCyclic
 Matrix = Any
 """`Array | BlockCyclic`. Code that is written for it uses only what both have."""
 PANEL = 256  # rows that are handled at a time, so that temporaries stay small
+DIAGONAL_BLOCKS = 4  # of a distributed matrix, that are factorised at a time
 SHIFTS = (1e-10, 1e-9, 1e-8, 1e-7, 1e-6)  # of the diagonal, tried in turn on a matrix that is nearly singular
 
 
@@ -202,8 +203,18 @@ def _factorise(routine: str, matrix: Matrix, *letters: str) -> Matrix:
 
 
 def cholesky(symmetric: Matrix) -> Matrix:
-    """U with UᵀU = A, in place."""
-    return upper(_factorise("potrf", symmetric))
+    """U with UᵀU = A, in place.
+
+    Where a group is not all ranks, MKL's `pdpotrf` gathers its matrix on one. So it gets only the diagonal blocks.
+    """
+    if not isinstance(symmetric, BlockCyclic):
+        return upper(_factorise("potrf", symmetric))
+    step = DIAGONAL_BLOCKS * symmetric.grid.block
+    for start in range(0, len(symmetric), step):
+        own, rest = slice(start, start + step), slice(start + step, None)
+        rows = divide(symmetric[own, rest], _factorise("potrf", symmetric[own, own]), on_left=True, transposed=True)
+        add_gram(symmetric[rest, rest], rows, -1.0)
+    return upper(symmetric)
 
 
 def damped_cholesky(make: Callable[[], Matrix], shifts: tuple[float, ...] = SHIFTS) -> tuple[Matrix, int]:
@@ -225,8 +236,8 @@ def damped_cholesky(make: Callable[[], Matrix], shifts: tuple[float, ...] = SHIF
 
 
 def invert_positive(symmetric: Matrix) -> Matrix:
-    """A ← A⁻¹, in place. These are the steps of `potri`, which in MKL can gather a whole matrix on one rank."""
-    return _factorise("lauum", invert_triangular(_factorise("potrf", symmetric)))
+    """A ← A⁻¹, in place."""
+    return _factorise("potri", cholesky(symmetric))
 
 
 def invert_triangular(triangle: Matrix) -> Matrix:
