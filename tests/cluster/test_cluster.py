@@ -30,6 +30,9 @@ class Cluster(Home):
     def control(self, action, *arguments):
         subprocess.run([Path(__file__).with_name("loopback.sh"), action, self.folder, *arguments], check=True)
 
+    def slurm(self, *command):
+        return subprocess.run(command, env=self.env, check=True, capture_output=True, text=True).stdout
+
     def setup(self, *options, status=0):
         return self.lowgw("setup", "--config", "cluster.yaml", *options, status=status)
 
@@ -103,10 +106,13 @@ def test_setup_names_what_is_wrong(cluster, options, message):
 
 
 def test_a_run_survives_a_daemon_restart_and_an_ssh_outage(cluster, engine):
+    """The jobs are held in the queue meanwhile: AiiDA loses a process that it is just creating when it stops."""
+    cluster.slurm("scontrol", "update", "PartitionName=main", "State=DOWN")
     identifier = cluster.submit("run", WATER, *FAST, "--memory", "800M")
-    eventually(lambda: list(cluster.folder.glob("work/*/*/*/dft.h5")))
+    eventually(lambda: time.sleep(0.5) or len(cluster.slurm("squeue", "--noheader").splitlines()) == 2)
     cluster.run("verdi", "daemon", "restart")
     cluster.control("sshd-stop")
+    cluster.slurm("scontrol", "update", "PartitionName=main", "State=UP")
     time.sleep(8)
     cluster.control("sshd-start")
     result = cluster.result(identifier)
@@ -137,8 +143,7 @@ def test_screening_resumes_without_repeating_work(cluster, engine, fault, points
     if fault == "wall time":
         for launcher in cluster.processes("srun"):  # or it may end the job before SLURM has logged the reason
             launcher.suspend()
-        command = ["scontrol", "update", f"JobId={first.environ()['SLURM_JOB_ID']}", "EndTime=now+3"]
-        subprocess.run(command, env=cluster.env, check=True)
+        cluster.slurm("scontrol", "update", f"JobId={first.environ()['SLURM_JOB_ID']}", "EndTime=now+3")
     else:
         second.resume()
         first.kill()
