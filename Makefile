@@ -16,10 +16,10 @@ example: install
 	$(BIN)/lowgw run examples/water.xyz
 
 test: install
-	$(BIN)/pytest --numprocesses 2 --dist loadfile
+	$(BIN)/pytest --numprocesses 2 --dist loadfile --no-loadscope-reorder
 
 test-long: install
-	$(BIN)/pytest --numprocesses 2 --dist loadfile -m long
+	$(BIN)/pytest --numprocesses 2 --dist loadfile --no-loadscope-reorder -m long
 
 # Needs Debian's libscalapack-openmpi-dev and libelpa-dev.
 test-openmpi: install

@@ -2,23 +2,25 @@
 
 from __future__ import annotations
 
-import time
+from functools import cache
 from typing import Any
 
 from harness import save, setup
 
+from aiida_lowgw.engine.integrals.tiling import Pattern
 from aiida_lowgw.engine.plan import CORE_RATE, Model, suggest_resources
 from aiida_lowgw.engine.runtime.resources import Resources
 from aiida_lowgw.systems.phosphorene import sheet
+from aiida_lowgw.systems.preparation import Prepared
 
 CORES, MEGABYTES = 128, 512 * 1024
 NODES = (8, 16, 32, 64, 128)
 
 
 def series_row(size: int) -> dict[str, Any]:
-    prepared = setup(sheet(size), "phosphorene")
+    prepared, pattern = sheet_and_tiles(size)
     resources = suggest_resources(prepared.job(), CORES, MEGABYTES)
-    start, model = time.perf_counter(), Model(prepared.job(resources=resources))
+    model = Model(prepared.job(resources=resources), pattern)
     costs = model.stages
     hours = {stage: cost.seconds(CORE_RATE * model.threads) / 3600 for stage, cost in costs.items()}
     return resources.as_json() | {
@@ -29,14 +31,20 @@ def series_row(size: int) -> dict[str, Any]:
         "least_gb": {stage: round(cost.least_memory / 2**30, 1) for stage, cost in costs.items()},
         "disk_gb": round(model.disk() / 2**30),
         "hours": {stage: round(value, 2) for stage, value in hours.items()},
-        "model_seconds": round(time.perf_counter() - start, 1),
     }
+
+
+@cache
+def sheet_and_tiles(size: int) -> tuple[Prepared, Pattern]:
+    prepared = setup(sheet(size), "phosphorene")
+    return prepared, Model(prepared.job()).sizes.pattern
 
 
 def on_the_papers_nodes(size: int, nodes: int) -> dict[str, Any]:
     """48 cores and 96 GB each."""
+    prepared, pattern = sheet_and_tiles(size)
     resources = Resources(ranks=12 * nodes, machines=nodes, threads=4, memory=7 * 1024)
-    model = Model(setup(sheet(size), "phosphorene").job(resources=resources))
+    model = Model(prepared.job(resources=resources), pattern)
     return {
         "least_gb": round(max(cost.least_memory for cost in model.stages.values()) / 2**30, 1),
         "disk_gb": round(model.disk() / 2**30),
@@ -55,7 +63,7 @@ def saved_by_scaling(size: int) -> dict[str, float]:
 
 
 if __name__ == "__main__":
-    series = {size: series_row(size) for size in range(4, 16)}
-    scaled = {size: saved_by_scaling(size) for size in (4, 8, 15)}
+    series = {size: series_row(size) for size in (4, 6, 8, 10, 15)}
+    scaled = {size: saved_by_scaling(size) for size in (4, 15)}
     nodes = {"L = 15": {32: on_the_papers_nodes(15, 32)}, "L = 10": {n: on_the_papers_nodes(10, n) for n in NODES}}
     save("predictions", {"series": series, "scaled RI": scaled} | nodes)

@@ -34,7 +34,7 @@ def long_except(values, *quick):
     return [value if value in quick else pytest.param(value, marks=pytest.mark.long) for value in values]
 
 
-CASE_NAMES = long_except(CASES, *(CASES.keys() - {"phosphorene-1x1-levels"}))
+CASE_NAMES = long_except(CASES, *(name for name in CASES if not name.startswith("phosphorene")))
 
 
 def molecule(atoms):

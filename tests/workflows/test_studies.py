@@ -82,6 +82,7 @@ def test_a_scan_shares_its_stages(home, folder_study):
     assert (home.path / "scan.png").read_bytes().startswith(b"\x89PNG")
 
 
+@pytest.mark.long
 def test_an_automatic_search_and_one_that_cannot_succeed(home, folder_study):
     helium = home.path / "my molecules" / "helium.xyz"
     assert home.json("converge", helium, *FAST, "--over", "cutoff", "--cutoff", 7)["converged"] == {"cutoff": 7.0}
@@ -90,6 +91,7 @@ def test_an_automatic_search_and_one_that_cannot_succeed(home, folder_study):
     assert "Not converged" in output.stderr
 
 
+@pytest.mark.long
 def test_a_scan_of_the_separable_points(home, folder_study):
     study = home.json("converge", WATER, *FAST, "--values", "separable-ratio=1,2", "--tolerance", 0.05)
     assert {run["settings"]["algorithm"] for run in study["runs"]} == {"separable"}
