@@ -125,7 +125,7 @@ def suggest_resources(job: Job, cores: int, megabytes: int, hours: float = 6.0) 
         if max(cost.least_memory for cost in model.stages.values()) > model.budget:
             continue
         longest = max(cost.seconds(CORE_RATE * model.threads) for cost in model.stages.values())
-        if longest > WORTH_DOUBLING * seconds:
+        if machines > 2 and longest > WORTH_DOUBLING * seconds:  # the second machine is the first to need the network
             break
         best, seconds = trial, longest
         if seconds < 3600 * hours:
