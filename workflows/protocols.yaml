@@ -18,6 +18,7 @@ paper:
   points: 30
   continuation: pade
   algorithm: tensor
+  subspace: 0
 phosphorene:
   basis: aug-cc-pVDZ
   ri_basis: aug-cc-pVDZ-RIFIT

@@ -54,6 +54,13 @@ PHYSICS = (
     ),
     click.option("--separable-ratio", type=float, help="The separable algorithm's points per RI function. Default: 2."),
     click.option(
+        "--subspace",
+        type=float,
+        metavar="T",
+        help="Keep W where the static response is above T; 0 keeps all. Default: 0.001 from 800 RI functions on.",
+    ),
+    click.option("--frozen-core", is_flag=True, default=None, help="Leave the core orbitals out of χ⁰ and Σᶜ."),
+    click.option(
         "--filter", type=float, help="Blocks of integrals estimated to be smaller are dropped. Default: 1e-6."
     ),
     click.option(

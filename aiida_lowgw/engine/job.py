@@ -46,7 +46,11 @@ _SETTINGS_KEYS = {
     "self_energy": {"continuation"},
 }
 _MEAN_FIELD_KEYS = {"broken_symmetry", "stability", "relativity"}
-_LATER_KEYS = {"dft": _MEAN_FIELD_KEYS, "relax": _MEAN_FIELD_KEYS, "screening": {"separable_ratio"}}
+_LATER_KEYS = {
+    "dft": _MEAN_FIELD_KEYS,
+    "relax": _MEAN_FIELD_KEYS,
+    "screening": {"separable_ratio", "subspace", "frozen_core"},
+}
 
 
 def stages_of(settings: Settings) -> tuple[str, ...]:

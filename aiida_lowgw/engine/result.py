@@ -118,7 +118,12 @@ def assemble(
         gap=lowest.energy - highest.energy,
         **{key: reports["dft"][key] for key in ("total_energy", "s_squared", "stability") if key in reports["dft"]},
         levels=levels,
-        settings={**settings, "algorithm": reports["screening"]["algorithm"], "exchange": reports["dft"]["exchange"]},
+        settings={
+            **settings,
+            "algorithm": reports["screening"]["algorithm"],
+            "subspace": reports["screening"].get("subspace", 0.0),
+            "exchange": reports["dft"]["exchange"],
+        },
         timings={stage: report["seconds"] for stage, report in reports.items()}
         | {"chi0": reports["screening"]["chi0_seconds"]},
         peak_memory_mb=round(max(report["peak_memory_mb"] for report in reports.values())),

@@ -5,7 +5,8 @@ from __future__ import annotations
 import math
 from typing import Annotated, Any, Literal
 
-from pydantic import Field, field_serializer, field_validator
+from pydantic import Field, ValidationInfo, field_serializer, field_validator
+from pydantic_core import PydanticCustomError
 
 from .runtime.models import Validated
 from .system import BOHR
@@ -41,6 +42,9 @@ class Settings(Validated):
     evgw0: bool = False
     algorithm: Algorithm = "auto"
     separable_ratio: float = Field(2.0, ge=1, le=8, description="give 1 to 8 points per RI function")
+    subspace: float | None = Field(None, ge=0, le=0.1, description="give a threshold from 0 to 0.1, such as 0.001")
+    """None leaves it to the size of the system."""
+    frozen_core: bool = False
     filter: float = Field(1e-6, gt=0, le=1e-3)
     exchange: Literal["auto", "exact", "fitted", "ri"] = "auto"
     grid_level: int = Field(3, ge=1, le=9)
@@ -57,6 +61,13 @@ class Settings(Validated):
     def _some_level(cls, value: tuple[int, int] | None) -> tuple[int, int] | None:
         if value is not None and min(value) < 1:
             raise ValueError("give at least one occupied and one unoccupied level, as in 1,1")
+        return value
+
+    @field_validator("subspace")
+    @classmethod
+    def _not_with_sparse(cls, value: float | None, info: ValidationInfo) -> float | None:
+        if value and info.data.get("algorithm") == "sparse":
+            raise PydanticCustomError("conflict", "the sparse algorithm has no subspace. Give 0, or another algorithm")
         return value
 
     @field_serializer("cutoff")

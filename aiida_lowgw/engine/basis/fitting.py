@@ -11,6 +11,8 @@ from scipy.special import gammaln
 from ..system import Basis, Shell
 from .shells import MAX_L, normalised_coefficients
 
+SMALL_RATIO, SMALL_TIGHTEST = 2.9, 6.0  # of the small set's exponents; the second for l beyond the occupied shells
+
 
 def _tightest(shell: Shell) -> float:
     """The largest exponent of a primitive with the same <r> as one of the contractions."""
@@ -50,6 +52,26 @@ def fitting_shells(shells: Sequence[Shell], compact: bool = False) -> tuple[Shel
         exponents = (float(f"{smallest * ratio**k:.6g}") for k in range(max(count, 1)))
         result += [Shell(l=l, exponents=(exponent,), coefficients=((1.0,),)) for exponent in exponents]
     return tuple(result)
+
+
+def small_shells(shells: Sequence[Shell]) -> tuple[Shell, ...]:
+    """A third as many, with which exchange is right to a per cent: enough for the changes from cycle to cycle."""
+    occupied = max((s.l for s in shells if len(s.exponents) > 2), default=0)
+    spans = [[s.exponents[0] for s in fitting_shells(shells) if s.l == l] for l in range(occupied + 2)]
+    series = []
+    for l, span in enumerate(spans):
+        low, high = (span[0], span[-1] / 2) if l <= occupied else (1.3 * span[0], min(span[-1], SMALL_TIGHTEST))
+        series.append(np.geomspace(low, max(low, high), 1 + max(0, round(np.log(high / low) / np.log(SMALL_RATIO)))))
+    series.append(np.array([1.0]))
+    return tuple(
+        Shell(l=l, exponents=(float(exponent),), coefficients=((1.0,),))
+        for l, exponents in enumerate(series)
+        for exponent in exponents
+    )
+
+
+def small_basis(basis: Basis) -> Basis:
+    return {kind: small_shells(shells) for kind, shells in basis.items()}
 
 
 def fitting_basis(basis: Basis, compact: bool = False) -> Basis:

@@ -3,20 +3,23 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ..errors import InputError
+from ..job import Job
 from ..linalg.algebra import Algebra
 from ..linalg.matrix import Matrix
 from ..linalg.stored import MatrixStack, Panels
 from ..runtime.arrays import Array
 from ..runtime.storage import StageFile
 from ..system import HARTREE
+from .core_shells import core_orbitals
 
 DEGENERATE = 2e-5  # Ha; the DFT grid splits degenerate levels by less
 NO_GAP = 0.02 / HARTREE
+CORE_SEPARATION = 1.0 / HARTREE  # that frozen orbitals must lie below the others
 SMALL_GAP = 1.0 / HARTREE
 
 
@@ -37,10 +40,12 @@ class Channel:
     vxc: Array
     sigma_x: Array
     """NaN for orbitals far from the gap, and for all if it is left to the paper's RI formula."""
+    frozen: int = 0
+    """So many of the lowest orbitals are left out of χ⁰ and Σᶜ."""
 
     @property
     def has_transitions(self) -> bool:
-        return 0 < self.occupied < len(self.energies)
+        return self.frozen < self.occupied < len(self.energies)
 
     @property
     def gap(self) -> float:
@@ -51,13 +56,13 @@ class Channel:
         return float(frontier_energies(self.energies, self.occupied).mean())
 
     def window(self, counts: tuple[int, int]) -> range:
-        return range(max(0, self.occupied - counts[0]), min(len(self.energies), self.occupied + counts[1]))
+        return range(max(self.frozen, self.occupied - counts[0]), min(len(self.energies), self.occupied + counts[1]))
 
     def whole_window(self, counts: tuple[int, int]) -> range:
         """The window, widened until it splits no degenerate set."""
         window = self.window(counts)
         edges = np.flatnonzero(np.diff(self.energies, prepend=-np.inf, append=np.inf) > DEGENERATE)
-        return range(edges[edges <= window.start].max(), edges[edges >= window.stop].min())
+        return range(max(self.frozen, edges[edges <= window.start].max()), edges[edges >= window.stop].min())
 
 
 def read_channels(file: StageFile, algebra: Algebra) -> list[Channel]:
@@ -71,10 +76,27 @@ def read_channels(file: StageFile, algebra: Algebra) -> list[Channel]:
     return [Channel(e, c, count, 2 // len(counts), vxc, sigma_x) for e, c, count, vxc, sigma_x in arrays]
 
 
+def channels_of(job: Job, algebra: Algebra) -> list[Channel]:
+    """With the core frozen, if the job asks for that."""
+    channels = read_channels(job.parent("dft"), algebra)
+    if not job.settings.frozen_core:
+        return channels
+    frozen = core_orbitals(job.system)
+    for channel in channels:
+        if 0 < frozen <= channel.occupied and np.ptp(channel.energies[frozen - 1 : frozen + 1]) < CORE_SEPARATION:
+            raise InputError(
+                f"The {frozen} core orbitals mix with the valence ones, so they cannot be frozen. "
+                "Leave out --frozen-core."
+            )
+    return [replace(channel, frozen=frozen) for channel in channels]
+
+
 def transition_range(channels: Sequence[Channel]) -> tuple[float, float]:
     """The smallest and the largest transition energy."""
     active = [channel for channel in channels if channel.has_transitions]
-    return min(channel.gap for channel in active), max(float(np.ptp(channel.energies)) for channel in active)
+    return min(channel.gap for channel in active), max(
+        float(np.ptp(channel.energies[channel.frozen :])) for channel in active
+    )
 
 
 def check_gap(channels: Sequence[Channel]) -> list[str]:

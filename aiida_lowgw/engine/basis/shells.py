@@ -114,20 +114,6 @@ class Shells:
     def functions_of(self, shells: Array) -> Array:
         return concatenated_ranges(self.offsets[shells], self.sizes[shells])
 
-    def values_at(self, points: Array, near: Array) -> Array:
-        """Of the functions of the shells `near`, as [point, function]."""
-        from pyscf import gto  # it takes a second to load, which most stages can do without
-
-        if not len(points) or not len(near):
-            return np.zeros((len(points), self.sizes[near].sum()))
-        mol, index, start = gto.Mole(), np.arange(len(near)), gto.PTR_ENV_START
-        mol._env = np.concatenate([np.zeros(start), self.data, self.centers[near].ravel()])
-        mol._atm, mol._bas = (np.zeros((len(near), slots), np.int32) for slots in (gto.ATM_SLOTS, gto.BAS_SLOTS))
-        mol._atm[:, gto.PTR_COORD], mol._bas[:, gto.ATOM_OF] = start + len(self.data) + 3 * index, index
-        columns = [gto.ANG_OF, gto.NPRIM_OF, gto.NCTR_OF, gto.PTR_EXP, gto.PTR_COEFF]
-        mol._bas[:, columns] = self.table[near, :5] + [0, 0, 0, start, start]
-        return mol.eval_gto("GTOval_sph", points)
-
 
 def _sizes(table: Array) -> Array:
     return (2 * table[:, 0].astype(int) + 1) * table[:, 2]

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cache, cached_property
+from functools import cache, cached_property, lru_cache
 from pathlib import Path
 
 import numpy as np
@@ -89,8 +89,7 @@ class Grid:
 
     def cosine_transform(self, tikhonov: float = 1e-12) -> Array:
         """γ[ω, τ]: takes exp(−xτ) to 2x / (x² + ω²)."""
-        target = lorentzian(self.frequencies, self.energies)
-        return least_squares(self._decay(self.times), target, tikhonov)
+        return _cosine_transform(self, tikhonov).copy()
 
     def sine_transform(self, tikhonov: float = 1e-12) -> Array:
         """λ[ω, τ]: takes exp(−xτ) to 2ω / (x² + ω²)."""
@@ -112,3 +111,8 @@ class Grid:
         exact = lorentzian(self.frequencies, self.energies)
         misfit = self.cosine_transform() @ self._decay(self.times) - exact
         return float(np.abs(misfit * self.energies / 2).max())
+
+
+@lru_cache(maxsize=2)
+def _cosine_transform(grid: Grid, tikhonov: float) -> Array:
+    return least_squares(grid._decay(grid.times), lorentzian(grid.frequencies, grid.energies), tikhonov)

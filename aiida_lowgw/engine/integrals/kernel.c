@@ -18,8 +18,8 @@
 
 typedef struct { int32_t l, primitives, contractions, exponents, coefficients, first; } Shell;
 typedef struct { const Shell *shells; const double *centers, *data; } Basis;
-/* cutoff: 0 is the overlap, infinity 1/r. omega > 0 turns 1/r into erf(omega r)/r. */
-typedef struct { double cutoff, omega, tolerance; } Operator;
+/* cutoff: 0 is the overlap, infinity 1/r. omega > 0 turns 1/r into (plain + attenuated erf(omega r))/r. */
+typedef struct { double cutoff, omega, tolerance, plain, attenuated; } Operator;
 typedef struct { vec center[3], exponent, root, factor; int l, used, first[LANES]; } Batch;
 typedef struct { double value; int index; } Entry;
 typedef struct { double center[3], exponent, root, reach; size_t rows; } Product;
@@ -225,11 +225,11 @@ static Batch *build_batches(const Basis *aux, const int32_t *shells, int n_shell
 }
 
 /* g[n] = (2 d/d(d^2))^n of the integral over s functions at distance d. 0 if out of reach. */
-INLINE int radial(int order, vec d2, const Product *product, const Batch *batch, const Operator *op, vec *g) {
+INLINE int radial(int order, vec d2, const Product *product, const Batch *batch, const Operator *op, double omega, vec *g) {
     vec inverse_root = 1 / vsqrt(product->exponent + batch->exponent);
     vec root = product->root * batch->root * inverse_root, scale = batch->factor * inverse_root;
-    if (op->omega > 0) {
-        vec shrink = op->omega / vsqrt(root * root + op->omega * op->omega);
+    if (omega > 0) {
+        vec shrink = omega / vsqrt(root * root + omega * omega);
         root *= shrink, scale *= shrink;
     }
     vec x = root * vsqrt(d2), rho = root * op->cutoff;
@@ -243,6 +243,14 @@ INLINE int radial(int order, vec d2, const Product *product, const Batch *batch,
     }
     for (int n = 0; n <= order; n++) g[n] *= scale, scale *= -2 * root * root;
     return 1;
+}
+
+static void radial_mixed(int order, vec d2, const Product *product, const Batch *batch, const Operator *op, vec *g) {
+    vec plain[MAX_ORDER + 1];
+    radial(order, d2, product, batch, op, op->omega, g);
+    for (int n = 0; n <= order; n++) g[n] *= op->attenuated;
+    if (op->plain != 0 && radial(order, d2, product, batch, op, 0, plain))
+        for (int n = 0; n <= order; n++) g[n] += op->plain * plain[n];
 }
 
 /* The same between point charges. */
@@ -259,7 +267,8 @@ INLINE int derivatives(int order, int lc, const Product *product, const Batch *b
     for (int x = 0; x < 3; x++) d[x] = product->center[x] - batch->center[x];
     vec d2 = d[0] * d[0] + d[1] * d[1] + d[2] * d[2];
     if (!op) radial_far(order, d2, product, g);
-    else if (!radial(order, d2, product, batch, op, g)) return 0;
+    else if (op->omega > 0) radial_mixed(order, d2, product, batch, op, g);
+    else if (!radial(order, d2, product, batch, op, 0, g)) return 0;
     r[0] = g[order];
     for (int n = order - 1; n >= 0; n--) {
         /* In place, from the highest degree down. Within a degree come first all monomials with x,
@@ -397,7 +406,7 @@ static Link *build_links(const Basis *aux, const Slots *slots, int count, const 
             add_lane(&links[k].batch, aux, slots[k].shell[lane], slots[k].primitive[lane], slots[k].first[lane]);
         links[k].later = slots[k].later;
         links[k].width = 1 / links[k].batch.exponent + (op->omega > 0 ? 1 / (op->omega * op->omega) : 0);
-        if (op->cutoff < INFINITY) links[k].width += INFINITY; /* never far */
+        if (op->cutoff < INFINITY || op->plain != 0 || op->attenuated != 1) links[k].width += INFINITY; /* never far */
     }
     return links;
 }
@@ -483,3 +492,5 @@ done:
     release(&block), free(links), free(r);
     return ok;
 }
+
+#include "values.h"

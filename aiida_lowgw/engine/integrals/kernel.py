@@ -19,7 +19,7 @@ BUILDS = ("_kernel_generic", "_kernel_avx2", "_kernel_avx512")
 
 @dataclass(frozen=True)
 class Metric:
-    """1/r up to `cutoff`, where 0 means the overlap; with `omega`, erf(ωr)/r.
+    """1/r up to `cutoff`, where 0 means the overlap; with `omega`, [plain + attenuated × erf(ωr)] / r.
 
     Primitive integrals estimated to be below `tolerance` are skipped.
     """
@@ -27,9 +27,11 @@ class Metric:
     cutoff: float = inf
     omega: float = 0.0
     tolerance: float = 1e-14
+    plain: float = 0.0
+    attenuated: float = 1.0
 
     def packed(self) -> ctypes.Array:
-        return (ctypes.c_double * 3)(self.cutoff, self.omega, self.tolerance)
+        return (ctypes.c_double * 5)(self.cutoff, self.omega, self.tolerance, self.plain, self.attenuated)
 
 
 def solid_harmonics(l: int) -> Array:
@@ -62,20 +64,21 @@ def load(build: str) -> ctypes.CDLL:
     for l in range(MAX_L + 1):
         table = solid_harmonics(l)
         harmonics[l, : len(table), : table.shape[1]] = table
-    compiled.lowgw_init(_pointer(harmonics))
+    compiled.lowgw_init(pointer(harmonics))
     return compiled
 
 
+@cache
 def usable_builds() -> tuple[str, ...]:
     """The builds that this processor can run, slowest first."""
     return BUILDS[: load(BUILDS[0]).lowgw_instruction_level() + 1]
 
 
-def _pointer(array: Array) -> ctypes.c_void_p:
+def pointer(array: Array) -> ctypes.c_void_p:
     return ctypes.c_void_p(array.ctypes.data)
 
 
-def _basis(shells: Shells) -> ctypes.Array:
+def basis_pointers(shells: Shells) -> ctypes.Array:
     return (ctypes.c_void_p * 3)(*(a.ctypes.data for a in (shells.table, shells.centers, shells.data)))
 
 
@@ -85,8 +88,8 @@ class Kernel:
     def __init__(self, left: Shells, right: Shells, aux: Shells, metric: Metric, build: str = "") -> None:
         self.left, self.right, self.aux = left, right, aux
         self._library = load(build or usable_builds()[-1])
-        self._left, self._aux, self._metric = _basis(left), _basis(aux), metric.packed()
-        self._right = self._left if right is left else _basis(right)
+        self._left, self._aux, self._metric = basis_pointers(left), basis_pointers(aux), metric.packed()
+        self._right = self._left if right is left else basis_pointers(right)
 
     def block(self, rows: range, columns: range, aux_shells: Array) -> Array:
         """The integrals as [c, a, b]. In one basis, the two ranges are equal or disjoint."""
@@ -98,11 +101,11 @@ class Kernel:
             self._right,
             _ranges(rows, columns),
             self._aux,
-            _pointer(shells),
+            pointer(shells),
             len(shells),
             self._metric,
             *shape,
-            _pointer(out),
+            pointer(out),
         ):
             raise MemoryError
         return out
@@ -129,12 +132,12 @@ class Kernel:
             self._left,
             _ranges(rows, columns),
             self._aux,
-            _pointer(slots),
+            pointer(slots),
             len(slots),
             self._metric,
             matrix.shape[1],
-            _pointer(matrix),
-            _pointer(vector),
+            pointer(matrix),
+            pointer(vector),
             int(to_matrix),
         ):
             raise MemoryError

@@ -54,6 +54,8 @@ class OrbitalPairs:
     """The RI functions that are wanted, in rising order; by default all."""
     reserve: float = 0.0
     """Doubles that the caller needs while it works on a batch."""
+    share: float = 1.0
+    """Of the rest of the room, that a batch may take."""
 
     def __post_init__(self) -> None:
         self._columns = np.arange(self.tensor.aux.shells.size) if self.functions is None else self.functions
@@ -66,7 +68,7 @@ class OrbitalPairs:
         self.left, self.right = plain(self.left), plain(self.right)
         while start < total and self.count:
             team.room(pass_size(pattern, 1, *sizes), "Transforming the integrals")
-            room, few = FILLED * (team.common_room() - self.reserve), min(total - start, FEWEST_PER_PASS)
+            room, few = self.share * FILLED * (team.common_room() - self.reserve), min(total - start, FEWEST_PER_PASS)
             workers = next((k for k in range(team.threads, 0, -1) if pass_size(pattern, few, *sizes, k) < room), 1)
             batch = range(start, start + orbitals_per_pass(pattern, total - start, *sizes, workers, room))
             spare = (room - pass_size(pattern, len(batch), *sizes, workers)) / COPIES_IN_TRANSIT

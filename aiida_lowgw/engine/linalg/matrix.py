@@ -10,7 +10,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from scipy.linalg import blas, lapack
+from scipy.linalg import blas, eigh, lapack
 
 from ..runtime.arrays import Array
 from .block_cyclic import BlockCyclic
@@ -19,6 +19,7 @@ Matrix = Any
 """`Array | BlockCyclic`. Code that is written for it uses only what both have."""
 PANEL = 256  # rows that are handled at a time, so that temporaries stay small
 DIAGONAL_BLOCKS = 4  # of a distributed matrix, that are factorised at a time
+ROUNDED_UP = 1.001  # a size that comes back in single precision may be a little short
 SHIFTS = (1e-10, 1e-9, 1e-8, 1e-7, 1e-6)  # of the diagonal, tried in turn on a matrix that is nearly singular
 
 
@@ -247,11 +248,11 @@ def invert_triangular(triangle: Matrix) -> Matrix:
 
 def _call_with_workspace(matrix: BlockCyclic, routine: str, *arguments: Any, integers: bool = False) -> None:
     """The first call asks how much it needs."""
-    spaces: list[Array] = [np.zeros(1, kind) for kind in ("f8", "i4")[: 1 + integers]]
+    spaces: list[Array] = [np.zeros(1, kind) for kind in (matrix.dtype, "i4")[: 1 + integers]]
     info = np.zeros(1, np.int32)
     matrix.call(routine, *arguments, *(part for space in spaces for part in (space, -1)), info)
     margin = 2 * matrix.grid.block * max(matrix.shape)  # some builds of pdsyevd ask for too little
-    spaces = [np.empty(int(space[0]) + margin, space.dtype) for space in spaces]
+    spaces = [np.empty(int(ROUNDED_UP * space[0]) + margin, space.dtype) for space in spaces]
     matrix.call(routine, *arguments, *(part for space in spaces for part in (space, len(space))), info)
     if info:
         raise np.linalg.LinAlgError(f"{routine} failed with status {info[0]}")
@@ -276,13 +277,27 @@ def distributed_eigh(symmetric: BlockCyclic) -> tuple[Array, BlockCyclic]:
     """As NumPy's `eigh`, for a matrix with both triangles."""
     from . import elpa
 
-    work, vectors = symmetric.copy(), BlockCyclic.zeros(symmetric.grid, symmetric.shape)
-    if solver := elpa.library():
+    work, vectors = symmetric.copy(), BlockCyclic.zeros(symmetric.grid, symmetric.shape, symmetric.dtype)
+    if symmetric.dtype == float and (solver := elpa.library()):
         values = elpa.eigenvalues(solver, work, vectors)
     else:
-        values = np.empty(len(work))
+        values = np.empty(len(work), work.dtype)
         _call_with_workspace(work, "syevd", "V", "L", len(work), work, values, vectors, integers=True)
     return values, vectors.T.copy()
+
+
+def leading_vectors(symmetric: Matrix, threshold: float) -> Matrix:
+    """Orthonormal rows that span the eigenvectors above a threshold; at least one. The matrix is destroyed.
+
+    It may be in single precision, which is enough to choose a space. The rows are in double.
+    """
+    if isinstance(symmetric, BlockCyclic):
+        values, vectors = distributed_eigh(mirror(symmetric))
+    else:
+        values, vectors = eigh(symmetric.T, lower=True, overwrite_a=True, check_finite=False, driver="evd")
+    rows = vectors[:, -max(1, int((values > threshold).sum())) :].T.copy().astype(float, copy=False)
+    del vectors
+    return divide(rows, cholesky(product(rows, rows.T)), on_left=True, transposed=True)
 
 
 def gram_factor(gram: Array) -> Array:

@@ -28,8 +28,8 @@ class Panels:
     is_upper: bool = False
 
     @classmethod
-    def even(cls, shape: tuple[int, int]) -> Panels:
-        return cls(shape, [slice(start, min(start + PANEL, shape[0])) for start in range(0, shape[0], PANEL)])
+    def even(cls, shape: tuple[int, int], is_upper: bool = False) -> Panels:
+        return cls(shape, [slice(start, min(start + PANEL, shape[0])) for start in range(0, shape[0], PANEL)], is_upper)
 
     def columns(self, panel: int) -> slice:
         return slice(self.rows[panel].start * self.is_upper, self.shape[1])
@@ -180,6 +180,12 @@ class Shelf:
 
     def __iter__(self) -> Iterator[Matrix]:
         return map(self.__getitem__, range(len(self)))
+
+    def drain(self) -> Iterator[Matrix]:
+        """Each matrix, for the last time."""
+        while self._entries:
+            yield self[0]
+            del self._entries[0]
 
     def __del__(self) -> None:
         if self._file:

@@ -11,6 +11,7 @@ from pyscf import gto, scf
 from pyscf.data.elements import _std_symbol_without_ghost
 
 from ..basis import catalogue
+from ..basis.fitting import fitting_basis
 from ..basis.hamiltonian import choose_relativity, has_core, made_for
 from ..basis.molecule import shells_of_atom
 from ..basis.sets import MAX_ORBITAL_L
@@ -152,7 +153,7 @@ def adopt(mf: Any, occupations: Array, job: Job, team: Team, folder: Path) -> St
         if method == "ri"
         else Exact(algebra, scf.hf.RHF(mf.mol))
         if method == "exact"
-        else Fitted(algebra, job.system)
+        else Fitted(algebra, job.system, fitting_basis(job.system.basis))
     )
     occupied = [channel[:, own > 0.5] for channel, own in zip(orbitals, occupations, strict=True)]
     meta = {

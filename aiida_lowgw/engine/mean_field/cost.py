@@ -17,10 +17,11 @@ PROCESS = 170e6  # bytes of a rank with PySCF loaded
 MATRICES = 32  # N_AO × N_AO matrices that the SCF holds for each spin, half of them for DIIS
 DISTRIBUTED_FROM = 1500  # AOs; for fewer, each rank diagonalises as fast as all together
 ROUGH_FROM = 150  # AOs; for fewer, the rough cycles save less than setting them up costs
-LARGEST_CACHE = 2**26  # doubles of AO values; beyond that, getting the memory costs what it saves
+HELD_SHARE = 0.5  # of the spare memory, that a hybrid's small fit may take
 CYCLES = 16
 ACCURATE_CYCLES = {True: 3, False: 7}  # that all cycles together cost as much as, with and without rough ones
 PRODUCTS_PER_CYCLE = 4
+GRID_BLOCK, GRID_ARRAYS = 768, 6  # points that a thread works on at a time, and its arrays of AO values there
 GRID_POINTS = 11000  # per atom
 XC_FLOPS_PER_PAIR, XC_FLOPS_PER_AO = 5, 1800  # at one point of the grid
 LEAST_LOCAL, LOCAL_PER_PARTNER = 100, 1.3  # the AOs that reach a block of the grid, from those that overlap an AO
@@ -60,7 +61,7 @@ class MeanFieldCost:
         cycle += on.summed(n**2) * (1 + spins) + on.moved(3 * (1 + spins) * n**2)
         work = on.shared(ACCURATE_CYCLES[n >= ROUGH_FROM] * potential) + cycle * CYCLES + Work(START_FLOPS)
         work += on.factorisation(fit, CHOLESKY) + on.summed(fit**2) + on.moved(fit**2 / 2) + on.saved(sizes.orbitals)
-        doubles = on.demand.per_rank(on.members) + min(LARGEST_CACHE, 4 * points * local / on.ranks)
+        doubles = on.demand.per_rank(on.members) + on.threads * GRID_ARRAYS * GRID_BLOCK * local
         if not fit:
             return on.cost(work + Work(FOUR_CENTRE_FLOPS * n**4), doubles + n**4 / 8, 0, sizes.orbitals)
         if exchange_method(sizes.job.system, sizes.job.settings) == "fitted":

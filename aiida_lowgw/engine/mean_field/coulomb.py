@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -10,7 +11,6 @@ import numpy as np
 from pyscf import ao2mo
 from scipy.spatial.distance import cdist
 
-from ..basis.fitting import fitting_basis
 from ..basis.shells import Shells, concatenated_ranges
 from ..integrals.kernel import Kernel, Metric
 from ..integrals.orbital_pairs import OrbitalPairs
@@ -20,9 +20,11 @@ from ..integrals.two_centre import metric_factor
 from ..linalg.algebra import Algebra, Piece
 from ..linalg.matrix import Matrix, add_gram, column_dots, divide, mirror, solve_positive
 from ..runtime.arrays import Array
-from ..system import System
+from ..system import Basis, System
+from .held_fit import HeldFit
 
 PAIR_THRESHOLD = 1e-10
+ACCURATE, COARSE = Metric(tolerance=1e-10), Metric(tolerance=1e-7)
 STEP = 2e-3  # bohr, of finite differences
 
 
@@ -45,15 +47,17 @@ def _primitive_pairs(pattern: Pattern) -> Array:
 class Exact:
     """Four-centre integrals. `scf` is a PySCF object, which keeps them in memory if they fit."""
 
-    def __init__(self, algebra: Algebra, scf: Any, omega: float = 0.0) -> None:
-        self._algebra, self._scf, self._omega = algebra, scf, omega or None
+    def __init__(self, algebra: Algebra, scf: Any, metric: Metric = ACCURATE) -> None:
+        self._algebra, self._scf, self._metric = algebra, scf, metric
 
     def coulomb(self, density: Matrix) -> Matrix:
         return self._algebra.distributed(self._scf.get_j(dm=self._algebra.whole(density)))
 
     def exchange(self, occupied: Matrix) -> Matrix:
         density = self._algebra.whole(occupied @ occupied.T)
-        return self._algebra.distributed(self._scf.get_k(dm=density, omega=self._omega))
+        metric = self._metric
+        parts = ((metric.plain, None), (metric.attenuated, metric.omega)) if metric.omega else ((1.0, None),)
+        return self._algebra.distributed(sum(w * self._scf.get_k(dm=density, omega=omega) for w, omega in parts if w))
 
     def exchange_diagonal(self, occupied: Matrix, orbitals: Matrix) -> Array:
         return column_dots(orbitals, self.exchange(occupied) @ orbitals)
@@ -68,16 +72,19 @@ class Exact:
 
 
 class Fitted:
-    """A Coulomb-metric fit with a generated basis. Three-centre integrals are never stored."""
+    """A fit with a generated basis, in the metric of the interaction. It stores no three-centre integrals."""
 
-    def __init__(self, algebra: Algebra, system: System, omega: float = 0.0, compact: bool = False) -> None:
+    def __init__(self, algebra: Algebra, system: System, basis: Basis, metric: Metric = ACCURATE) -> None:
         self._algebra, self._team = algebra, algebra.team
-        aux = aux_tiling(system, fitting_basis(system.basis, compact))
+        aux = aux_tiling(system, basis)
         pattern = Pattern.build(ao_tiling(system), aux, np.inf, PAIR_THRESHOLD)
-        self._tensor = Tensor(pattern, Metric(omega=omega, tolerance=1e-7 if compact else 1e-10))
+        self._tensor = Tensor(pattern, metric)
         self._pairs = self._team.share(pattern.pairs.tolist(), _primitive_pairs(pattern))
         self._team.room(algebra.share(aux.shells.size**2), "The density fit of the DFT stage")
-        self._factor = metric_factor(algebra, aux, Metric(omega=omega))[0]
+        self._factor = metric_factor(algebra, aux, replace(metric, tolerance=Metric().tolerance))[0]
+
+    def held(self) -> HeldFit:
+        return HeldFit(self._algebra, self._tensor, self._algebra.whole(self._factor))
 
     def _places(self, pair: Sequence[int]) -> tuple[Array, Array]:
         """Of a pair of AO tiles, in PySCF's order."""

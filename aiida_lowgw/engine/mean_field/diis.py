@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -55,28 +55,29 @@ def extrapolate(state: Determinant, potential: FieldOf, limit: float, cycles: in
 
 
 def extrapolate_roughly(
-    state: Determinant, rough: FieldOf, potential: FieldOf, limit: float, cycles: int, observe: Observer
-) -> Determinant:
-    """From a state in the rough potential, iterate that potential with corrections towards the accurate one.
+    state: Determinant, rough: FieldOf, better: Sequence[FieldOf], limit: float, cycles: int, observe: Observer
+) -> Determinant | list[Matrix]:
+    """From a state in the rough potential, iterate that potential with corrections towards `better` ones: each once,
+    and the last as often as needed. That one must be as good as the accurate potential.
 
     Each correction cuts the true gradient by about the same factor, 10 to 20, so a few are enough. If that
-    stops paying, the result is not converged.
+    stops paying, the result is not a converged state, but its occupied orbitals.
     """
     space, last = state.space, 0.0
     state = extrapolate(state, rough, min(1000 * limit, ROUGH_GRADIENT), min(cycles, ROUGH_CYCLES), observe)
     approximate = state.field
-    for _ in range(min(cycles, CORRECTIONS)):
-        state = space.determinant(state.occupied, potential)
-        gradient = state.gradient
-        if last and gradient > last / 2:
-            return state
+    for count in range(min(cycles, CORRECTIONS)):
+        state = space.determinant(state.occupied, better[min(count, len(better) - 1)])
+        gradient, is_accurate = state.gradient, count >= len(better) - 1
+        if last and gradient > max(last / 2, limit):
+            break
         corrected = Corrected(rough, space.factors(state.occupied), state.field, approximate)
-        is_final = gradient**2 < limit * max(last, gradient)
+        is_final = is_accurate and gradient**2 < limit * max(last, gradient)
         target = limit / 2 if is_final else max(limit, 0.03 * gradient)
         state = extrapolate(state, corrected, target, min(cycles, CORRECTED_CYCLES), observe)
         if state.gradient >= target:
             break
         if is_final:
             return state
-        approximate, last = corrected.latest, gradient
-    return space.determinant(state.occupied, potential)
+        approximate, last = corrected.latest, gradient * is_accurate
+    return state.occupied

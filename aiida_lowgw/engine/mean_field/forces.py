@@ -33,7 +33,7 @@ def _xc_gradient(team: Team, scf: Converged, atoms: list[int]) -> Array:
         if not len(own):
             return result
         ao = grid.values(block)
-        moved = grid.ao_values(replace(block, shells=block.shells[np.isin(shell_atoms[block.shells], atoms)]), 2)
+        moved = grid.second_derivatives(replace(block, shells=block.shells[np.isin(shell_atoms[block.shells], atoms)]))
         for density, potential in zip(densities, grid.weighted_potential(block, ao, densities)[1], strict=True):
             places = (np.searchsorted(density.functions, functions) for functions in (own, block.functions))
             contracted = density.matrix[np.ix_(*places)] @ ao

@@ -4,11 +4,10 @@ from ..settings import Settings
 from ..system import System
 
 LARGEST_EXACT = 100  # AOs: up to here four-centre integrals are as fast as a fit
-LARGEST_FITTED = 5000  # AOs: beyond this the accurate fit's matrix takes over 10 GB
 
 
 def exchange_method(system: System, settings: Settings) -> str:
     if settings.exchange != "auto":
         return settings.exchange
     size = system.size(system.basis)
-    return "exact" if size <= LARGEST_EXACT else "fitted" if size <= LARGEST_FITTED else "ri"
+    return "exact" if size <= LARGEST_EXACT else "fitted"

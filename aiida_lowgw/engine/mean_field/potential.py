@@ -11,18 +11,20 @@ import numpy as np
 from pyscf import lib, scf
 from pyscf.dft import gen_grid, numint
 
+from ..basis.fitting import fitting_basis, small_basis
 from ..basis.shells import Shells
+from ..integrals.kernel import Metric
 from ..linalg.algebra import Algebra
 from ..linalg.matrix import Matrix, dot
 from ..settings import Settings
 from ..system import System
-from .cost import LARGEST_CACHE, MATRICES
-from .coulomb import Exact, Fitted
-from .functional import functional
+from .cost import HELD_SHARE, MATRICES
+from .coulomb import ACCURATE, COARSE, Exact, Fitted
+from .exchange import Exchange, ExchangeOf, exchange_operators, trace_with_density
+from .functional import Functional, functional
+from .held_fit import held_size
 from .methods import exchange_method
 from .xc import XcGrid
-
-CACHE_SHARE = 0.3  # of the spare memory, for AO values
 
 
 @dataclass(frozen=True)
@@ -40,56 +42,69 @@ FieldOf = Callable[[Sequence[Matrix]], Field]
 """From the factor F of each channel's density matrix F Fᵀ; a single channel holds both spins."""
 
 
-def trace_with_density(matrices: Sequence[Matrix], factors: Sequence[Matrix]) -> float:
-    """Σ Tr(A F Fᵀ) over the channels."""
-    return sum(dot(factor, matrix @ factor) for matrix, factor in zip(matrices, factors, strict=True))
-
-
+@dataclass(frozen=True)
 class Potential:
-    """A `rough` one, with a coarse grid and a small fit, serves the first cycles."""
-
-    def __init__(self, algebra: Algebra, system: System, settings: Settings, mol: Any, rough: bool) -> None:
-        self._algebra, self._mol, self.functional, team = algebra, mol, functional(settings.xc), algebra.team
-        share, long_range, omega = self.functional.exact_exchange
-        method = exchange_method(system, settings)
-        self.two_electron: Exact | Fitted
-        if method == "exact":
-            plain = scf.hf.RHF(mol)
-            plain.max_memory = lib.current_memory()[0] + 0.5 * team.room() / 2**17
-            self.two_electron = Exact(algebra, plain)
-        else:
-            compact = (rough or method == "ri") and not (share or long_range)
-            self.two_electron = Fitted(algebra, system, compact=compact)
-        self.exchanges: list[tuple[float, Exact | Fitted]] = [(share, self.two_electron)] if share else []
-        """The parts of the exact exchange: the share of each, and its integrals."""
-        if long_range:
-            attenuated = Exact(algebra, plain, omega) if method == "exact" else Fitted(algebra, system, omega)
-            self.exchanges.append((long_range, attenuated))
-        self.grid = self._vv10_grid = None
-        if self.functional.kind != "HF":
-            shells = Shells.place(system.basis, system.kinds, system.positions)
-            cache = min(LARGEST_CACHE, CACHE_SHARE * (team.room() - algebra.share(2 * MATRICES * shells.size**2)))
-            self.grid = XcGrid(algebra, mol, shells, self.functional.name, 0 if rough else settings.grid_level, cache)
-        if self.functional.has_vv10 and not rough:
-            self._vv10_grid = gen_grid.Grids(mol).set(level=max(1, settings.grid_level - 1)).build()
+    algebra: Algebra
+    mol: Any
+    functional: Functional
+    two_electron: Exact | Fitted
+    """For J, and for Σx if it is the accurate potential."""
+    grid: XcGrid | None
+    vv10_grid: Any
+    exchange: ExchangeOf | None
 
     def __call__(self, factors: Sequence[Matrix]) -> Field:
         densities = [factor @ factor.T for factor in factors]
         density = reduce(np.add, densities)
         hartree = self.two_electron.coulomb(density)
-        energy, matrices = dot(density, hartree) / 2, [hartree] * len(factors)
+        terms = [(dot(density, hartree) / 2, [hartree] * len(factors))]
         if self.grid:
-            local, vxc = self.grid.matrices(factors, densities)
-            energy, matrices = energy + local, [hartree + matrix for matrix in vxc]
-        if self._vv10_grid:
-            whole = self._algebra.whole(density)
-            _, vv10, nonlocal_ = numint.NumInt().nr_nlc_vxc(self._mol, self._vv10_grid, self.functional.name, whole)
-            energy, matrices = energy + vv10, [matrix + self._algebra.distributed(nonlocal_) for matrix in matrices]
-        for share, integrals in self.exchanges:
-            exchange = [share * len(factors) / 2 * integrals.exchange(factor) for factor in factors]
-            energy -= trace_with_density(exchange, factors) / 2
-            matrices = [matrix - part for matrix, part in zip(matrices, exchange, strict=True)]
-        return Field(energy, hartree, matrices)
+            terms.append(self.grid.matrices(factors, densities))
+        if self.vv10_grid:
+            whole = self.algebra.whole(density)
+            _, energy, matrix = numint.NumInt().nr_nlc_vxc(self.mol, self.vv10_grid, self.functional.name, whole)
+            terms.append((energy, [self.algebra.distributed(matrix)] * len(factors)))
+        if self.exchange:
+            terms.append(self.exchange(factors))
+        energies, matrices = zip(*terms, strict=True)
+        return Field(sum(energies), hartree, [reduce(np.add, parts) for parts in zip(*matrices, strict=True)])
+
+
+def _grid(algebra: Algebra, system: System, mol: Any, xc: Functional, level: int) -> XcGrid | None:
+    shells = Shells.place(system.basis, system.kinds, system.positions)
+    return None if xc.kind == "HF" else XcGrid(algebra, mol, shells, xc.name, level)
+
+
+def accurate_potential(algebra: Algebra, system: System, settings: Settings, mol: Any) -> Potential:
+    xc, method = functional(settings.xc), exchange_method(system, settings)
+    operators, plain = exchange_operators(*xc.exact_exchange, ACCURATE.tolerance), scf.hf.RHF(mol)
+    plain.max_memory = lib.current_memory()[0] + 0.5 * algebra.team.room() / 2**17
+
+    def integrals(metric: Metric) -> Exact | Fitted:
+        if method == "exact":
+            return Exact(algebra, plain, metric)
+        compact = method == "ri" and not operators
+        return Fitted(algebra, system, fitting_basis(system.basis, compact), COARSE if compact else metric)
+
+    coulomb = integrals(ACCURATE)
+    parts = [(share, (integrals(metric) if metric.omega else coulomb).exchange) for share, metric in operators]
+    vv10 = gen_grid.Grids(mol).set(level=max(1, settings.grid_level - 1)).build() if xc.has_vv10 else None
+    grid = _grid(algebra, system, mol, xc, settings.grid_level)
+    return Potential(algebra, mol, xc, coulomb, grid, vv10, Exchange(parts) if parts else None)
+
+
+def rough_potential(accurate: Potential, system: System) -> Potential | None:
+    """With a coarse grid and small fits. A hybrid has none if its small fit has no room in memory."""
+    algebra, mol, xc, team = accurate.algebra, accurate.mol, accurate.functional, accurate.algebra.team
+    operators = exchange_operators(*xc.exact_exchange, COARSE.tolerance)
+    basis = small_basis(system.basis) if operators else fitting_basis(system.basis, compact=True)
+    room = HELD_SHARE * (team.common_room() - algebra.share(2 * MATRICES * mol.nao**2))
+    if operators and len(operators) * held_size(mol.nao, system.size(basis), team.size) > room:
+        return None
+    coulomb = Fitted(algebra, system, basis, COARSE)
+    fits = [(share, Fitted(algebra, system, basis, metric) if metric.omega else coulomb) for share, metric in operators]
+    exchange = Exchange([(share, fit.held().exchange) for share, fit in fits]) if fits else None
+    return Potential(algebra, mol, xc, coulomb, _grid(algebra, system, mol, xc, 0), None, exchange)
 
 
 class Corrected:

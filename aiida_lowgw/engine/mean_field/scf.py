@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -19,10 +20,11 @@ from ..system import HARTREE
 from .cost import ROUGH_FROM, MeanFieldCost
 from .determinant import Determinant, Space
 from .diis import extrapolate, extrapolate_roughly
+from .exchange import Anchored, Exchange, ExchangeOf
 from .guess import atomic_factors
 from .hessian import Hessian
 from .newton import descend
-from .potential import Potential
+from .potential import Potential, accurate_potential, rough_potential
 from .progress import Progress
 from .stability import FLAT, screened_curvature, step_down
 
@@ -43,6 +45,8 @@ class Converged:
     """Whether the second-order solver was needed."""
     stability: Stability
     warnings: list[str]
+    sigma_x: list[Matrix] | None
+    """Between AOs, for each channel, if a hybrid's exchange has given it."""
 
     @property
     def factors(self) -> list[Matrix]:
@@ -57,12 +61,25 @@ class Solver:
     cycles: int
     progress: Progress
 
+    def _better(self, rough: Potential) -> list[Potential]:
+        """A hybrid's accurate exchange is dear, and so comes last."""
+        exchanges = [rough.exchange, self.anchored] if self.anchored else [self.potential.exchange]
+        return [replace(self.potential, exchange=exchange) for exchange in exchanges]
+
+    @cached_property
+    def anchored(self) -> Anchored | None:
+        accurate, small = self.potential.exchange, self.rough.exchange if self.rough else None
+        if isinstance(accurate, Exchange) and isinstance(small, Exchange):
+            return Anchored(self.space.team, accurate, small, self.progress.limit)
+        return None
+
     def from_density(self, factors: Sequence[Matrix], counts: Sequence[int], limit: float, observe: Any) -> Determinant:
         """Iterate with DIIS. The result may not be converged."""
         space, first = self.space, self.rough or self.potential
         state = space.determinant(space.lowest(space.fock(first(factors)), counts), first)
         if self.rough:
-            state = extrapolate_roughly(state, self.rough, self.potential, limit, self.cycles, observe)
+            found = extrapolate_roughly(state, self.rough, self._better(self.rough), limit, self.cycles, observe)
+            state = found if isinstance(found, Determinant) else space.determinant(found, self.potential)
         return extrapolate(state, self.potential, limit / 2, (self.cycles + 1) // 2, observe)
 
     def stationary(self, state: Determinant) -> Determinant:
@@ -126,6 +143,11 @@ class Solver:
         return warnings
 
 
+def _sigma_x(potential: Potential, exchange: ExchangeOf | None, factors: Sequence[Matrix]) -> list[Matrix] | None:
+    share, long_range, _ = potential.functional.exact_exchange
+    return [matrix / share for matrix in exchange(factors)[1]] if exchange and not long_range else None
+
+
 def algebra_for(job: Job, team: Team) -> Algebra:
     return Algebra.fitting(team, MeanFieldCost(Sizes(job)).demand(), "The SCF")
 
@@ -136,11 +158,10 @@ def converge(
     """`guess` holds the factors of a density to start from, and `slack` loosens the convergence."""
     system, settings = job.system, job.settings
     mol = build_mole(system)
-    space, potential = Space.of(algebra, mol, settings.relativity), Potential(algebra, system, settings, mol, False)
+    space, potential = Space.of(algebra, mol, settings.relativity), accurate_potential(algebra, system, settings, mol)
     if system.electrons[0] > (size := space.orthonormal.shape[1]):
         raise InputError(f"The basis has only {size} independent functions. Choose a larger --basis.")
-    use_rough = mol.nao >= ROUGH_FROM and not potential.exchanges
-    rough = Potential(algebra, system, settings, mol, rough=True) if use_rough else None
+    rough = rough_potential(potential, system) if mol.nao >= ROUGH_FROM else None
     limit = slack * GRADIENT * max(1.0, sum(system.electrons) / 20) ** 0.5
     progress = Progress(algebra, folder / "scf.h5", job.fingerprint("dft"), limit)
     solver = Solver(space, potential, rough, settings.scf_cycles, progress)
@@ -161,4 +182,5 @@ def converge(
     if stability == "tested":
         state = solver.minimum(state)
     warnings = solver.lower_states(state) if stability == "tested" and job.spins == 1 else []
-    return Converged(mol, potential, state, progress.cycles, progress.is_descending, stability, warnings)
+    sigma_x = _sigma_x(potential, solver.anchored or potential.exchange, space.factors(state.occupied))
+    return Converged(mol, potential, state, progress.cycles, progress.is_descending, stability, warnings, sigma_x)

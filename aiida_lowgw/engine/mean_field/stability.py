@@ -35,7 +35,7 @@ def screened_curvature(state: Determinant, potential: Potential) -> float:
     gaps = channel.empty_energies[particles] - channel.occupied_energies[holes, None]
     hessian = np.diag(gaps.ravel())
     short_range, long_range, omega = potential.functional.exact_exchange
-    if potential.exchanges and gaps.size:
+    if potential.exchange and gaps.size:
         direct, exchange = potential.two_electron.pair_integrals(occupied, empty)
         attraction = direct.transpose(0, 2, 1, 3).reshape(hessian.shape)
         # Two charges that attract each other with J keep about this share of it under erf(ωr) / r.

@@ -26,7 +26,6 @@ from .scf import algebra_for, converge
 def run(job: Job, team: Team, folder: Path) -> StageFile:
     algebra = algebra_for(job, team)
     scf = converge(job, algebra, folder)
-    scf.potential.grid = None  # its cache is needed for Σx
     state = scf.state
     energies, coefficients = canonical_orbitals(state)
     vxc = [matrix - state.field.hartree for matrix in state.field.total]
@@ -39,7 +38,9 @@ def run(job: Job, team: Team, folder: Path) -> StageFile:
         "groups": algebra.groups,
         "warnings": scf.warnings,
     }
-    return write(job, algebra, folder, np.array(energies), coefficients, vxc, scf.potential.two_electron, meta)
+    exchange = scf.sigma_x or scf.potential.two_electron
+    del scf, state  # Σx needs the room
+    return write(job, algebra, folder, np.array(energies), coefficients, vxc, exchange, meta)
 
 
 def write(
@@ -49,10 +50,10 @@ def write(
     energies: Array,
     coefficients: Sequence[Matrix],
     vxc: Sequence[Matrix],
-    two_electron: Exact | Fitted | None,
+    exchange: list[Matrix] | Exact | Fitted | None,
     meta: dict[str, Any],
 ) -> StageFile:
-    """Add Σx to a converged mean field, and store it."""
+    """Add Σx to a converged mean field, and store it. `exchange` is Σx between AOs, or what computes it."""
     spins, (functions, orbitals) = len(coefficients), coefficients[0].shape
     method = exchange_method(job.system, job.settings)
     diagonal = np.array([column_dots(c, matrix @ c) for c, matrix in zip(coefficients, vxc, strict=True)])
@@ -61,11 +62,13 @@ def write(
         Channel(energies[s], coefficients[s], counts[s], 2 // spins, diagonal[s], sigma_x[s]) for s in range(spins)
     ]
     warnings = [*meta.get("warnings", ()), *check_gap(channels)]
-    for channel in channels:
-        if two_electron and method != "ri":
-            window, c = channel.whole_window(job.exchange_window), channel.coefficients
+    for spin, channel in enumerate(channels if method != "ri" else ()):
+        window, c = channel.whole_window(job.exchange_window), channel.coefficients
+        if isinstance(exchange, list):
+            channel.sigma_x[:] = column_dots(c, exchange[spin] @ c)
+        elif exchange:
             levels = c[:, window.start : window.stop]
-            channel.sigma_x[window] = -two_electron.exchange_diagonal(c[:, : channel.occupied], levels)
+            channel.sigma_x[window] = -exchange.exchange_diagonal(c[:, : channel.occupied], levels)
     if functions > orbitals:
         warnings.append(
             f"The basis is nearly linearly dependent: {functions - orbitals} of {functions} directions "

@@ -15,12 +15,13 @@ from scipy.spatial.distance import cdist
 
 from ..basis.shells import Shells
 from ..integrals.tiling import bisect
+from ..integrals.values import ao_values, padded, sum_over_derivatives, sum_over_functions
 from ..linalg.algebra import Algebra, Piece
 from ..linalg.matrix import Matrix
 from ..runtime.arrays import Array
 from ..system import element_of
+from .cost import GRID_BLOCK
 
-BLOCK = 768
 PATCH = 16  # blocks
 FEW_ORBITALS = 1.2  # per AO, with their derivatives, below which the density is cheaper from them
 AO_DECAY = 15.0  # an AO is left out of a block where exp(−a r²) is below exp(−AO_DECAY)
@@ -33,8 +34,6 @@ class Block:
     weights: Array
     shells: Array
     functions: Array
-    is_cached: bool = False
-    values: Array | None = None
 
 
 class Density(NamedTuple):
@@ -51,19 +50,20 @@ class Density(NamedTuple):
             left = right = self.factor[own].T @ ao
         else:
             left, right = ao, self.matrix[np.ix_(own, own)] @ ao[: len(ao) if with_tau else 1]
-        parts = np.einsum("xup,up->xp", left, right[0])
+        parts = sum_over_functions(left, right[0])
         parts[1:] *= 2
         return np.vstack([parts, np.einsum("xup,xup->p", left[1:], right[1:]) / 2]) if with_tau else parts
 
 
 class XcGrid:
-    """PySCF's molecular grid of some `level`, spread over ranks. AO values are cached in `cache` doubles.
+    """PySCF's molecular grid of some `level`, spread over ranks.
 
     A rank fetches the density, and sends the potential, once for each patch of neighbouring blocks.
     """
 
-    def __init__(self, algebra: Algebra, mol: gto.Mole, shells: Shells, xc: str, level: int, cache: float) -> None:
+    def __init__(self, algebra: Algebra, mol: gto.Mole, shells: Shells, xc: str, level: int) -> None:
         self._algebra, self._mol, self._xc, self._numint, team = algebra, mol, xc, numint.NumInt(), algebra.team
+        self._shells = shells
         self.kind: str = self._numint._xc_type(xc)
         atomic = gen_grid.gen_atomic_grids(mol, {}, radi.treutler, level, gen_grid.nwchem_prune)
         grids, atoms = [atomic[mol.atom_symbol(a)] for a in range(mol.natm)], mol.atom_coords()
@@ -79,15 +79,13 @@ class XcGrid:
             used = np.abs(weights) > 1e-14
             closest = distances[used].min(axis=0, initial=np.inf)[shells.atoms]
             own = np.flatnonzero(shells.decay * closest**2 < AO_DECAY)
-            return Block(points[group][used], weights[used], own, shells.functions_of(own))
+            kept = padded(points[group][used]) if used.any() else np.zeros((0, 3))
+            return Block(kept, np.pad(weights[used], (0, len(kept) - used.sum())), own, shells.functions_of(own))
 
-        groups = list(bisect(points, np.ones(len(points)), BLOCK))
+        groups = list(bisect(points, np.ones(len(points)), GRID_BLOCK))
         length = 1 if algebra.group.size == 1 else int(np.clip(len(groups) // (PATCH * team.size), 1, PATCH))
         groups = [group for k, group in enumerate(groups) if k // length % team.size == team.rank]
         self.blocks = [block for block in team.map(block, groups) if len(block.shells)]
-        sizes = [(1 if self.kind == "LDA" else 4) * len(b.weights) * len(b.functions) for b in self.blocks]
-        for kept in self.blocks[: np.searchsorted(np.cumsum(sizes), cache)]:
-            kept.is_cached = True
         self._patches = algebra.group.rounds(self.blocks, 1, length if algebra.group.size > 1 else np.inf)
 
     def patches(
@@ -103,17 +101,14 @@ class XcGrid:
             yield blocks, densities
 
     def values(self, block: Block) -> Array:
-        """The AOs, with the derivatives that the functional needs."""
-        values = self.ao_values(block, int(self.kind != "LDA")) if block.values is None else block.values
-        block.values = values if block.is_cached else None
-        return values
+        """The AOs, with the derivatives that the functional needs, as [derivative, AO, point]."""
+        return ao_values(self._shells, block.shells, block.points, self.kind != "LDA")
 
-    def ao_values(self, block: Block, derivatives: int) -> Array:
-        """[derivative, AO, point]"""
+    def second_derivatives(self, block: Block) -> Array:
+        """Likewise, up to the second derivatives, in PySCF's order."""
         part = self._mol.copy(deep=False)
         part._bas = self._mol._bas[block.shells]
-        values = part.eval_gto(f"GTOval_sph_deriv{derivatives}", block.points)
-        return values.reshape(-1, *values.shape[-2:]).transpose(0, 2, 1)
+        return part.eval_gto("GTOval_sph_deriv2", block.points).transpose(0, 2, 1)
 
     def weighted_potential(self, block: Block, ao: Array, densities: Sequence[Density]) -> tuple[float, Array]:
         """E_xc of a block, and its derivatives by (ρ, ∇ρ, τ) as [spin, variable, point]."""
@@ -129,7 +124,7 @@ class XcGrid:
         """∫ φ_i φ_a kernel(ρ) φ_j φ_b as [ia, jb], for a few orbitals i of `left` and a of `right`, and ρ of F Fᵀ."""
 
         def integrate(density: Density, block: Block) -> Array:
-            ao = (self.ao_values(block, 0) if block.values is None else block.values)[:1]
+            ao = ao_values(self._shells, block.shells, block.points)
             first, second = (orbitals[block.functions].T @ ao[0] for orbitals in (left, right))
             pairs = (first[:, None] * second).reshape(-1, ao.shape[2])
             return pairs * (block.weights * kernel(np.abs(density.on_grid(block, ao, False)[0]))) @ pairs.T
@@ -148,7 +143,7 @@ class XcGrid:
             halves = []
             for potential in potentials:
                 potential[0] /= 2
-                half = ao[0] @ np.einsum("xup,xp->up", ao, potential[: len(ao)]).T
+                half = ao[0] @ sum_over_derivatives(ao, potential[: len(ao)]).T
                 if self.kind == "MGGA":
                     half += sum(slope @ (slope * potential[4]).T for slope in ao[1:]) / 4
                 halves.append(half)

@@ -29,7 +29,9 @@ class Validated(Frozen):
             reason = fault["msg"].removeprefix("Value error, ").replace("Input should", "it should")
             field, given = cls.model_fields.get(key), values.get(key)
             shown = ",".join(map(str, given)) if isinstance(given, list | tuple) else given
-            raise InputError(f"{key} = {shown} is not valid: {(field and field.description) or reason}.") from None
+            if field and field.description and fault["type"] != "conflict":
+                reason = field.description
+            raise InputError(f"{key} = {shown} is not valid: {reason}.") from None
 
     def replace(self, **changes: Any) -> Self:
         return self.parse(self.model_dump(exclude_unset=True) | changes)

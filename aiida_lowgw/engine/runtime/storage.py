@@ -25,6 +25,7 @@ from .units import PAGE, DiskArray, Units, unit_starts
 FORMAT_VERSION = 2
 PARTIAL = ".part"
 LIBRARY_FORMAT = ("v108", "v108")  # the first in which HDF5 checks its own tables, and the last that survives a kill
+ALIGNED = {"alignment_threshold": 8 * PAGE, "alignment_interval": 8 * PAGE}
 HEADROOM = 2**17  # bytes for the small results
 
 
@@ -108,7 +109,7 @@ class WorkFile(StageFile):
         self, team: Team, path: Path, fingerprint: str | None, units: Mapping[str, Sequence[int] | Array]
     ) -> None:
         self._team, self._final, partial = team, path, path.with_name(path.name + PARTIAL)
-        sizes = {name: np.asarray(values, dtype=np.int64) for name, values in units.items()}
+        sizes = _as_sizes(units)
         if team.rank == 0 and not (fingerprint is not None and self._can_resume(partial, fingerprint, sizes)):
             _create(partial, fingerprint or "none", sizes)
         team.gather(None)
@@ -120,6 +121,14 @@ class WorkFile(StageFile):
             return all(np.array_equal(self[f"{name}/sizes"], values) for name, values in sizes.items())
         except StageFileError:
             return False
+
+    def extend(self, units: Mapping[str, Sequence[int] | Array]) -> None:
+        """Lay out datasets whose sizes were not known at first. They replace any of the same name."""
+        self._team.gather(None)
+        if self._team.rank == 0:
+            with h5py.File(self.path, "r+", locking=False, libver=LIBRARY_FORMAT, **ALIGNED) as file:
+                _lay_out(file, self.path, _as_sizes(units))
+        self._team.gather(None)
 
     def complete(self, arrays: Mapping[str, Array], meta: Mapping[str, Any]) -> StageFile:
         """Add rank 0's small results, and give the file its name."""
@@ -145,8 +154,12 @@ class WorkFile(StageFile):
             self.path.unlink()
 
 
-def _create(path: Path, fingerprint: str, sizes: Mapping[str, Array]) -> None:
-    path.unlink(missing_ok=True)
+def _as_sizes(units: Mapping[str, Sequence[int] | Array]) -> dict[str, Array]:
+    return {name: np.asarray(values, dtype=np.int64) for name, values in units.items()}
+
+
+def _lengths(path: Path, sizes: Mapping[str, Array]) -> dict[str, int]:
+    """Of the datasets of some units, for which the disk must have room."""
     lengths = {f"{name}/data": unit_starts(values, PAGE)[-1] for name, values in sizes.items()}
     lengths |= {f"{name}/marks": len(values) * PAGE for name, values in sizes.items()}
     needed, free = 8 * int(sum(lengths.values())), shutil.disk_usage(path.parent).free
@@ -157,12 +170,26 @@ def _create(path: Path, fingerprint: str, sizes: Mapping[str, Array]) -> None:
             f"{path.name} needs {needed / 2**20:.1f} MB, but {path.parent} has {free / 2**20:.1f} MB free. "
             "Free some space, or choose another work directory."
         )
-    aligned = {"alignment_threshold": 8 * PAGE, "alignment_interval": 8 * PAGE}
-    with h5py.File(path, "w", locking=False, libver=LIBRARY_FORMAT, **aligned) as file:
+    return lengths
+
+
+def _lay_out(file: h5py.File, path: Path, sizes: Mapping[str, Array]) -> None:
+    lengths, replaced = _lengths(path, sizes), [name for name in sizes if name in file]
+    for name in replaced:
+        del file[name]
+    for name, values in sizes.items():
+        file[f"{name}/sizes"] = values
+    for name, length in lengths.items():  # what was never written reads as zeros
+        layout = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
+        layout.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)
+        dataset = file.create_dataset(name, (max(PAGE, length),), float, dcpl=layout, fill_time="never")
+        if replaced and name.endswith("marks"):  # it may lie where the old data did
+            dataset[:] = 0
+
+
+def _create(path: Path, fingerprint: str, sizes: Mapping[str, Array]) -> None:
+    path.unlink(missing_ok=True)
+    _lengths(path, sizes)
+    with h5py.File(path, "w", locking=False, libver=LIBRARY_FORMAT, **ALIGNED) as file:
         file.attrs.update(format_version=FORMAT_VERSION, fingerprint=np.bytes_(fingerprint))
-        for name, values in sizes.items():
-            file[f"{name}/sizes"] = values
-        for name, length in lengths.items():  # what was never written reads as zeros
-            layout = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
-            layout.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)
-            file.create_dataset(name, (max(PAGE, length),), float, dcpl=layout, fill_time="never")
+        _lay_out(file, path, sizes)

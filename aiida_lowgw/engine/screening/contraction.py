@@ -17,7 +17,7 @@ from ..integrals.tensor import Tensor
 from ..integrals.tiling import Tiling
 from ..job import Job
 from ..linalg.algebra import Algebra
-from ..linalg.matrix import Matrix
+from ..linalg.matrix import Matrix, multiply, product
 from ..linalg.stored import MatrixStack
 from ..runtime.arrays import Array
 from ..runtime.storage import StageFile, WorkFile
@@ -43,12 +43,19 @@ class Propagator:
     def both(cls, channel: Channel) -> tuple[Propagator, Propagator]:
         """The occupied and the unoccupied part, from mid-gap, so that no exponential grows."""
         split = channel.occupied
-        return cls.of(channel, slice(split), channel.midgap), cls.of(channel, slice(split, None), channel.midgap)
+        return (
+            cls.of(channel, slice(channel.frozen, split), channel.midgap),
+            cls.of(channel, slice(split, None), channel.midgap),
+        )
+
+    def alive(self, time: float, negligible: float = NEGLIGIBLE) -> slice:
+        """The orbitals that have not decayed."""
+        found = np.flatnonzero(self.distances * time < negligible)
+        return slice(found[0], found[-1] + 1) if len(found) else slice(0)
 
     def factor(self, time: float) -> Matrix:
         """F with G(iτ) = F Fᵀ."""
-        found = np.flatnonzero(self.distances * time < NEGLIGIBLE)
-        alive = slice(found[0], found[-1] + 1) if len(found) else slice(0)
+        alive = self.alive(time)
         return self.coefficients[:, alive] * np.exp(-self.distances[alive] * time / 2).astype(self.coefficients.dtype)
 
 
@@ -77,6 +84,8 @@ class Contraction(ABC):
     folder: Path
     file: StageFile
     """The screening stage's, with the `kept_units`."""
+    subspace: MatrixStack | None = None
+    """The rows Q of the static subspace, if W lives in one."""
     flops: list[float] = field(default_factory=list)
     """This rank's share of the matrix products that were spent on χ⁰."""
 
@@ -87,6 +96,11 @@ class Contraction(ABC):
     @property
     def tensor(self) -> Tensor:
         return self.integrals.tensor
+
+    @property
+    def size(self) -> int:
+        """Of W."""
+        return self.subspace.panels.shape[0] if self.subspace else self.integrals.size
 
     @property
     def precision(self) -> type:
@@ -100,10 +114,25 @@ class Contraction(ABC):
 
     def factor(self) -> Matrix | None:
         """The upper triangular matrix that turns its χ⁰ into U χ⁰ Uᵀ, or None if it is that already."""
-        return self.integrals.factor(self.algebra)
+        return None if self.subspace else self.integrals.factor(self.algebra)
+
+    def whitening(self) -> Callable[[Matrix], Matrix]:
+        """From rows (nm|P), which it destroys, to the b_nm in the space of W: U (nm|P), or Q U (nm|P)."""
+        factor = self.integrals.factor(self.algebra)
+        if not self.subspace:
+            return lambda rows: multiply(rows, factor, transposed=True)
+        both = multiply(self.subspace.read(self.algebra), factor)
+        return lambda rows: product(rows, both.T)
+
+    def static(self) -> Matrix:
+        """The upper triangle of −χ⁰(ω = 0), for every group, before `factor`. A few per cent of error do no harm."""
+        raise NotImplementedError
+
+    def make_room(self, doubles: float) -> None:  # noqa: B027
+        """Let go of what it keeps from `static`, if that is in the way."""
 
     def as_screened(self, occupied: Matrix, empty: Matrix, exact: Array) -> Array:
-        """The `exact` U (ia|P) of the columns i and a of two sets of coefficients, as they entered χ⁰."""
+        """The `exact` b_ia of the columns i and a of two sets of coefficients, as they entered χ⁰."""
         return exact
 
     @abstractmethod

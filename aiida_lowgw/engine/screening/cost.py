@@ -23,6 +23,8 @@ FLOPS_PER_TILE = 1e8  # of the bookkeeping of one RI tile at one time
 SPARSE_EFFICIENCY = 0.65
 SEPARABLE_EFFICIENCY = 0.85
 SEPARABLE_MARGIN = 1.3  # it is an approximation, and so must save that much to be chosen
+THRESHOLD = 1e-3  # of the static subspace, unless one is given
+SUBSPACE_FROM, SUBSPACE_POINTS = 800, 12  # RI functions and minimax points; with fewer, finding it costs what it saves
 SINGLE_UP_TO = 16  # minimax points with which a large system's grid allows single precision
 
 
@@ -70,8 +72,18 @@ class ScreeningCost:
         if chosen not in ("auto", "tensor"):
             return chosen
         costs = self.chi0_choices()
+        costs["sparse"] *= np.inf if self.sizes.job.settings.subspace else 1
         costs["separable"] *= SEPARABLE_MARGIN if chosen == "auto" else np.inf
         return min(costs, key=costs.__getitem__)
+
+    @property
+    def threshold(self) -> float:
+        """Of the static subspace; 0 for none. Like the algorithm, it is the same on every machine."""
+        settings = self.sizes.job.settings
+        if settings.subspace is not None:
+            return settings.subspace
+        pays = self.sizes.ri_functions >= SUBSPACE_FROM and settings.points >= SUBSPACE_POINTS
+        return THRESHOLD if pays and settings.algorithm != "tensor" and self.algorithm != "sparse" else 0.0
 
     @property
     def _separable_point(self) -> float:

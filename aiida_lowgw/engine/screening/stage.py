@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ..basis.orbitals import read_channels, transition_range
+from ..basis.orbitals import channels_of, transition_range
 from ..errors import InputError
 from ..grids.minimax import Grid
 from ..integrals.sizes import Sizes
@@ -24,6 +24,7 @@ from .cost import ScreeningCost
 from .dense import Dense
 from .separable import Separable
 from .sparse import Sparse
+from .subspace import find_subspace, stored_subspace, w_panels
 
 ALGORITHMS: dict[str, type[Contraction]] = {"dense": Dense, "sparse": Sparse, "separable": Separable}
 COARSE_GRID = 2e-2  # relative error of the cosine transform at which energies are off by 10 meV
@@ -35,13 +36,21 @@ class Screening:
     algorithm: str
     file: StageFile
     w: MatrixStack
-    """ε⁻¹(iω) − 1, so that W̃ᶜ = Uᵀ w U."""
+    """ε⁻¹(iω) − 1, so that W̃ᶜ = Uᵀ w U, or Uᵀ Qᵀ w Q U."""
+    subspace: MatrixStack | None
+    """Q."""
 
     @classmethod
     def open(cls, job: Job, integrals: Integrals) -> Screening:
         file = job.parent("screening")
         grid = Grid(job.settings.points, *file.meta["transition_range"])
-        return cls(grid, file.meta["algorithm"], file, MatrixStack(file.units("w"), integrals.tensor.aux.panels))
+        subspace = stored_subspace(file, aux := integrals.tensor.aux)
+        return cls(grid, file.meta["algorithm"], file, MatrixStack(file.units("w"), w_panels(subspace, aux)), subspace)
+
+    def contraction(self, job: Job, algebra: Algebra, integrals: Integrals, folder: Path) -> Contraction:
+        """The one that made it, for a later stage."""
+        channels, kind = channels_of(job, algebra), ALGORITHMS[self.algorithm]
+        return kind(algebra, job, integrals, self.grid, channels, folder, self.file, self.subspace)
 
 
 def screened_interaction(chi: Matrix, factor: Matrix | None) -> Matrix:
@@ -86,26 +95,38 @@ def _grid_warnings(grid: Grid) -> list[str]:
     ] * bool(grid.error > COARSE_GRID)
 
 
+def screen(contraction: Contraction, w: MatrixStack, label: str) -> dict[str, float]:
+    """Complete `w`, and tell what χ⁰ took. Saved progress counts only if it has the same `label`."""
+    layout, label = {"chi0": w.panels.sizes(contraction.grid.points)}, label + contraction.PROGRESS_FORMAT
+    chi = MatrixStack(WorkFile(contraction.team, contraction.folder / "chi0.h5", label, layout).units("chi0"), w.panels)
+    effort = _polarise(contraction, chi)
+    _screen(contraction, chi, w)
+    return effort
+
+
 def run(job: Job, team: Team, folder: Path) -> StageFile:
     integrals = Integrals.open(job)
     cost, aux = ScreeningCost(Sizes(job, integrals.tensor.pattern)), integrals.tensor.aux
     algebra, kind = Algebra.fitting(team, cost.demand(), "The screening"), ALGORITHMS[cost.algorithm]
-    channels = read_channels(job.parent("dft"), algebra)
+    channels = channels_of(job, algebra)
     grid = Grid(job.settings.points, *transition_range(channels))
-    layout, fingerprint = aux.panels.sizes(grid.points), job.fingerprint()
-    file = WorkFile(team, job.path(folder), fingerprint, {"w": layout, **kind.kept_units(job.settings, aux)})
-    scratch = WorkFile(team, folder / "chi0.h5", fingerprint + cost.algorithm + kind.PROGRESS_FORMAT, {"chi0": layout})
-    chi, w = MatrixStack(scratch.units("chi0"), aux.panels), MatrixStack(file.units("w"), aux.panels)
-
-    contraction = kind(algebra, job, integrals, grid, channels, folder, file)
-    effort = _polarise(contraction, chi)
-    _screen(contraction, chi, w)
-
-    meta = {
+    layout = kind.kept_units(job.settings, aux) | ({} if cost.threshold else {"w": aux.panels.sizes(grid.points)})
+    file, label = WorkFile(team, job.path(folder), job.fingerprint(), layout), job.fingerprint() + cost.algorithm
+    contraction, start = kind(algebra, job, integrals, grid, channels, folder, file), time.perf_counter()
+    if cost.threshold:
+        contraction.subspace = find_subspace(contraction, file, cost.threshold)
+        label += str(contraction.subspace.units.marks().sum())
+    seconds = time.perf_counter() - start
+    effort = screen(contraction, MatrixStack(file.units("w"), w_panels(contraction.subspace, aux)), label)
+    meta = effort | {
         "algorithm": cost.algorithm,
+        "subspace": cost.threshold,
+        "subspace_functions": contraction.size,
+        "frozen_orbitals": channels[0].frozen,
+        "chi0_seconds": effort["chi0_seconds"] + seconds,
         "transition_range": [grid.low, grid.high],
         "grid_error": grid.error,
         "groups": algebra.groups,
         "warnings": _grid_warnings(grid),
     }
-    return file.complete({"times": grid.times, "frequencies": grid.frequencies}, meta | effort)
+    return file.complete({"times": grid.times, "frequencies": grid.frequencies}, meta)

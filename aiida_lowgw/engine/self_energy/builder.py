@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
@@ -18,6 +18,7 @@ from .elements import Elements
 from .low_poles import Poles
 from .quasiparticle import search_range
 
+PROJECTED_SHARE = 0.5  # of the room, since the rows are there twice while they go into the subspace
 ROWS = 4096  # pairs (n, m) per product with W
 
 
@@ -30,46 +31,58 @@ class Builder:
         self._channel: Channel = contraction.channels[spin]
         energies, split = self._channel.energies, self._channel.occupied
         self.levels = np.array(self._channel.whole_window(contraction.job.settings.window))
+        self.sigma_x = self.exchange()
         holes, particles = (np.flatnonzero(side < limit) for side in _distances_across_gap(energies, split))
+        holes = holes[holes >= self._channel.frozen]
         i, a = np.nonzero(energies[split + particles] - energies[holes, None] < limit)
         self._low = holes[i], split + particles[a]
 
-    def transform(self, factor: Matrix) -> tuple[Array, Array]:
-        """Compute Σx and keep b_nm. Returns the energies and √occupation b_ia of the low transitions."""
-        algebra, contraction, channel, size = self._algebra, self._contraction, self._channel, len(factor)
-        self.sigma_x = self._exchange(factor)
-        self.near = near = self._near_orbitals()
-        first = self._low[0].min(initial=self.levels[0])
-        low, skipped = (self._low[0] - first) * len(near) + self._low[1] - near[0], (self.levels[0] - first) * len(near)
-
-        def chosen(batch: range) -> Array:
-            pairs = np.arange(batch.start * len(near), batch.stop * len(near))
-            return pairs[(pairs >= skipped) | np.isin(pairs, low)]
-
-        reserve = algebra.share(size * (size / 2 + 2 * min(ROWS, len(self.levels) * len(near)))) + BUFFERS
-        self._shelf, rows = Shelf(algebra.team, contraction.folder, reserve), np.zeros((len(low), size))
-        self._pairs: list[Array] = []
-        sides = channel.coefficients[:, first : self.levels[-1] + 1], channel.coefficients[:, near[0] : near[-1] + 1]
-        for pairs, matrix in OrbitalPairs(algebra, contraction.tensor, *sides, chosen=chosen):
-            matrix = multiply(matrix, factor, transposed=True)
-            _, places, own = np.intersect1d(low, pairs, assume_unique=True, return_indices=True)
-            rows[places] = algebra.take(matrix, [(own, slice(size))])[0]
-            self._pairs.append(pairs - skipped)
-            self._shelf.append(matrix)
-            del matrix
-        if len(low):
-            occupied, empty = (algebra.select(channel.coefficients, None, side) for side in self._low)
-            rows = contraction.as_screened(occupied, empty, algebra.across.sum(rows))
-        return channel.energies[self._low[1]] - channel.energies[self._low[0]], rows * np.sqrt(channel.occupation)
-
-    def _exchange(self, factor: Matrix) -> Array:
+    def exchange(self) -> Array:
         """The DFT stage's Σx, or the paper's Σx_n = −Σ_i (ni|P) Ṽ_PQ (Q|in)."""
         channel, levels = self._channel, self.levels
         if np.isfinite(stored := channel.sigma_x[levels]).all():
             return stored
         sides = channel.coefficients[:, levels[0] : levels[-1] + 1], channel.coefficients[:, : channel.occupied]
         pairs = OrbitalPairs(self._algebra, self._contraction.tensor, *sides)
+        factor = self._contraction.integrals.factor(self._algebra)
         return -pairs.squared_norms(lambda matrix: multiply(matrix, factor, transposed=True))
+
+    def transform(self, whiten: Callable[[Matrix], Matrix]) -> tuple[Array, Array]:
+        """Keep the b_nm. Returns the energies and √occupation b_ia of the low transitions."""
+        algebra, contraction, channel, size = self._algebra, self._contraction, self._channel, self._contraction.size
+        self.near = near = self._near_orbitals()
+        first = self._low[0].min(initial=self.levels[0])
+        low, skipped = (self._low[0] - first) * len(near) + self._low[1] - near[0], (self.levels[0] - first) * len(near)
+
+        def chosen(batch: range) -> Array:
+            """Of two levels, one order is enough."""
+            pairs = np.arange(batch.start * len(near), batch.stop * len(near))
+            n, m = first + pairs // len(near), near[pairs % len(near)]
+            return pairs[(pairs >= skipped) & ((m >= n) | (m < self.levels[0])) | np.isin(pairs, low)]
+
+        reserve = algebra.share(size * (size / 2 + 2 * min(ROWS, len(self.levels) * len(near)))) + BUFFERS
+        self._shelf, rows = Shelf(algebra.team, contraction.folder, reserve), np.zeros((len(low), size))
+        self._pairs: list[Array] = []
+        sides = channel.coefficients[:, first : self.levels[-1] + 1], channel.coefficients[:, near[0] : near[-1] + 1]
+        for pairs, matrix in OrbitalPairs(algebra, contraction.tensor, *sides, chosen, share=PROJECTED_SHARE):
+            matrix = whiten(matrix)
+            _, places, own = np.intersect1d(low, pairs, assume_unique=True, return_indices=True)
+            rows[places] = algebra.take(matrix, [(own, slice(size))])[0]
+            self._pairs.append(pairs - skipped)
+            self._shelf.append(matrix.astype(contraction.precision, copy=False))
+            del matrix
+        if len(low):
+            occupied, empty = (algebra.select(channel.coefficients, None, side) for side in self._low)
+            rows = contraction.as_screened(occupied, empty, algebra.across.sum(rows))
+        return channel.energies[self._low[1]] - channel.energies[self._low[0]], rows * np.sqrt(channel.occupation)
+
+    def _completed(self, values: Array) -> Array:
+        """As [n, m, ...], from each group's share of the pairs that were kept."""
+        count, start = len(self.levels), self.levels[0] - self.near[0]
+        values = self._algebra.across.sum(values).reshape(count, len(self.near), *values.shape[1:])
+        n, m = np.tril_indices(count, -1)
+        values[n, start + m] = values[m, start + n]
+        return values
 
     def _near_orbitals(self) -> Array:
         """Those whose poles the levels can reach; or all, if summing the others in space would not pay."""
@@ -79,10 +92,10 @@ class Builder:
             low, high = search_range(energies[levels], static, channel.midgap)
             inside = np.flatnonzero((energies > low.min()) & (energies < high.max()))
             reached = inside if contraction.job.settings.continuation == "w" else levels
-            near = np.arange(reached[0], self._low[1].max(initial=reached[-1]) + 1)
-            if contraction.pays_for(len(levels) * (len(energies) - len(near))):
+            near = np.arange(max(channel.frozen, reached[0]), self._low[1].max(initial=reached[-1]) + 1)
+            if contraction.pays_for(len(levels) * (len(energies) - channel.frozen - len(near))):
                 return near
-        return np.arange(len(energies))
+        return np.arange(channel.frozen, len(energies))
 
     def _rows(self) -> Iterator[tuple[Array, Matrix]]:
         """This group's b_nm, a few at a time, with n × len(near) + m; that is negative if n is no level."""
@@ -95,25 +108,25 @@ class Builder:
         values = np.zeros(len(self.levels) * len(self.near))
         for pairs, rows in self._rows():
             values[pairs[pairs >= 0]] = quadratic_forms(rows, w)[pairs >= 0]
-        return self._algebra.across.sum(values).reshape(len(self.levels), -1)
+        return self._completed(values)
 
     def residues(self, poles: Poles) -> Array:
         """(b_nm · y_s)² as [n, m, s]. It is the last use of the b_nm, which are let go."""
         algebra, values = self._algebra, np.zeros((len(self.levels) * len(self.near), len(poles.energies)))
-        vectors = algebra.distributed(poles.vectors)
+        vectors = algebra.distributed(poles.vectors).astype(self._contraction.precision)
         for pairs, rows in self._rows() if len(vectors) else ():
             values[pairs[pairs >= 0]] = algebra.whole(product(rows, vectors.T))[pairs >= 0] ** 2
         del self._shelf
-        return algebra.across.sum(values).reshape(len(self.levels), len(self.near), -1 if len(vectors) else 0)
+        return self._completed(values)
 
     def _far(self, w: MatrixStack, edges: Array) -> Array:
         contraction, channel, levels, near = self._contraction, self._channel, self.levels, self.near
-        if not isinstance(contraction, SpaceTimeContraction) or len(near) == len(channel.energies):
+        if not isinstance(contraction, SpaceTimeContraction) or len(near) == len(channel.energies) - channel.frozen:
             return np.zeros((2, len(levels), contraction.grid.points))
         times = CONTINUATIONS[contraction.job.settings.continuation].far_times(contraction.grid)
         screened = InTime(times, contraction.grid.inverse_cosine_transform(times), w, f"spin{self._spin}")
         greens = (
-            Propagator.of(channel, slice(near[0]), edges[0]),
+            Propagator.of(channel, slice(channel.frozen, near[0]), edges[0]),
             Propagator.of(channel, slice(near[-1] + 1, None), edges[1]),
         )
         return contraction.self_energy(channel.coefficients[:, levels[0] : levels[-1] + 1], greens, screened)
@@ -122,6 +135,7 @@ class Builder:
         """`w_near` is W_nm as [n, m, frequency], and `w` is ε⁻¹ − 1."""
         channel, levels, near, energies = self._channel, self.levels, self.near, self._channel.energies
         edges = np.concatenate([[-np.inf], energies, [np.inf]])[[near[0], near[-1] + 2]]
+        edges[0] = edges[0] if near[0] > channel.frozen else -np.inf
         far, vxc = self._far(w, edges), channel.vxc[levels]
         # Symmetry makes Σ of degenerate levels equal; their continuations agree only if their data do.
         for group in _degenerate_sets(np.array([energies[levels], self.sigma_x, vxc])):

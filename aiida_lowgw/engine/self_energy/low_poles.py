@@ -39,7 +39,9 @@ class Poles:
 def transition_limit(channels: Sequence[Channel]) -> float:
     """An energy with about TRANSITIONS transitions below it, in a gap between them."""
     parts = [
-        (c.energies[c.occupied :][: TRANSITIONS + 1] - c.energies[: c.occupied, None][-TRANSITIONS - 1 :]).ravel()
+        (
+            c.energies[c.occupied :][: TRANSITIONS + 1] - c.energies[c.frozen : c.occupied, None][-TRANSITIONS - 1 :]
+        ).ravel()
         for c in channels
     ]
     energies = np.sort(np.concatenate(parts))

@@ -8,7 +8,6 @@ from pathlib import Path
 
 import numpy as np
 
-from ..basis.orbitals import read_channels
 from ..integrals.sizes import Sizes
 from ..integrals.stage import Integrals
 from ..job import Job
@@ -19,7 +18,7 @@ from ..runtime.arrays import Array
 from ..runtime.storage import StageFile, WorkFile
 from ..runtime.team import Team
 from ..screening.contraction import Contraction
-from ..screening.stage import ALGORITHMS, Screening
+from ..screening.stage import Screening
 from .builder import Builder
 from .continuation import CONTINUATIONS
 from .cost import SelfEnergyCost
@@ -28,8 +27,8 @@ from .low_poles import LowTransitions, Poles, transition_limit
 
 
 def _transform(contraction: Contraction, builders: Sequence[Builder], limit: float) -> LowTransitions:
-    factor = contraction.integrals.factor(contraction.algebra)
-    energies, rows = map(np.concatenate, zip(*(builder.transform(factor) for builder in builders), strict=True))
+    whiten = contraction.whitening()
+    energies, rows = map(np.concatenate, zip(*(builder.transform(whiten) for builder in builders), strict=True))
     return LowTransitions(energies, rows * np.sqrt(2 * energies)[:, None], limit)
 
 
@@ -64,10 +63,8 @@ def run(job: Job, team: Team, folder: Path) -> StageFile:
     screening = Screening.open(job, integrals)
     cost = SelfEnergyCost(Sizes(job, integrals.tensor.pattern), screening.algorithm)
     algebra = Algebra.fitting(team, cost.demand(), "The self-energy")
-    channels = read_channels(job.parent("dft"), algebra)
-    contraction = ALGORITHMS[screening.algorithm](
-        algebra, job, integrals, screening.grid, channels, folder, screening.file
-    )
+    contraction = screening.contraction(job, algebra, integrals, folder)
+    channels = contraction.channels
     limit = transition_limit(channels) if job.settings.continuation == "w" else 0.0
     builders = [Builder(contraction, spin, limit) for spin in range(len(channels))]
 

@@ -12,7 +12,6 @@ from .orbital_products import fitted_orbitals
 from .regions import FitSizes
 
 FLOPS_PER_POINT = 1.5e8  # of choosing the points
-START_FLOPS = 1e11  # of loading PySCF, for the values of the AOs
 
 
 class FitCost:
@@ -37,7 +36,7 @@ class FitCost:
         sizes, fit = self.sizes, self.fit
         transforms = (sizes.kernel_flops + sizes.transform_flops(*self.orbitals)) * fit.transformed / sizes.ri_functions
         by_point = FLOPS_PER_POINT + fit.band * sizes.ri_functions
-        return self.points * by_point + transforms + fit.flops(*self.orbitals) + START_FLOPS
+        return self.points * by_point + transforms + fit.flops(*self.orbitals)
 
     @property
     def matrices(self) -> float:
@@ -69,7 +68,7 @@ class FitCost:
         if on.members == 1:
             transform = Work(transform.flops, read=transform.read)
         work = region * (on.turns(count) if apart else count) + transform * (fit.transformed / size)
-        work += on.shared(self.points * FLOPS_PER_POINT, len(sizes.job.system.kinds)) + Work(START_FLOPS)
+        work += on.shared(self.points * FLOPS_PER_POINT, len(sizes.job.system.kinds))
         work += on.factorisation(sizes.functions, EIGENVECTORS) * sizes.spins
         work += on.product(self.points / on.groups, size, fit.band, 1 + self.is_local) + on.saved(self.points * size)
         work += on.loaded(size**2, sizes.triangle) * (4 if self.is_local else 1)

@@ -10,6 +10,7 @@ import numpy as np
 
 from ..integrals.stage import Integrals
 from ..integrals.tiling import Tiling
+from ..integrals.values import values_at
 from ..linalg.algebra import Algebra
 from ..linalg.matrix import Matrix
 from ..linalg.stored import MatrixStack, Panels
@@ -76,6 +77,6 @@ class Factorised:
         near = shells.reaching(points)
         functions = shells.order[shells.functions_of(near)]
         values = self.algebra.filled(
-            (len(points), len(functions)), lambda rows, columns: shells.values_at(points[rows], near)[:, columns]
+            (len(points), len(functions)), lambda rows, columns: values_at(shells, points[rows], near)[:, columns]
         )
         return [values @ self.algebra.select(side, functions) for side in sides]

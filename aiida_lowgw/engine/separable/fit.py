@@ -16,6 +16,7 @@ from scipy.spatial import KDTree
 
 from ..basis.orbitals import Channel
 from ..integrals.orbital_pairs import OrbitalPairs
+from ..integrals.values import values_at
 from ..linalg.algebra import Algebra, Piece
 from ..linalg.matrix import Matrix, add_to_diagonal, cholesky, divide, multiply, own_part, product, solve_positive
 from ..linalg.stored import MatrixStack, Panels
@@ -131,7 +132,7 @@ class Fit:
         for start in range(algebra.team.rank * BLOCK, len(points), algebra.team.size * BLOCK):
             near = shells.reaching(own := points[start : start + BLOCK])
             values[start : start + BLOCK] = (
-                shells.values_at(own, near) @ orbitals[shells.order[shells.functions_of(near)]]
+                values_at(shells, own, near) @ orbitals[shells.order[shells.functions_of(near)]]
             )
         return algebra.team.sum(values)
 

@@ -13,6 +13,7 @@ from scipy.spatial import KDTree
 from ..basis.orbitals import Channel
 from ..basis.shells import Shells
 from ..integrals.tiling import bisect
+from ..integrals.values import values_at
 from ..linalg.algebra import Algebra
 from ..linalg.matrix import Matrix, gram_factor
 from ..runtime.arrays import Array
@@ -61,7 +62,7 @@ class Products:
         ) -> tuple[Array, Array]:
             if not len(turn[k].points):
                 return np.zeros(0, int), np.zeros(0)
-            values = shells.values_at(turn[k].points, near[k])
+            values = values_at(shells, turn[k].points, near[k])
             left, right = (values @ side(k) for side in sides)
             left *= np.sqrt(turn[k].weights)[:, None]
             factor, pivots, count, _ = lapack.dpstrf(
