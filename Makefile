@@ -43,8 +43,7 @@ lint: install
 grids: install
 	$(BIN)/python -m aiida_lowgw.engine.grids.remez
 
-# Needs Debian's cp2k and libopenblas0-openmp. PySCF's own OpenBLAS is slow unless it is told the processor.
+# About an hour. docs/performance.md says what each script needs, and has the commands of the others.
 benchmarks: install
-	cd benchmarks && OPENBLAS_CORETYPE=$${OPENBLAS_CORETYPE:-Haswell} ../$(BIN)/python peers.py
-	cd benchmarks && for name in cp2k overhead reading scaling ranks separable predictions; do \
-		../$(BIN)/python $$name.py || exit; done
+	cd benchmarks && for name in peers.py overhead.py reading.py "ranks.py counts" predictions.py; do \
+		../$(BIN)/python $$name || exit; done

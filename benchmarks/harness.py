@@ -7,6 +7,7 @@ import os
 import platform
 import shutil
 from collections.abc import Sequence
+from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -21,15 +22,27 @@ from aiida_lowgw.engine.runtime.machine import available_cores
 from aiida_lowgw.engine.runtime.resources import Resources
 from aiida_lowgw.systems import gw100
 from aiida_lowgw.systems.molecule import Molecule
+from aiida_lowgw.systems.phosphorene import sheet
 from aiida_lowgw.systems.preparation import Prepared, prepare
 from aiida_lowgw.systems.reading import from_atoms
 from aiida_lowgw.workflows.protocols import settings_from_protocol
 
 HERE = Path(__file__).parent
 WORK = Path(os.environ.get("LOWGW_BENCHMARK_WORK", HERE / "work")).resolve()
-RESULTS = HERE / "results" / os.environ.get("LOWGW_BENCHMARK_MACHINE", "local")
+RESULTS = HERE / "results"
+GW100 = os.environ.get("LOWGW_GW100")  # a copy of it, where it cannot be downloaded
 CORES = available_cores()
 GW_STAGES = ("integrals", "screening", "self_energy")
+CASES: dict[str, tuple[str, str, dict[str, Any]]] = {  # the structure, the protocol and the settings of each
+    "naphthalene-pbe0": ("naphthalene", "balanced", {"basis": "def2-TZVP", "xc": "pbe0"}),
+    "guanine-pbe0": ("guanine", "balanced", {"basis": "def2-TZVP", "xc": "pbe0"}),
+    "naphthalene-cam": ("naphthalene", "balanced", {"basis": "def2-TZVP", "xc": "camb3lyp"}),
+    "benzene-qzvp": ("benzene", "stringent", {"cutoff": 3.0}),
+    "guanine-qzvp": ("guanine", "stringent", {"cutoff": 3.0}),
+    "anthracene": ("anthracene", "balanced", {"basis": "aug-cc-pVDZ", "levels": (412, 412)}),
+    "sheet1": ("sheet1", "phosphorene", {}),
+    "sheet3": ("sheet3", "phosphorene", {}),
+}
 
 
 def alkane(carbons: int) -> Molecule:
@@ -41,18 +54,39 @@ def alkane(carbons: int) -> Molecule:
     return Molecule(["C"] * carbons + ["H"] * (2 * carbons + 2), np.vstack([chain, *hydrogens, ends])).check()
 
 
+def acene(rings: int) -> Molecule:
+    """Of regular hexagons, with bonds of 1.40 and 1.09 Å."""
+    carbons, hydrogens, step = [], [], np.sqrt(3) / 2
+    for column, side in product(range(2 * rings + 1), (1, -1)):
+        carbons.append(carbon := 1.40 * np.array([column * step, side * (1 if column % 2 else 0.5), 0]))
+        if column % 2:
+            hydrogens.append(carbon + 1.09 * np.array([0, side, 0]))
+        elif column in (0, 2 * rings):
+            hydrogens.append(carbon + 1.09 * np.array([step if column else -step, side / 2, 0]))
+    return Molecule(["C"] * len(carbons) + ["H"] * len(hydrogens), np.array(carbons + hydrogens)).check()
+
+
 def molecule(name: str) -> Molecule:
     if name == "guanine":
         return from_gw100(["73-40-5"])[0]
+    if name in ("naphthalene", "anthracene"):
+        return acene(2 + (name == "anthracene"))
+    if name.startswith("sheet"):
+        return sheet(int(name.removeprefix("sheet")))
     return from_atoms(ase_molecule({"water": "H2O", "benzene": "C6H6"}[name]))
 
 
 def from_gw100(cas_numbers: Sequence[str]) -> list[Molecule]:
-    return [entry.molecule for entry in gw100.load(None, cas_numbers).entries]
+    return [entry.molecule for entry in gw100.load(Path(GW100) if GW100 else None, cas_numbers).entries]
 
 
 def setup(structure: Molecule, protocol: str, **overrides: Any) -> Prepared:
     return prepare(structure, settings_from_protocol(protocol, overrides), {})
+
+
+def case(name: str, **changes: Any) -> Prepared:
+    structure, protocol, settings = CASES[name]
+    return setup(molecule(structure), protocol, **settings | changes)
 
 
 def folder_of(prepared: Prepared, stage: str) -> Path:
@@ -77,7 +111,11 @@ def run(prepared: Prepared, stage: str, fresh: bool = True, **resources: Any) ->
     report, model = json.loads((folder / OUTPUT).read_text())["report"], Model(job)
     cost, ranks = model.stages[stage], job.resources.ranks
     rate = matrix_product_rate(min(CORES, ranks * model.threads)) / ranks
-    return report | {"planned_seconds": cost.seconds(rate), "planned_memory_mb": cost.memory / 2**20}
+    return report | {
+        "planned_seconds": cost.seconds(rate),
+        "planned_memory_mb": cost.memory / 2**20,
+        "share_of_dgemm": cost.work.products / report["seconds"] / rate,
+    }
 
 
 def discard(prepared: Prepared, stages: Sequence[str] = GW_STAGES) -> None:
@@ -93,11 +131,18 @@ def figures(report: dict[str, Any]) -> dict[str, Any]:
         "peak_memory_mb",
         "planned_seconds",
         "planned_memory_mb",
+        "share_of_dgemm",
+        "subspace_functions",
+        "scf_cycles",
         "groups",
         "ranks",
         "threads",
     )
-    frontier = {level["label"].lower(): level["g0w0"] for level in report.get("levels", []) if len(level["label"]) == 4}
+    frontier = {
+        level["label"].lower(): level["evgw0"] or level["g0w0"]
+        for level in report.get("levels", [])
+        if len(level["label"]) == 4
+    }
     return {key: round(report[key], 2) for key in keys if key in report} | frontier
 
 
@@ -110,19 +155,15 @@ def blas_record() -> list[dict[str, Any]]:
     ]
 
 
-def load(name: str, folder: Path = RESULTS) -> dict[str, Any]:
-    """What an earlier run on this machine saved, so that a long benchmark can be run in parts."""
-    path = folder / f"{name}.json"
+def load(name: str) -> dict[str, Any]:
+    """What an earlier run saved, so that a long benchmark can be run in parts."""
+    path = RESULTS / f"{name}.json"
     saved = json.loads(path.read_text()) if path.exists() else {}
     return {key: value for key, value in saved.items() if key != "machine"}
 
 
-def by_machine(name: str) -> dict[str, dict[str, Any]]:
-    return {path.parent.name: load(name, path.parent) for path in sorted(RESULTS.parent.glob(f"*/{name}.json"))}
-
-
 def save(name: str, results: dict[str, Any]) -> None:
-    """Write benchmarks/results/MACHINE/NAME.json; called after every measurement, so that none is lost."""
+    """Write benchmarks/results/NAME.json; called after every measurement, so that none is lost."""
     machine = {
         "processor": platform.machine(),
         "cores": CORES,

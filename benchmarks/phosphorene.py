@@ -11,7 +11,7 @@ import subprocess
 import sys
 from typing import Any
 
-from harness import HERE, by_machine, load, save
+from harness import HERE, load, save
 
 from aiida_lowgw.engine.direct import find_program
 from aiida_lowgw.results.plots import save_study_figure
@@ -62,6 +62,6 @@ if __name__ == "__main__":
     for name in [word for word in sys.argv[1:] if word not in options] or STUDIES:
         results[name] = measure(STUDIES[name] + options)
         save("phosphorene", results)
-    studies = [saved[name] for saved in by_machine("phosphorene").values() for name in SERIES if name in saved]
+    studies = [results[name] for name in SERIES if name in results]
     sheets = {size: row for study in studies for size, row in study["sheets"].items()}
     save("phosphorene", results | {"fits": plot_series(sheets)})

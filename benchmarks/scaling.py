@@ -6,16 +6,13 @@ Six time points are enough, since every point of a space-time contraction costs 
 from __future__ import annotations
 
 import sys
-from itertools import cycle
 from typing import Any
 
 import numpy as np
-from harness import CORES, HERE, alkane, by_machine, discard, figures, load, run, save, setup
-from matplotlib.figure import Figure
+from harness import CORES, alkane, discard, figures, load, run, save, setup
 
 from aiida_lowgw.engine.plan import Model, matrix_product_rate
 from aiida_lowgw.engine.screening.stage import ALGORITHMS
-from aiida_lowgw.results.plots import render
 
 CASES = ("16", "32", "48", "64", "96:sparse,separable")
 COUNTED = (16, 32, 48, 64, 96, 128, 256, 512)
@@ -47,23 +44,6 @@ def chi0_seconds(results: dict[str, Any], algorithm: str) -> dict[str, float]:
     return {n: entry["screening"]["chi0_seconds"] for n, entry in results.get(algorithm, {}).items()}
 
 
-def plot() -> None:
-    figure = Figure((4.6, 3.3), layout="constrained")
-    axes = figure.add_subplot(xlabel="Carbon atoms", ylabel="χ⁰ at six points (s)", xscale="log", yscale="log")
-    for (machine, results), style in zip(by_machine("scaling").items(), cycle(("o-", "s--", "^:"))):
-        for colour, algorithm in enumerate(ALGORITHMS):
-            if times := chi0_seconds(results, algorithm):
-                sizes = sorted(times, key=int)
-                values = list(map(int, sizes)), [times[n] for n in sizes]
-                axes.plot(*values, style, color=f"C{colour}", label=f"{algorithm}, {machine}")
-    axes.set_xticks(COUNTED[:5], map(str, COUNTED[:5]))
-    axes.set_xticks([], minor=True)
-    axes.yaxis.set_major_formatter("{x:g}")
-    axes.yaxis.set_minor_formatter("")
-    axes.legend(frameon=False)
-    (HERE.parent / "docs" / "figures" / "scaling.png").write_bytes(render(figure, "png"))
-
-
 def main(cases: list[str]) -> None:
     results = load("scaling")
     flops = {str(n): float(Model(setup(alkane(n), "fast").job()).screening.sparse_tile_flops.sum()) for n in COUNTED}
@@ -73,7 +53,6 @@ def main(cases: list[str]) -> None:
             results.setdefault(algorithm, {})[carbons] = measure(int(carbons), algorithm)
             times = chi0_seconds(results, "sparse")
             save("scaling", results | ({"time_exponent": exponent(times)} if len(times) >= 3 else {}))
-    plot()
 
 
 if __name__ == "__main__":

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import re
 from collections.abc import Callable
 from typing import Any
@@ -13,11 +14,12 @@ from aiida_lowgw.systems.preparation import Prepared
 from .protocols import vary
 
 DEFAULT_AXES = ("points", "ri_basis", "cutoff")
-AXES = (*DEFAULT_AXES, "basis", "separable_ratio")
+AXES = (*DEFAULT_AXES, "basis", "separable_ratio", "subspace")
 RUNGS: dict[str, list[Any]] = {
     "points": [10, 14, 20, 26, 30, 34],
     "cutoff": [1.0, 2.0, 3.0, 4.5, 7.0, "inf"],
     "separable_ratio": [1.5, 2.0, 2.5, 3.0, 4.0],
+    "subspace": [1e-2, 3e-3, 1e-3, 1e-4, 0.0],
 }
 DEF2 = ["def2-SVP", "def2-TZVPP", "def2-QZVPP"]
 DEF2_DIFFUSE = ["def2-SVPD", "def2-TZVPPD", "def2-QZVPPD"]
@@ -25,6 +27,8 @@ DEF2_DIFFUSE = ["def2-SVPD", "def2-TZVPPD", "def2-QZVPPD"]
 
 def tightness(axis: str, prepared: Prepared) -> float:
     system = prepared.system
+    if axis == "subspace":
+        return 1 / prepared.settings.subspace if prepared.settings.subspace else math.inf
     return system.size(getattr(system, axis)) if axis.endswith("basis") else getattr(prepared.settings, axis)
 
 
@@ -38,6 +42,8 @@ def _family(basis: Any) -> list[str]:
 
 
 def ladder(axis: str, settings: Settings, prepared: Callable[[Settings], Prepared]) -> list[Any]:
+    if axis == "subspace" and settings.subspace is None:
+        settings = settings.replace(subspace=RUNGS[axis][0])
     start = prepared(settings)
     family = _family(start.resolved["basis"])
     if axis == "basis":

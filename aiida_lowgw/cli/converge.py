@@ -17,7 +17,7 @@ from .run import prepare_file
     "--over",
     default="",
     metavar="LIST",
-    help="Any of points, ri-basis, cutoff, basis and separable-ratio. Default: the first three.",
+    help="Any of points, ri-basis, cutoff, basis, separable-ratio and subspace. Default: the first three.",
 )
 @click.option(
     "--values",

@@ -66,7 +66,7 @@ class Model:
 
     @cached_property
     def stages(self) -> dict[str, StageCost]:
-        self_energy = SelfEnergyCost(self.sizes, self.algorithm)
+        self_energy = SelfEnergyCost(self.sizes, self.algorithm, self.screening.size)
         costs = {
             "dft": MeanFieldCost(self.sizes).cost,
             "integrals": lambda: integrals.cost(self.sizes),

@@ -18,7 +18,7 @@ from ..engine.result import Result
 from .members import Member
 
 Rungs = tuple[int, ...]
-EXACT = {"cutoff": "inf"}  # a value that leaves no error on its axis
+EXACT = {"cutoff": "inf", "subspace": 0.0}  # a value that leaves no error on its axis
 
 
 @dataclass

@@ -6,7 +6,7 @@ Each rank transforms some RI tiles, and sends the rows to the groups that they a
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import chain
 
 import numpy as np
@@ -18,6 +18,7 @@ from .tensor import Tensor, half_transform_size
 from .tiling import Pattern
 
 FEWEST_PER_PASS, MOST_PER_PASS = 16, 256  # orbitals per pass over the integrals; with more, their cost no longer shows
+AMPLE, AMPLE_PER_PASS = 2**25, 48  # doubles and orbitals; with stored integrals, more only costs getting the memory
 LARGEST_ROUND = 2**24  # doubles that a rank sends at a time
 COPIES_IN_TRANSIT = 3  # of what is sent: as computed, as packed, and as received
 
@@ -70,6 +71,8 @@ class OrbitalPairs:
             team.room(pass_size(pattern, 1, *sizes), "Transforming the integrals")
             room, few = self.share * FILLED * (team.common_room() - self.reserve), min(total - start, FEWEST_PER_PASS)
             workers = next((k for k in range(team.threads, 0, -1) if pass_size(pattern, few, *sizes, k) < room), 1)
+            if self.tensor.stored:
+                room = min(room, max(AMPLE, pass_size(pattern, AMPLE_PER_PASS, *sizes, workers)))
             batch = range(start, start + orbitals_per_pass(pattern, total - start, *sizes, workers, room))
             spare = (room - pass_size(pattern, len(batch), *sizes, workers)) / COPIES_IN_TRANSIT
             yield self._batch(batch, workers, min(spare, LARGEST_ROUND))
@@ -121,9 +124,13 @@ class OrbitalPairs:
 
     def squared_norms(self, transform: Callable[[Matrix], Matrix]) -> Array:
         """Σ_m |b_nm|² for each n, of the rows b that `transform` makes of (nm|P)."""
-        sums = np.zeros(self.left.shape[1])
-        for pairs, matrix in self:
+        sums, is_swapped = (
+            np.zeros(self.left.shape[1]),
+            self.count < self.left.shape[1],
+        )  # the first side is the dear one
+        ordered = replace(self, left=self.right, right=self.left) if is_swapped else self
+        for pairs, matrix in ordered:
             matrix = transform(matrix)
-            sums += np.bincount(pairs // self.count, row_dots(matrix, matrix), len(sums))
+            sums += np.bincount(np.divmod(pairs, ordered.count)[is_swapped], row_dots(matrix, matrix), len(sums))
             del matrix
         return self.algebra.across.sum(sums)

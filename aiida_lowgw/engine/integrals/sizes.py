@@ -13,7 +13,7 @@ from .tiling import Pattern, ao_tiling, aux_tiling
 
 FLOPS_PER_INTEGRAL = 350  # what the kernel's time per primitive integral would buy in a matrix product
 MOST_PRIMITIVE_PAIRS = 5.0  # that count for one integral; the kernel skips the others
-FLOPS_PER_HALF_TRANSFORM = 12  # per integral and orbital: both triangles, in small products
+FLOPS_PER_HALF_TRANSFORM = 8  # per integral and orbital: both triangles, in small products
 FLOPS_PER_COPY = 300  # of a number that is rearranged into fresh memory
 
 
@@ -68,8 +68,9 @@ class Sizes:
         room = FILLED * (layout.room - layout.demand.matrices / layout.members)
         batch = orbitals_per_pass(pattern, max(1, int(left)), *shape, room)
         passes = math.ceil(left / batch)
+        products = left * (4 * self.integrals + 2 * right * float(pattern.aux.sizes @ pattern.near_sizes))
         work = layout.shared(
-            self.transform_flops(left, right) + passes * self.kernel_flops * (not stored), len(pattern.aux)
+            self.transform_flops(left, right) + passes * self.kernel_flops * (not stored), len(pattern.aux), products
         )
         fetched = float(pattern.near_sizes.sum()) * (left + passes * right) / layout.groups
         work += layout.moved(left * right * self.ri_functions, layout.ranks) + layout.moved(fetched)

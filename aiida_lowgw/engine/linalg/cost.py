@@ -6,7 +6,7 @@ Work that is no matrix product is counted as the flops that a matrix product wou
 from __future__ import annotations
 
 import math
-from dataclasses import astuple, dataclass
+from dataclasses import astuple, dataclass, replace
 
 from ..runtime.resources import Resources
 from .algebra import FILLED, Demand
@@ -16,6 +16,7 @@ PROCESS = 110e6  # bytes of a rank before it starts
 MPI_BYTES, SCALAPACK_BYTES = 25e6, 45e6  # that these libraries add
 START_SECONDS = 0.3
 CHOLESKY, INVERSE, TRIANGULAR, QR, EIGENVECTORS = 0.45, 1.3, 1.1, 2.0, 15.0  # flops per N³, as a product's
+EIGENVECTOR_PRODUCTS = 5.0  # flops per N³ that an eigenproblem really has
 DISTRIBUTED_EFFICIENCY = 0.85  # of ScaLAPACK's products, beside those of one rank, without the time of the messages
 
 
@@ -29,6 +30,8 @@ class Work:
     """That it waits for, one after the other."""
     read: float = 0.0
     written: float = 0.0
+    products: float = 0.0
+    """The part of `flops` that matrix products really do; those in single precision count half."""
 
     def __add__(self, other: Work) -> Work:
         return Work(*(a + b for a, b in zip(astuple(self), astuple(other), strict=True)))
@@ -91,21 +94,22 @@ class Layout:
         """Of the group that gets most of so many tasks."""
         return math.ceil(tasks / self.groups)
 
-    def shared(self, flops: float, tasks: float = math.inf) -> Work:
+    def shared(self, flops: float, tasks: float = math.inf, products: float = 0.0) -> Work:
         """Work that is dealt out to all ranks in so many parts."""
-        return Work(flops / min(self.ranks, tasks))
+        return Work(flops / min(self.ranks, tasks), products=products / self.ranks)
 
     def product(self, rows: float, columns: float, depth: float, flops_each: float = 2.0) -> Work:
         """Each rank passes its parts of both factors on, along its row and its column of the grid."""
         (p, q), efficiency = grid_shape(self.members), DISTRIBUTED_EFFICIENCY if self.members > 1 else 1.0
         sent = min(1.0, flops_each / 2 + 0.25) * depth * (rows * (q - 1) + columns * (p - 1)) / self.members
         flops = flops_each * rows * columns * depth / self.members / efficiency
-        return Work(flops, sent, depth / BLOCK * math.log2(self.members))
+        return Work(flops, sent, depth / BLOCK * math.log2(self.members), products=flops * efficiency)
 
     def factorisation(self, order: float, flops_each: float) -> Work:
         """One of the constants above. QR and eigenvectors need messages for every column."""
         per_column = 4 * math.log2(self.members) * (flops_each >= QR)
-        return self.product(order, order, order, flops_each) + Work(messages=per_column * order)
+        work = self.product(order, order, order, flops_each) + Work(messages=per_column * order)
+        return replace(work, products=work.products * min(1.0, EIGENVECTOR_PRODUCTS / flops_each))
 
     def summed(self, size: float) -> Work:
         """Over the groups."""

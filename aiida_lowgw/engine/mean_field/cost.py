@@ -4,13 +4,15 @@ from __future__ import annotations
 
 from functools import cached_property
 
-from ..basis.fitting import fitting_basis
+from ..basis.fitting import fitting_basis, small_basis
 from ..integrals.orbital_pairs import FEWEST_PER_PASS
 from ..integrals.sizes import FLOPS_PER_HALF_TRANSFORM, FLOPS_PER_INTEGRAL, Sizes
 from ..integrals.tiling import COMPACT_AUX_TILE
 from ..linalg.algebra import Demand
 from ..linalg.cost import CHOLESKY, EIGENVECTORS, TRIANGULAR, Layout, StageCost, Work
 from ..runtime.units import CHUNK
+from .functional import functional
+from .held_fit import held_size
 from .methods import exchange_method
 
 PROCESS = 170e6  # bytes of a rank with PySCF loaded
@@ -18,14 +20,16 @@ MATRICES = 32  # N_AO × N_AO matrices that the SCF holds for each spin, half of
 DISTRIBUTED_FROM = 1500  # AOs; for fewer, each rank diagonalises as fast as all together
 ROUGH_FROM = 150  # AOs; for fewer, the rough cycles save less than setting them up costs
 HELD_SHARE = 0.5  # of the spare memory, that a hybrid's small fit may take
-CYCLES = 16
-ACCURATE_CYCLES = {True: 3, False: 7}  # that all cycles together cost as much as, with and without rough ones
+CYCLES = 13
+# What all cycles together cost, in accurate ones: with rough cycles, and without.
+GRID_PASSES, COULOMB_PASSES, EXCHANGE_PASSES = {True: 3.5, False: 10}, {True: 8, False: 10}, {True: 1, False: 10}
 PRODUCTS_PER_CYCLE = 4
 GRID_BLOCK, GRID_ARRAYS = 768, 6  # points that a thread works on at a time, and its arrays of AO values there
 GRID_POINTS = 11000  # per atom
-XC_FLOPS_PER_PAIR, XC_FLOPS_PER_AO = 5, 1800  # at one point of the grid
+XC_FLOPS_PER_PAIR, XC_FLOPS_PER_AO = 4, 500  # at one point of the grid
 LEAST_LOCAL, LOCAL_PER_PARTNER = 100, 1.3  # the AOs that reach a block of the grid, from those that overlap an AO
-COULOMB_FLOPS = 22  # per primitive integral, of both passes of a fitted J
+HELD_FLOPS = 3  # per held integral and orbital
+COULOMB_FLOPS = 9  # per primitive integral, of both passes of a fitted J
 SCREENED = 0.4  # the share of the fit's primitive integrals that the kernel computes
 FOUR_CENTRE_FLOPS = 400  # per N_AO⁴
 START_FLOPS = 2e10
@@ -42,33 +46,63 @@ class MeanFieldCost:
         return 0.0 if method == "exact" else float(system.size(fitting_basis(system.basis, compact=method == "ri")))
 
     def demand(self) -> Demand:
-        """The rough potential's fit is a third as large as the accurate one."""
+        """The rough potential's fit is half as large as the accurate one."""
         sizes = self.sizes
-        matrices = MATRICES * sizes.orbitals + (1 + 1 / 3**2) * self.fit_functions**2
+        matrices = MATRICES * sizes.orbitals + (1 + 1 / 2**2) * self.fit_functions**2
         own = min(CHUNK, matrices) + 2 * COMPACT_AUX_TILE * sizes.functions
         return Demand(matrices, own, tasks=1 if sizes.functions >= DISTRIBUTED_FROM else None)
 
     def layout(self) -> Layout:
         return Layout(self.sizes.job.resources, self.demand(), PROCESS)
 
+    def _held(self, on: Layout) -> float:
+        """The doubles of a rank's share of a hybrid's small fit; 0 if there is none, or no room for it."""
+        sizes = self.sizes
+        size = held_size(sizes.functions, self._small_functions, on.ranks)
+        fits = size < HELD_SHARE * (on.room - 2 * on.demand.per_rank(on.members))
+        return size * (self._is_hybrid and fits and sizes.functions >= ROUGH_FROM)
+
+    @cached_property
+    def _small_functions(self) -> float:
+        return float(self.sizes.job.system.size(small_basis(self.sizes.job.system.basis)))
+
+    @property
+    def _is_hybrid(self) -> bool:
+        return any(functional(self.sizes.job.settings.xc).exact_exchange)
+
+    def _exchange(self, on: Layout, left: float, right: float) -> tuple[Work, float]:
+        """Of one pass of the accurate fit, with so many orbitals on each side; and the doubles of a rank."""
+        sizes, fit = self.sizes, self.fit_functions
+        integrals = float(sizes.pattern.areas.sum()) * fit
+        each = SCREENED * FLOPS_PER_INTEGRAL * sizes.primitive_pairs + FLOPS_PER_HALF_TRANSFORM * left
+        second = 2 * left * right * fit * sizes.functions * (right < sizes.functions)
+        work = on.shared(integrals * each + second, products=4 * left * integrals + second)
+        work += on.product(left * right / on.groups, fit, fit, TRIANGULAR) + on.moved(left * right * fit, on.ranks)
+        halves = on.threads * max(FEWEST_PER_PASS, left) * COMPACT_AUX_TILE * sizes.functions
+        return work * sizes.spins, left * right * fit / on.ranks + halves
+
     def cost(self) -> StageCost:
         sizes, on, fit, n, spins = self.sizes, self.layout(), self.fit_functions, self.sizes.functions, self.sizes.spins
         pairs, points = float(sizes.pattern.areas.sum()), GRID_POINTS * len(sizes.job.system.kinds)
         local, levels = min(n, LOCAL_PER_PARTNER * pairs / n + LEAST_LOCAL), min(n, sum(sizes.job.exchange_window))
-        potential = points * local * (XC_FLOPS_PER_PAIR * spins * local + XC_FLOPS_PER_AO)
-        potential += COULOMB_FLOPS * sizes.primitive_pairs * pairs * fit
+        held, occupied = self._held(on), max(sizes.occupied)
+        has_rough = bool(held) if self._is_hybrid else n >= ROUGH_FROM
+        on_grid = points * local * XC_FLOPS_PER_PAIR * spins * local
+        work = on.shared(on_grid + points * local * XC_FLOPS_PER_AO, products=on_grid) * GRID_PASSES[has_rough]
+        work += on.shared(COULOMB_FLOPS * sizes.primitive_pairs * pairs * fit) * COULOMB_PASSES[has_rough]
         cycle = (on.product(n, n, n) * PRODUCTS_PER_CYCLE + on.factorisation(n, EIGENVECTORS)) * spins
         cycle += on.summed(n**2) * (1 + spins) + on.moved(3 * (1 + spins) * n**2)
-        work = on.shared(ACCURATE_CYCLES[n >= ROUGH_FROM] * potential) + cycle * CYCLES + Work(START_FLOPS)
+        work += cycle * CYCLES + Work(START_FLOPS)
         work += on.factorisation(fit, CHOLESKY) + on.summed(fit**2) + on.moved(fit**2 / 2) + on.saved(sizes.orbitals)
-        doubles = on.demand.per_rank(on.members) + on.threads * GRID_ARRAYS * GRID_BLOCK * local
+        doubles = on.threads * GRID_ARRAYS * GRID_BLOCK * local
         if not fit:
-            return on.cost(work + Work(FOUR_CENTRE_FLOPS * n**4), doubles + n**4 / 8, 0, sizes.orbitals)
-        if exchange_method(sizes.job.system, sizes.job.settings) == "fitted":
-            per_integral = SCREENED * FLOPS_PER_INTEGRAL * sizes.primitive_pairs + FLOPS_PER_HALF_TRANSFORM * levels
-            rows = levels * max(sizes.occupied)
-            exchange = on.shared(pairs * fit * per_integral) + on.product(rows / on.groups, fit, fit, TRIANGULAR)
-            work += (exchange + on.moved(rows * fit, on.ranks)) * spins
-            halves = on.threads * max(FEWEST_PER_PASS, levels) * COMPACT_AUX_TILE * n
-            doubles = max(doubles, on.demand.per_rank(on.members) + rows * fit / on.ranks + halves)
-        return on.cost(work, doubles, 0, sizes.orbitals)
+            work, doubles = work + Work(FOUR_CENTRE_FLOPS * n**4), doubles + n**4 / 8
+        elif self._is_hybrid:
+            accurate, needed = self._exchange(on, occupied, n)
+            small = n**2 * self._small_functions * (self._small_functions / 2 + HELD_FLOPS * occupied * spins * CYCLES)
+            work += accurate * EXCHANGE_PASSES[has_rough] + on.shared(small, products=small) * has_rough
+            doubles = max(doubles, needed) + held
+        elif exchange_method(sizes.job.system, sizes.job.settings) == "fitted":
+            accurate, needed = self._exchange(on, *sorted((levels, occupied)))
+            work, doubles = work + accurate, max(doubles, needed)
+        return on.cost(work, on.demand.per_rank(on.members) + doubles, 0, sizes.orbitals)

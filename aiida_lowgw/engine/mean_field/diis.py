@@ -8,7 +8,7 @@ import numpy as np
 
 from ..linalg.matrix import Matrix
 from ..runtime.arrays import Array
-from .determinant import Determinant, combine
+from .determinant import Determinant, Space, combine
 from .potential import Corrected, FieldOf
 
 HISTORY = 8
@@ -19,10 +19,10 @@ ROUGH_CYCLES, CORRECTIONS, CORRECTED_CYCLES = 20, 8, 12
 Observer = Callable[[Determinant], None]
 
 
-def _commutators(state: Determinant) -> list[Matrix]:
+def _commutator(fock: Matrix, occupied: Matrix) -> Matrix:
     """F D − D F."""
-    halves = (residual @ orbitals.T for residual, orbitals in zip(state.residuals, state.occupied, strict=True))
-    return [half - half.T for half in halves]
+    half = fock @ occupied @ occupied.T
+    return half - half.T
 
 
 def _weights(overlaps: Array) -> Array:
@@ -32,22 +32,42 @@ def _weights(overlaps: Array) -> Array:
     return weights / weights.sum()
 
 
-def extrapolate(state: Determinant, potential: FieldOf, limit: float, cycles: int, observe: Observer) -> Determinant:
+class History:
+    """The last few Fock matrices, each with the orbitals that gave it and its error."""
+
+    def __init__(self, space: Space) -> None:
+        self._space, self._overlaps = space, np.zeros((0, 0))
+        self._entries: list[tuple[list[Matrix], list[Matrix], list[Matrix]]] = []
+
+    def add(self, fock: list[Matrix], occupied: list[Matrix]) -> None:
+        kept, error = slice(1 - HISTORY, None), list(map(_commutator, fock, occupied))
+        self._entries = [*self._entries[kept], (fock, occupied, error)]
+        self._overlaps = np.pad(self._overlaps[kept, kept], (0, 1))
+        self._overlaps[-1] = self._overlaps[:, -1] = [self._space.dot(error, entry[2]) for entry in self._entries]
+
+    def shift(self, change: list[Matrix]) -> None:
+        """For a potential that differs by a constant. What was learnt of its response still holds."""
+        entries, self._entries, self._overlaps = self._entries, [], np.zeros((0, 0))
+        while entries:
+            fock, occupied, _ = entries.pop(0)
+            self.add(combine([1.0, 1.0], [fock, change]), occupied)
+
+    def best(self) -> list[Matrix]:
+        return combine(_weights(self._overlaps), [entry[0] for entry in self._entries])
+
+
+def extrapolate(
+    state: Determinant, potential: FieldOf, limit: float, cycles: int, observe: Observer, history: History | None = None
+) -> Determinant:
     """Iterate until the gradient is below `limit`. If it is not reached, the result is the lowest state on the way."""
     space, lowest, gradients = state.space, state, [state.gradient]
-    focks: list[list[Matrix]] = []
-    errors: list[list[Matrix]] = []
-    overlaps = np.zeros((0, 0))
+    history = history or History(space)
     for _ in range(cycles):
         is_stuck = len(gradients) > PATIENCE and min(gradients[-PATIENCE:]) > min(gradients[:-PATIENCE]) / 2
         if state.gradient < limit or is_stuck:
             break
-        kept = slice(1 - HISTORY, None)
-        focks, errors = [*focks[kept], state.fock], [*errors[kept], _commutators(state)]
-        overlaps = np.pad(overlaps[kept, kept], (0, 1))
-        overlaps[-1] = overlaps[:, -1] = [space.dot(errors[-1], error) for error in errors]
-        fock = combine(_weights(overlaps), focks)
-        state = space.determinant(space.lowest(fock, state.counts), potential)
+        history.add(state.fock, state.occupied)
+        state = space.determinant(space.lowest(history.best(), state.counts), potential)
         lowest = state if state.energy < lowest.energy else lowest
         gradients.append(state.gradient)
         observe(state)
@@ -63,18 +83,19 @@ def extrapolate_roughly(
     Each correction cuts the true gradient by about the same factor, 10 to 20, so a few are enough. If that
     stops paying, the result is not a converged state, but its occupied orbitals.
     """
-    space, last = state.space, 0.0
-    state = extrapolate(state, rough, min(1000 * limit, ROUGH_GRADIENT), min(cycles, ROUGH_CYCLES), observe)
+    space, last, history = state.space, 0.0, History(state.space)
+    state = extrapolate(state, rough, min(1000 * limit, ROUGH_GRADIENT), min(cycles, ROUGH_CYCLES), observe, history)
     approximate = state.field
     for count in range(min(cycles, CORRECTIONS)):
-        state = space.determinant(state.occupied, better[min(count, len(better) - 1)])
+        before, state = state.fock, space.determinant(state.occupied, better[min(count, len(better) - 1)])
+        history.shift(combine([1.0, -1.0], [state.fock, before]))
         gradient, is_accurate = state.gradient, count >= len(better) - 1
         if last and gradient > max(last / 2, limit):
             break
         corrected = Corrected(rough, space.factors(state.occupied), state.field, approximate)
         is_final = is_accurate and gradient**2 < limit * max(last, gradient)
         target = limit / 2 if is_final else max(limit, 0.03 * gradient)
-        state = extrapolate(state, corrected, target, min(cycles, CORRECTED_CYCLES), observe)
+        state = extrapolate(state, corrected, target, min(cycles, CORRECTED_CYCLES), observe, history)
         if state.gradient >= target:
             break
         if is_final:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from itertools import chain
+
 import numpy as np
 from scipy.linalg import blas
 
@@ -38,14 +40,19 @@ class HeldFit:
             return divide(whole, factor, on_left=True, transposed=True).reshape(-1, *block.shape[1:])
 
         own = team.share(np.flatnonzero(pattern.block_sizes).tolist(), pattern.block_sizes[pattern.block_sizes > 0])
-        for turn in team.rounds(own, 1, team.threads if team.size > 1 else np.inf):
-            blocks = team.map(whitened, turn)
-            if team.size > 1:
-                computed = list(blocks)
-                received = team.exchange([[block[share] for block in computed] for share in shares], float)
-                turn, blocks = sum(team.gather(list(turn)), []), (block for part in received for block in part)
-            for pair, block in zip(turn, blocks, strict=True):
-                self._insert(*(tensor.ao.slices[tile] for tile in pattern.pairs[pair]), block)
+
+        def insert(pair: int, block: Array) -> None:
+            i, j = pattern.pairs[pair]
+            self._insert(tensor.ao.slices[i], tensor.ao.slices[j], block)
+
+        if team.size == 1:
+            list(team.map(lambda pair: insert(pair, whitened(pair)), own))
+            return
+        for turn in team.rounds(own, 1, team.threads):
+            blocks = list(team.map(whitened, turn))
+            received = team.exchange([[block[share] for block in blocks] for share in shares], float)
+            for pair, block in zip(chain(*team.gather(list(turn))), chain(*received), strict=True):
+                insert(pair, block)
 
     def _insert(self, rows: slice, columns: slice, block: Array) -> None:
         if rows.start < columns.start:

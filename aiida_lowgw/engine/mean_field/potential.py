@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import reduce
 from typing import Any
 
@@ -25,6 +25,8 @@ from .functional import Functional, functional
 from .held_fit import held_size
 from .methods import exchange_method
 from .xc import XcGrid
+
+ROUGH_LEVEL, MIDDLING_LEVEL = 0, 1  # of PySCF's grids
 
 
 @dataclass(frozen=True)
@@ -93,6 +95,12 @@ def accurate_potential(algebra: Algebra, system: System, settings: Settings, mol
     return Potential(algebra, mol, xc, coulomb, grid, vv10, Exchange(parts) if parts else None)
 
 
+def middling_potential(accurate: Potential, rough: Potential, system: System) -> Potential:
+    """For the first correction: a third of the accurate grid's points, and the rough exchange."""
+    grid = _grid(accurate.algebra, system, accurate.mol, accurate.functional, MIDDLING_LEVEL)
+    return replace(accurate, grid=grid, exchange=rough.exchange)
+
+
 def rough_potential(accurate: Potential, system: System) -> Potential | None:
     """With a coarse grid and small fits. A hybrid has none if its small fit has no room in memory."""
     algebra, mol, xc, team = accurate.algebra, accurate.mol, accurate.functional, accurate.algebra.team
@@ -104,7 +112,7 @@ def rough_potential(accurate: Potential, system: System) -> Potential | None:
     coulomb = Fitted(algebra, system, basis, COARSE)
     fits = [(share, Fitted(algebra, system, basis, metric) if metric.omega else coulomb) for share, metric in operators]
     exchange = Exchange([(share, fit.held().exchange) for share, fit in fits]) if fits else None
-    return Potential(algebra, mol, xc, coulomb, _grid(algebra, system, mol, xc, 0), None, exchange)
+    return Potential(algebra, mol, xc, coulomb, _grid(algebra, system, mol, xc, ROUGH_LEVEL), None, exchange)
 
 
 class Corrected:

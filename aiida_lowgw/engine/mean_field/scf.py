@@ -16,7 +16,7 @@ from ..linalg.algebra import Algebra
 from ..linalg.matrix import Matrix
 from ..result import Stability
 from ..runtime.team import Team
-from ..system import HARTREE
+from ..system import HARTREE, System
 from .cost import ROUGH_FROM, MeanFieldCost
 from .determinant import Determinant, Space
 from .diis import extrapolate, extrapolate_roughly
@@ -24,7 +24,7 @@ from .exchange import Anchored, Exchange, ExchangeOf
 from .guess import atomic_factors
 from .hessian import Hessian
 from .newton import descend
-from .potential import Potential, accurate_potential, rough_potential
+from .potential import Potential, accurate_potential, middling_potential, rough_potential
 from .progress import Progress
 from .stability import FLAT, screened_curvature, step_down
 
@@ -55,16 +55,12 @@ class Converged:
 
 @dataclass
 class Solver:
+    system: System
     space: Space
     potential: Potential
     rough: Potential | None
     cycles: int
     progress: Progress
-
-    def _better(self, rough: Potential) -> list[Potential]:
-        """A hybrid's accurate exchange is dear, and so comes last."""
-        exchanges = [rough.exchange, self.anchored] if self.anchored else [self.potential.exchange]
-        return [replace(self.potential, exchange=exchange) for exchange in exchanges]
 
     @cached_property
     def anchored(self) -> Anchored | None:
@@ -78,7 +74,11 @@ class Solver:
         space, first = self.space, self.rough or self.potential
         state = space.determinant(space.lowest(space.fock(first(factors)), counts), first)
         if self.rough:
-            found = extrapolate_roughly(state, self.rough, self._better(self.rough), limit, self.cycles, observe)
+            better = [
+                middling_potential(self.potential, self.rough, self.system),
+                replace(self.potential, exchange=self.anchored or self.potential.exchange),
+            ]
+            found = extrapolate_roughly(state, self.rough, better, limit, self.cycles, observe)
             state = found if isinstance(found, Determinant) else space.determinant(found, self.potential)
         return extrapolate(state, self.potential, limit / 2, (self.cycles + 1) // 2, observe)
 
@@ -164,7 +164,7 @@ def converge(
     rough = rough_potential(potential, system) if mol.nao >= ROUGH_FROM else None
     limit = slack * GRADIENT * max(1.0, sum(system.electrons) / 20) ** 0.5
     progress = Progress(algebra, folder / "scf.h5", job.fingerprint("dft"), limit)
-    solver = Solver(space, potential, rough, settings.scf_cycles, progress)
+    solver = Solver(system, space, potential, rough, settings.scf_cycles, progress)
 
     factors = guess or progress.saved_factors() or atomic_factors(algebra, mol, 1 + bool(mol.spin))
     if progress.is_descending:

@@ -24,6 +24,8 @@ SPARSE_EFFICIENCY = 0.65
 SEPARABLE_EFFICIENCY = 0.85
 SEPARABLE_MARGIN = 1.3  # it is an approximation, and so must save that much to be chosen
 THRESHOLD = 1e-3  # of the static subspace, unless one is given
+KEPT_SHARE = 0.65  # of the RI functions, in that subspace
+STATIC_TIMES = 4  # time points that the G of the static response cost as much as
 SUBSPACE_FROM, SUBSPACE_POINTS = 800, 12  # RI functions and minimax points; with fewer, finding it costs what it saves
 SINGLE_UP_TO = 16  # minimax points with which a large system's grid allows single precision
 
@@ -86,16 +88,29 @@ class ScreeningCost:
         return THRESHOLD if pays and settings.algorithm != "tensor" and self.algorithm != "sparse" else 0.0
 
     @property
+    def size(self) -> float:
+        """Of W. The share of a static subspace is known only when it has been found."""
+        return self.sizes.ri_functions * (KEPT_SHARE if self.threshold else 1.0)
+
+    def _subspace(self, on: Layout, rows: float) -> Work:
+        """Of finding it, and of taking so many rows into it."""
+        sizes, full = self.sizes, self.sizes.ri_functions
+        together = Layout(sizes.job.resources, Demand(2 * full**2, tasks=1))
+        work = together.factorisation(full, EIGENVECTORS / 2) + on.factorisation(full, 2 * TRIANGULAR)
+        work += on.saved(sizes.triangle + self.size * full) + on.loaded(self.size * full + sizes.triangle)
+        return work + on.product(rows, self.size, full)
+
+    @property
     def _separable_point(self) -> float:
-        """The doubles of a group at one time: χ⁰ twice, and the orbitals at the points, plain and decayed."""
+        """The doubles of a group at one time: χ⁰ twice, and the orbitals at the points."""
         sizes = self.sizes
-        return word_size(sizes) * 2 * (sizes.ri_functions**2 + self.fit.points * sizes.functions * sizes.spins)
+        return word_size(sizes) * 2 * (sizes.ri_functions**2 + self.fit.points * sizes.functions * sizes.spins / 2)
 
     def demand(self) -> Demand:
         sizes, least = self.sizes, least_demand(self.sizes)
         if self.algorithm == "separable":
             matrices = max(least.matrices, sizes.orbitals + max(self.fit.matrices, self._separable_point))
-            y = word_size(sizes) * self.fit.points * self.fit.fit.band
+            y = word_size(sizes) * self.fit.points * max(self.fit.fit.band, self.size * bool(self.threshold))
             return least._replace(matrices=matrices, own=max(least.own, self.fit.own), kept=y)
         if self.algorithm == "sparse":
             matrices = max(least.matrices, 4 * sizes.orbitals)
@@ -106,12 +121,15 @@ class ScreeningCost:
         return Layout(self.sizes.job.resources, self.demand())
 
     def _dense(self, on: Layout, stored: bool) -> tuple[Work, float]:
-        sizes, size = self.sizes, self.sizes.ri_functions
+        sizes, size, full = self.sizes, self.size, self.sizes.ri_functions
         parts = [sizes.transform(on, n, sizes.functions - n, stored) for n in sizes.occupied if n]
         point = on.product(size, size, ALIVE * self._transitions / on.groups, SYRK_FLOPS + FLOPS_PER_SCALING / size)
         point += on.summed(size**2) + on.moved(ALIVE * self._transitions * size / on.groups)
         working = max(size * (size + min(dense.ROWS, self._transitions)) / on.members, *(part[1] for part in parts))
-        return sum((part[0] for part in parts), point * sizes.points), self._transitions * size / on.ranks + working
+        work, rows = sum((part[0] for part in parts), point * sizes.points), self._transitions / on.groups
+        if self.threshold:
+            work += on.product(full, full, rows, SYRK_FLOPS) + on.summed(full**2) + self._subspace(on, rows)
+        return work, self._transitions * full / on.ranks + working
 
     def _sparse(self, on: Layout, stored: bool) -> tuple[Work, float]:
         sizes, pattern = self.sizes, self.sizes.pattern
@@ -130,23 +148,34 @@ class ScreeningCost:
         sizes, size, count, word = self.sizes, self.sizes.ri_functions, self.fit.points, word_size(self.sizes)
         (work, fitting), band = self.fit.work(on, stored), self.fit.fit.band
         height = min(count, BLOCK * panels_per_band(on.members))
-        pair = on.product(height, height, ALIVE * sizes.functions * sizes.spins) + on.product(band, height, height)
-        point = (pair * ((count / height + 1) / 2) + on.product(band, size, height)) * (count / height)
-        point = point * (word / SEPARABLE_EFFICIENCY) + on.moved(size**2)
-        work += point * on.turns(sizes.points) + on.loaded(count * size) + on.loaded(count * band) * self.fit.is_local
+
+        def point(width: float, order: float, times: float = 1.0) -> Work:
+            pair = on.product(height, height, times * ALIVE * sizes.functions * sizes.spins)
+            pair += on.product(width, height, height)
+            whole = (pair * ((count / height + 1) / 2) + on.product(width, order, height)) * (count / height)
+            return whole * word + Work(whole.flops * word * (1 / SEPARABLE_EFFICIENCY - 1)) + on.moved(order**2)
+
+        if self.threshold:
+            work += point(band, size, STATIC_TIMES) * (1 / on.groups) + on.summed(size**2) + self._subspace(on, count)
+            work, band = work + on.loaded(count * size), self.size
+        work += (
+            point(band, self.size) * on.turns(sizes.points)
+            + on.loaded(count * size)
+            + on.loaded(count * band) * self.fit.is_local
+        )
         work += on.product(
             count, sizes.functions * sizes.spins, min(sizes.functions, 2 * sizes.pattern.near_sizes.max())
         )
         return work, max(fitting, (self._separable_point + word * (count * band + 3 * height * size)) / on.members)
 
     def cost(self) -> StageCost:
-        sizes, size, on = self.sizes, self.sizes.ri_functions, self.layout()
-        stack = sizes.points * sizes.triangle
+        sizes, size, on = self.sizes, self.size, self.layout()
+        stack = sizes.points * sizes.triangle * (size / sizes.ri_functions) ** 2
         stored = stored_integrals(sizes)
         is_separable = self.algorithm == "separable"
         work, doubles = getattr(self, f"_{self.algorithm}")(on, bool(stored))
         work += on.verified(sizes.orbitals + sizes.triangle + stored) + on.loaded(sizes.orbitals) + on.saved(stack) * 2
-        has_factor = not is_separable or self.fit.is_local
+        has_factor = not self.threshold and (not is_separable or self.fit.is_local)
         frequency = on.factorisation(size, INVERSE) + on.factorisation(size, 2 * TRIANGULAR) * has_factor
         fitting = max(1, int((FILLED * on.room - BUFFERS) * on.members / size**2) - 1)
         at_once = min(on.turns(sizes.points), fitting)
@@ -154,5 +183,10 @@ class ScreeningCost:
         work += on.verified(stack * np.ceil(on.turns(sizes.points) / at_once)) + on.moved(stack, on.ranks)
         work += on.shared(stack * (2 * sizes.points + 2 * FLOPS_PER_COPY))
         doubles = max(doubles, (at_once + has_factor) * size**2 / on.members + min(BUFFERS, 2 * stack))
-        scratch, kept = stack + is_separable * self.fit.scratch, stack + is_separable * self.fit.points * size
+        scratch, kept = (
+            stack + is_separable * self.fit.scratch,
+            stack + is_separable * self.fit.points * sizes.ri_functions,
+        )
+        if self.threshold:
+            scratch, kept = scratch + sizes.triangle, kept + size * sizes.ri_functions
         return on.cost(work, doubles + sizes.orbitals / on.members, scratch, kept)

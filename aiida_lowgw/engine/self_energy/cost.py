@@ -13,8 +13,8 @@ from ..separable.factorised import BLOCK, point_count
 from .builder import ROWS
 from .low_poles import TRANSITIONS
 
-FLOPS_PER_LEVEL = {"w": 1.3e9, "pade": 3e8}  # of the continuation and the search for roots
-LOOP_FLOPS_PER_LEVEL, LOOP_FLOPS_PER_PAIR = 7e8, 2e6  # of all cycles of evGW0
+FLOPS_PER_LEVEL = {"w": 1.5e9, "pade": 3e8}  # of the continuation and the search for roots
+LOOP_FLOPS_PER_LEVEL, LOOP_FLOPS_PER_PAIR = 4e8, 5e5  # of all cycles of evGW0
 NEAR_PER_OCCUPIED = 1.5  # orbitals within the range in which roots are sought
 EXTRA_ROWS = 10  # occupied orbitals below the levels that have low transitions
 POLES = 50  # of W that are found exactly
@@ -23,8 +23,10 @@ SPARSE_FLOPS = 3.0  # per product of a half-transformed integral with W or G
 
 
 class SelfEnergyCost:
-    def __init__(self, sizes: Sizes, algorithm: str) -> None:
-        self.sizes, self.algorithm = sizes, algorithm
+    def __init__(self, sizes: Sizes, algorithm: str, size: float) -> None:
+        """`size` is that of W."""
+        self.sizes, self.algorithm, self.size = sizes, algorithm, size
+        self._stack = sizes.points * sizes.triangle * (size / sizes.ri_functions) ** 2
         (holes, particles), occupied = sizes.job.settings.window, max(sizes.occupied)
         self.levels = min(holes, occupied) + min(particles, sizes.functions - occupied)
         """Of each spin, like `near`."""
@@ -46,8 +48,8 @@ class SelfEnergyCost:
         if has_far and self.algorithm == "sparse":
             matrices += 4 * sizes.functions**2
         if has_far and self.algorithm == "separable":
-            matrices += self._word * 2 * self._count * sizes.functions
-            kept = self._word * self._count * sizes.ri_functions
+            matrices += self._word * self._count * sizes.functions
+            kept = self._word * self._count * self.size
         own = least.own + self._elements + 4 * TRANSITIONS * sizes.ri_functions
         return Demand(matrices, own, kept, sizes.points if has_far else None)
 
@@ -56,8 +58,8 @@ class SelfEnergyCost:
 
     def _far(self, on: Layout) -> Work:
         """Of one spin."""
-        sizes, size, count = self.sizes, self.sizes.ri_functions, self._count
-        work = on.verified(sizes.points * sizes.triangle) + on.moved(sizes.points * sizes.triangle, on.ranks)
+        sizes, size, count = self.sizes, self.size, self._count
+        work = on.verified(self._stack) + on.moved(self._stack, on.ranks)
         if self.algorithm == "sparse":
             half = float(sizes.pattern.aux.sizes @ sizes.pattern.near_sizes)
             point = Work(SPARSE_FLOPS * self.levels * half * (size / 2 + 2 * sizes.functions) / on.members)
@@ -68,27 +70,32 @@ class SelfEnergyCost:
             height, self.levels, 2 * height
         )
         point = (on.product(height, size, size) + pair * ((count / height + 1) / 2)) * (self._word * count / height)
-        return work + point * on.turns(sizes.points) + on.loaded(count * size)
+        return (
+            work + point * on.turns(sizes.points) + on.loaded(count * sizes.ri_functions) + self._projection(on, count)
+        )
+
+    def _projection(self, on: Layout, rows: float) -> Work:
+        full = self.sizes.ri_functions
+        return (on.product(rows, self.size, full) + on.loaded(self.size * full)) * (self.size < full)
 
     def cost(self) -> StageCost:
-        sizes, size, on, stored = self.sizes, self.sizes.ri_functions, self.layout(), stored_integrals(self.sizes)
-        pairs, z = self.levels * self.near / on.groups, self._count * size * (self.algorithm == "separable")
+        sizes, size, on, stored = self.sizes, self.size, self.layout(), stored_integrals(self.sizes)
+        full, pairs = sizes.ri_functions, self.levels * (self.near - (self.levels - 1) / 2) / on.groups
+        z = self._count * full * (self.algorithm == "separable")
         each, buffers = sizes.transform(on, self.levels + EXTRA_ROWS, self.near, bool(stored))
-        each += on.product(pairs, size, size, TRIANGULAR) + on.product(pairs, size, size, FORM_FLOPS) * (
-            self._word * sizes.points
-        )
+        each += on.product(pairs, size, size, TRIANGULAR) * (size == full) + self._projection(on, pairs)
+        each += on.product(pairs, size, size, FORM_FLOPS) * (self._word * sizes.points)
         each += on.shared(self.levels * FLOPS_PER_LEVEL[sizes.job.settings.continuation], self.levels) + on.verified(z)
         if self.near < sizes.functions:
             each += self._far(on)
         frequency = on.product(TRANSITIONS / on.groups, size, size) + Work(written=TRANSITIONS * size / on.ranks)
         frequency += Work(sent=2 * TRANSITIONS * size * (1 - 1 / on.ranks), read=TRANSITIONS * size / on.ranks)
-        work = each * sizes.spins + frequency * sizes.points + on.loaded(size**2, sizes.triangle) * (sizes.points + 1)
-        work += on.verified(sizes.orbitals + (sizes.points + 1) * sizes.triangle + stored + z) + on.loaded(
-            sizes.orbitals
-        )
-        rows = sizes.spins * pairs * size / on.members
+        work = each * sizes.spins + frequency * sizes.points + on.loaded(sizes.points * size**2, self._stack)
+        work += on.loaded(full**2, sizes.triangle)
+        work += on.verified(sizes.orbitals + self._stack + sizes.triangle + stored + z) + on.loaded(sizes.orbitals)
+        rows = self._word * sizes.spins * pairs * size / on.members
         working = max(buffers, (size**2 * (self._word < 1) / 2 + min(ROWS, pairs) * size) / on.members)
-        doubles = rows + working + (size**2 + sizes.orbitals) / on.members + on.demand.own
+        doubles = rows + working + (full**2 + sizes.orbitals) / on.members + on.demand.own
         if self.near < sizes.functions:
             far = (
                 on.demand.per_rank(on.members)

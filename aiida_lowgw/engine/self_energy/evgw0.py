@@ -64,8 +64,8 @@ def iterate(
     for cycle in range(cycles):
         energies, new = shifted_energies(elements, current), np.zeros(len(start))
         searching = cycle < SEARCHING_CYCLES and continuation.HAS_TRUE_POLES
-        for n in own:
-            new[n] = next_energy(continuation.sigma(n, energies), elements.static[n], current[n], eta[n], searching)
+        steps = [(continuation.sigma(n, energies), elements.static[n], current[n], eta[n], searching) for n in own]
+        new[own] = list(team.map(lambda step: next_energy(*step), steps))
         change = np.abs(team.sum(new) - current).max()
         if not np.isfinite(change):
             break

@@ -15,6 +15,7 @@ from .continuation import Continuation, Sigma
 from .elements import Elements
 
 SPECTRUM_POINTS = 300
+SUBSPACE_ERROR = 1.5  # eV per unit of the threshold
 UNRELIABLE = 0.1  # eV
 
 
@@ -53,8 +54,8 @@ def _newton_first(solutions: list[qp.Root], sigma: Sigma, static: float, kohn_sh
     return [first, *(root for root in solutions if abs(root.energy - first.energy) > qp.STEP / 2)]
 
 
-def solve_level(continuation: Continuation, level: int, spin: int) -> tuple[Level, dict[str, Any]]:
-    """A level, and its Σᶜ(ω) and spectral function for plots."""
+def solve_level(continuation: Continuation, level: int, spin: int, subspace: float) -> tuple[Level, dict[str, Any]]:
+    """A level, and its Σᶜ(ω) and spectral function for plots. `subspace` is the threshold of the static subspace."""
     elements = continuation.elements
     index, static, omega = int(elements.levels[level]), elements.static[level], search_mesh(elements, level)
     sigma, name = continuation.sigma(level, elements.energies), label(index, int(elements.occupied.sum()))
@@ -78,7 +79,7 @@ def solve_level(continuation: Continuation, level: int, spin: int) -> tuple[Leve
         g0w0=best.energy * HARTREE,
         z=best.z if solutions else min(best.z, qp.MIN_WEIGHT - 1e-3),
         solutions=[Solution(energy=root.energy * HARTREE, z=root.z) for root in solutions],
-        error=_error(continuation, level, sigma, best) * HARTREE,
+        error=_error(continuation, level, sigma, best) * HARTREE + SUBSPACE_ERROR * subspace,
     )
     omega = np.linspace(omega[0], omega[-1], SPECTRUM_POINTS)
     values = sigma(omega, qp.BROADENING)

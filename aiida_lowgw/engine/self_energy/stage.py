@@ -61,7 +61,7 @@ def _at_each_frequency(
 def run(job: Job, team: Team, folder: Path) -> StageFile:
     integrals = Integrals.open(job)
     screening = Screening.open(job, integrals)
-    cost = SelfEnergyCost(Sizes(job, integrals.tensor.pattern), screening.algorithm)
+    cost = SelfEnergyCost(Sizes(job, integrals.tensor.pattern), screening.algorithm, screening.w.panels.shape[0])
     algebra = Algebra.fitting(team, cost.demand(), "The self-energy")
     contraction = screening.contraction(job, algebra, integrals, folder)
     channels = contraction.channels
@@ -75,7 +75,8 @@ def run(job: Job, team: Team, folder: Path) -> StageFile:
     for spin, builder in enumerate(builders):
         elements = builder.build(near[spin], residues[spin], poles, screening.w)
         continuation = CONTINUATIONS[job.settings.continuation](screening.grid, elements)
-        own = list(team.map(partial(solve_level, continuation, spin=spin), team.share(range(len(elements.levels)))))
+        solve = partial(solve_level, continuation, spin=spin, subspace=screening.file.meta.get("subspace", 0.0))
+        own = list(team.map(solve, team.share(range(len(elements.levels)))))
         solved += [item for part in team.gather(own) for item in part]
         arrays |= elements.arrays(spin)
 
