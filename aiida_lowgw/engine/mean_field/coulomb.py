@@ -57,7 +57,7 @@ class Exact:
         density = self._algebra.whole(occupied @ occupied.T)
         metric = self._metric
         parts = ((metric.plain, None), (metric.attenuated, metric.omega)) if metric.omega else ((1.0, None),)
-        return self._algebra.distributed(sum(w * self._scf.get_k(dm=density, omega=omega) for w, omega in parts if w))
+        return self._algebra.distributed(np.sum([w * self._scf.get_k(dm=density, omega=o) for w, o in parts if w], 0))
 
     def exchange_diagonal(self, occupied: Matrix, orbitals: Matrix) -> Array:
         return column_dots(orbitals, self.exchange(occupied) @ orbitals)

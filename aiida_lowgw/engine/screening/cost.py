@@ -9,7 +9,7 @@ import numpy as np
 from ..integrals.cost import stored_integrals
 from ..integrals.sizes import FLOPS_PER_COPY, Sizes
 from ..linalg.algebra import BUFFERS, FILLED, Demand
-from ..linalg.cost import INVERSE, TRIANGULAR, Layout, StageCost, Work
+from ..linalg.cost import EIGENVECTORS, INVERSE, TRIANGULAR, Layout, StageCost, Work
 from ..linalg.stored import panels_per_band
 from ..runtime.arrays import Array
 from ..separable.cost import FitCost

@@ -96,7 +96,7 @@ class Separable(SpaceTimeContraction):
         result = []
         for k, green in enumerate(greens):
             alive = green.alive(time, negligible)
-            decay = (weight * np.exp(-green.distances[alive] * time)).astype(self.precision)
+            decay: Array = (weight * np.exp(-green.distances[alive] * time)).astype(self.precision)
             result.append((k, alive, self._rounded(values[k][:, alive] * decay)))
         return result
 
