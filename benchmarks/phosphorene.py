@@ -14,7 +14,7 @@ from typing import Any
 from harness import HERE, load, save
 
 from aiida_lowgw.engine.direct import find_program
-from aiida_lowgw.results.plots import save_study_figure
+from aiida_lowgw.results.plots import save_plot
 from aiida_lowgw.results.sheets import METHODS, fit
 
 STUDIES = {
@@ -52,7 +52,7 @@ def plot_series(sheets: dict[Any, dict[str, Any]]) -> dict[str, Any]:
     sizes = [row["size"] for row in rows]
     fits = {method: fit(sizes, [row[method] for row in rows]) for method in METHODS}
     study = {"study": "phosphorene", "sheets": rows, "fits": fits, "fitted_sizes": sizes, "own_cell": False}
-    save_study_figure(study, HERE.parent / "docs" / "figures" / "phosphorene.png")
+    save_plot(study, HERE.parent / "docs" / "figures" / "phosphorene.png")
     return fits
 
 

@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-import json
 import os
 import subprocess
 import sys
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -26,9 +26,9 @@ def large_ri_set(carbons: int) -> Prepared:
     return setup(alkane(carbons), "fast", basis="STO-3G", ri_basis="cc-pV5Z-RIFIT", **SMALL)
 
 
-def large_basis() -> Prepared:
-    """A row of 40 ever longer H2: 1,120 AOs, and little else to do."""
-    positions = [[3.0 * k, 0, side * (0.35 + 0.001 * k)] for k in range(40) for side in (-1, 1)]
+def large_basis(molecules: int = 40) -> Prepared:
+    """A row of ever longer H2, with 28 AOs each and little else to do."""
+    positions = [[3.0 * k, 0, side * (0.35 + 0.001 * k)] for k in range(molecules) for side in (-1, 1)]
     chain = Molecule(["H"] * len(positions), np.array(positions)).check()
     return setup(chain, "fast", basis="cc-pVTZ", ri_basis="def2-SVP-RIFIT", exchange="ri", grid_level=1, **SMALL)
 
@@ -48,16 +48,17 @@ def budget() -> dict[str, Any]:
 
 def _counted(prepared: Prepared, stage: str, ranks: int) -> dict[str, Any]:
     """[measured, predicted] of the busiest rank."""
-    resources = {"ranks": ranks, "threads": 1, "memory": 800}
+    resources = {"ranks": ranks, "threads": 1, "memory": 1200}
     report, folder = run(prepared, stage, **resources), folder_of(prepared, stage)
     cost = Model(prepared.job(stage, Resources.parse(resources))).stages[stage]
-    counts = [json.loads(path.read_text()) for path in folder.glob("counts_*.json")]
-    busy = max((one["busy_seconds"] for one in counts), default=report["seconds"])
+    flops, sent = (
+        max(map(float, map(Path.read_text, folder.glob(f"{name}_*.json"))), default=0) for name in ("flops", "sent")
+    )
     files = sum((folder_of(prepared, one) / f"{one}.h5").stat().st_size for one in (stage, *PARENTS[stage])) / 2**20
     rows = {
         "memory_mb": (report["peak_memory_mb"], cost.memory / 2**20),
-        "gflop": (busy * matrix_product_rate(1) / 1e9, cost.work.flops / 1e9),
-        "sent_mb": (max((one["sent_mb"] for one in counts), default=0), cost.work.sent / 2**17),
+        "gflop": (flops / 1e9, cost.work.products / 1e9),
+        "sent_mb": (sent / 2**20, cost.work.sent / 2**17),
         "read_mb": (report["read_mb"], cost.work.read / 2**17),
         "written_mb": (report["written_mb"], cost.work.written / 2**17),
     }
@@ -68,13 +69,13 @@ def _counted(prepared: Prepared, stage: str, ranks: int) -> dict[str, Any]:
 
 
 def counts() -> dict[str, Any]:
-    """Per rank. Flops are the processor time outside MPI, at the machine's matrix-product rate."""
+    """Per rank. Flops are those of BLAS and LAPACK."""
     WORK.mkdir(exist_ok=True)
-    counter, prefix = WORK / "mpi_counts.so", sys.prefix
+    counter, prefix = WORK / "counts.so", sys.prefix
     options = [f"-I{prefix}/include", f"{prefix}/lib/libmpi.so.12", f"-Wl,-rpath,{prefix}/lib"]
-    subprocess.run(["cc", "-shared", "-fPIC", "-o", counter, HERE / "mpi_counts.c", *options], check=True)
+    subprocess.run(["cc", "-shared", "-fPIC", "-o", counter, *HERE.glob("*_counts.c"), *options], check=True)
     os.environ["LD_PRELOAD"] = str(counter)
-    cases = [(large_basis(), "dft"), *((large_ri_set(8), stage) for stage in GW_STAGES)]
+    cases = [(large_basis(54), "dft"), *((large_ri_set(12), stage) for stage in GW_STAGES)]
     results = {stage: {ranks: _counted(prepared, stage, ranks) for ranks in (1, 2, 4, 8)} for prepared, stage in cases}
     del os.environ["LD_PRELOAD"]
     return results

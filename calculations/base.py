@@ -4,12 +4,13 @@ from __future__ import annotations
 
 from typing import Any, ClassVar
 
+import numpy as np
 from aiida import orm
 from aiida.common import CalcInfo, CodeInfo
 from aiida.common.folders import Folder
 from aiida.engine import CalcJob
 
-from aiida_lowgw.engine.job import INPUT, OUTPUT, PARENTS, RESULTS_VERSION
+from aiida_lowgw.engine.job import INPUT, ORBITALS, OUTPUT, PARENTS, RESULTS_VERSION
 
 from .nodes import prepare_inputs, validate_inputs
 from .schedulers import granted, launcher_environment
@@ -29,6 +30,9 @@ def define_physics(spec: Any) -> None:
         dynamic=True,
         required=False,
         help="The basis files that `settings` name.",
+    )
+    spec.input(
+        "orbitals", valid_type=orm.ArrayData, required=False, help="Occupied orbitals that take the place of the SCF."
     )
 
 
@@ -66,7 +70,7 @@ class StageCalculation(CalcJob):
         )
         options = spec.inputs["metadata"]["options"]
         options["parser_name"].default = "lowgw.stage"
-        options["input_filename"].default, options["output_filename"].default = INPUT, OUTPUT
+        options["input_filename"].default, options["output_filename"].default = INPUT, STDOUT
         options["resources"].default = lambda: {"num_machines": 1, "num_mpiprocs_per_machine": 1}
         spec.inputs.validator = cls.validate
         spec.output("output_parameters", valid_type=orm.Dict, help="The stage's small results, in eV and Å.")
@@ -113,6 +117,9 @@ class StageCalculation(CalcJob):
         )
         with folder.open(INPUT, "w", encoding="utf-8") as file:
             file.write(job.model_dump_json(exclude_none=True))
+        if self.STAGE == "dft" and "orbitals" in self.inputs:
+            with folder.open(ORBITALS, "wb") as binary:
+                np.save(binary, self.inputs.orbitals.get_array())
         self.node.base.extras.set(FINGERPRINT, job.fingerprint())
         code = CodeInfo()
         code.code_uuid = self.inputs.code.uuid

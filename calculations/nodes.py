@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import hashlib
 import io
 import json
 from collections.abc import Mapping
@@ -18,6 +19,7 @@ from aiida_lowgw.engine.settings import Settings
 from aiida_lowgw.systems.molecule import Molecule, check_atom_count
 from aiida_lowgw.systems.preparation import Prepared, prepare
 
+CONTENT = "lowgw_content"  # the extra by which a structure is found again
 SOURCE = "lowgw"  # the attribute of a StructureData with the charge, spin, notes and ghosts of its file
 
 
@@ -35,6 +37,25 @@ def structure_node(molecule: Molecule, label: str = "") -> orm.StructureData:
     source = {key: getattr(molecule, key) for key in ("charge", "spin", "notes", "ghosts")}
     node.base.attributes.set_many({"sites": sites, SOURCE: source})
     return node
+
+
+def stored_once(node: orm.StructureData) -> orm.StructureData:
+    """The profile's node with these atoms, charge, spin, title and notes; this one, stored, if there is none."""
+    if node.is_stored:
+        return node
+    content = [node.description, *(node.base.attributes.get(key, None) for key in ("sites", "kinds", "cell", SOURCE))]
+    key = hashlib.sha256(json.dumps([content, node.pbc], sort_keys=True).encode()).hexdigest()
+    found = newest_with(orm.StructureData, CONTENT, key)
+    if not found:
+        node.base.extras.set(CONTENT, key)
+    return found[-1] if found else node.store()
+
+
+def newest_with(kind: type[orm.Node], extra: str, value: str, process_type: str | None = None) -> list[Any]:
+    """The nodes with an extra, newest first. Naming their type lets the database use an index."""
+    filters = {f"extras.{extra}": value} | ({"process_type": process_type} if process_type else {})
+    query = orm.QueryBuilder().append(kind, filters=filters, tag="node", subclassing=False)
+    return query.order_by({"node": {"id": "desc"}}).all(flat=True)
 
 
 def molecule_of(node: orm.StructureData) -> Molecule:

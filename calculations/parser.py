@@ -12,7 +12,8 @@ from aiida import orm
 from aiida.engine import ExitCode
 from aiida.parsers import Parser
 
-from aiida_lowgw.engine.job import OUTPUT, STARTED
+from aiida_lowgw.engine.job import OUTPUT, STARTED, last_words
+from aiida_lowgw.systems.molecule import FORCE_FIELD_NOTE
 
 from .base import STDERR, STDOUT
 from .nodes import molecule_of, structure_node
@@ -66,9 +67,12 @@ class StageParser(Parser):
             self.out("spectra", arrays)
         if positions := report.pop("positions", None):
             start = self.node.inputs.structure
+            molecule = molecule_of(start)
+            if self.node.inputs.settings.get("free_atoms") == "all":
+                molecule.notes = [note for note in molecule.notes if not note.startswith(FORCE_FIELD_NOTE)]
             self.out(
                 "output_structure",
-                structure_node(replace(molecule_of(start), positions=np.array(positions, dtype=float)), start.label),
+                structure_node(replace(molecule, positions=np.array(positions, dtype=float)), start.label),
             )
         self.out("output_parameters", orm.Dict(report))
         return ExitCode(0)
@@ -89,10 +93,8 @@ class StageParser(Parser):
                 f"The engine or its launcher did not start: {faults[-1].strip()[-200:]}. "
                 "Install aiida-lowgw on that computer, and check the path and modules given to lowgw setup.",
             )
-        lines = (line.strip() for line in reversed(log.splitlines()) if line.strip("= ") and STARTED not in line)
-        last = next(lines, "it left no message")
         return self._exit(
             300,
-            f"The engine was killed before it finished ({last[:200]}). Run again to resume; "
+            f"The engine was killed before it finished ({last_words(log)}). Run again to resume; "
             "if memory ran out, give a lower --memory.",
         )

@@ -34,7 +34,7 @@ class Evgw0Calculation(StageCalculation):
 
 
 class RelaxCalculation(StageCalculation):
-    """Relaxes the hydrogens with the functional and D3; all other atoms are fixed."""
+    """Relaxes the hydrogens, or all atoms, with the functional and D3."""
 
     STAGE = "relax"
 

@@ -14,11 +14,13 @@ from aiida_lowgw.calculations.schedulers import launcher_options
 from aiida_lowgw.calculations.stages import CALCULATIONS
 from aiida_lowgw.engine.settings import Settings
 
+from .revival import RevivingWorkChain
+
 CODES = StageCalculation.exit_codes
 MORE_MEMORY = 1.5  # times what a job had that was killed for memory
 
 
-class BaseWorkChain(BaseRestartWorkChain):
+class BaseWorkChain(BaseRestartWorkChain, RevivingWorkChain):
     """Every restart takes over the progress that the last attempt saved."""
 
     _process_class = StageCalculation

@@ -15,9 +15,9 @@ from aiida_lowgw.results.convergence import Search
 from aiida_lowgw.results.members import Member
 from aiida_lowgw.systems.preparation import Prepared
 
-from .gw import Structure, as_structure
 from .ladders import AXES, DEFAULT_AXES, ladder, tightness
 from .protocols import scanned_values, settings_from_protocol, vary
+from .sources import Structure, as_structure
 from .study import Planned, StudyWorkChain
 
 

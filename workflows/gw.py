@@ -7,34 +7,26 @@ from pathlib import Path
 from typing import Any
 
 from aiida import orm
-from aiida.engine import ExitCode, ProcessBuilder, WorkChain, calcfunction, while_
+from aiida.engine import ExitCode, ProcessBuilder, calcfunction, while_
 
 from aiida_lowgw.calculations.base import GONE, define_physics
 from aiida_lowgw.calculations.nodes import (
     basis_file_nodes,
     prepare_inputs,
     prepare_nodes,
-    structure_node,
     validate_inputs,
 )
 from aiida_lowgw.engine.errors import StageFileError
 from aiida_lowgw.engine.job import PARENTS, stages_of
 from aiida_lowgw.engine.settings import Settings
-from aiida_lowgw.systems.molecule import Molecule
-from aiida_lowgw.systems.reading import read_structure
+from aiida_lowgw.systems.lists import name_of
 
 from . import reuse
 from .base import BaseWorkChain
 from .placement import define_placement, fill_placement, stage_inputs
-from .protocols import settings_from_protocol
-
-Structure = orm.StructureData | Molecule | str | Path
-
-
-def as_structure(structure: Structure) -> orm.StructureData:
-    if isinstance(structure, str | Path):
-        return structure_node(read_structure(structure), Path(structure).stem)
-    return structure_node(structure) if isinstance(structure, Molecule) else structure
+from .protocols import relaxation_settings, settings_from_protocol
+from .revival import RevivingWorkChain
+from .sources import Structure, as_structure, import_mean_field, record_node
 
 
 def failure_message(node: Any) -> str:
@@ -50,12 +42,41 @@ def assemble_result(structure: orm.StructureData, settings: orm.Dict, **nodes: o
         structure, settings.get_dict(), {key.removeprefix("basis_"): node for key, node in files.items()}
     )
     reports = {stage: nodes[stage].get_dict() for stage in ("relax", *stages_of(prepared.settings)) if stage in nodes}  # type: ignore[attr-defined]
-    return orm.Dict(
-        prepared.result(reports).model_copy(update={"name": structure.label, "title": structure.description}).as_json()
-    )
+    record = nodes["record"].get_dict() if "record" in nodes else {"name": structure.label, "fields": []}  # type: ignore[attr-defined]
+    return orm.Dict(prepared.result(reports).as_json() | record | {"title": structure.description})
 
 
-class GwWorkChain(WorkChain):
+def _find_stage(inputs: Mapping[str, Any], structure: Any, stage: str, done: Mapping[str, Any]) -> tuple[Any, Any]:
+    """An earlier run's job that is this stage, or else the folder of an attempt at it."""
+    if (policy := inputs["reuse"].value if "reuse" in inputs else "always") == "never":
+        return None, None
+    (code, options), settings = stage_inputs(inputs, stage), inputs["relax" if stage == "relax" else "settings"]
+    job = prepare_nodes(structure, settings.get_dict(), inputs.get("basis_files", {})).job(stage)
+    parents = {parent: done[parent].outputs.remote_folder for parent in PARENTS[stage]}
+    return reuse.find_stage(job, code.computer, parents, None if policy == "always" else options)
+
+
+def reusable_stages(inputs: Mapping[str, Any]) -> dict[str, orm.Dict]:
+    """For the port `reused`: the results of the stages that a run with these inputs will take from earlier ones."""
+    done: dict[str, Any] = {}
+    structure = inputs["structure"]
+    if "relax" in inputs:
+        if not (found := _find_stage(inputs, structure, "relax", done)[0]):
+            return {}
+        done["relax"], structure = found, found.outputs.output_structure
+    for stage in stages_of(Settings.parse(inputs["settings"].get_dict())):
+        if done.keys() >= set(PARENTS[stage]) and (found := _find_stage(inputs, structure, stage, done)[0]):
+            done[stage] = found
+    return {stage: node.outputs.output_parameters for stage, node in done.items()}
+
+
+def _inputs_from_mean_field(path: Path, settings: Settings) -> dict[str, Any]:
+    nodes = import_mean_field(orm.SinglefileData(path.resolve()), orm.Dict(settings.as_json()))
+    files = basis_file_nodes(settings.replace(basis=Settings().basis)) | {"mean_field": nodes.pop("basis")}
+    return {**nodes, "basis_files": files}
+
+
+class GwWorkChain(RevivingWorkChain):
     """Starts each stage once those it needs are done, and takes finished ones from earlier runs."""
 
     @classmethod
@@ -64,7 +85,15 @@ class GwWorkChain(WorkChain):
         define_physics(spec)
         define_placement(spec)
         spec.input(
-            "relax", valid_type=orm.Dict, required=False, help="Settings with which the hydrogens are relaxed first."
+            "relax", valid_type=orm.Dict, required=False, help="Settings with which the structure is relaxed first."
+        )
+        spec.input("record", valid_type=orm.Dict, required=False, help="The `name` and the `fields` of the result.")
+        spec.input_namespace(
+            "reused",
+            valid_type=orm.Dict,
+            dynamic=True,
+            required=False,
+            help="The results of earlier stages that it takes, so that its provenance graph shows their jobs.",
         )
         spec.input(
             "reuse",
@@ -94,24 +123,38 @@ class GwWorkChain(WorkChain):
         protocol: str | None = None,
         overrides: Mapping[str, Any] | None = None,
         options: Mapping[str, Any] | None = None,
+        *,
+        relax: bool = False,
+        mean_field: bool = False,
     ) -> ProcessBuilder:
-        """`overrides` are settings; `options` are resources and job options. Bad input raises InputError."""
+        """`structure` is a file, a SMILES or a node; with `mean_field`, a PySCF checkpoint or a Molden file.
+
+        `overrides` are settings; `options` are resources and job options. Bad input raises InputError.
+        """
+        overrides = dict(overrides or {}) | ({"basis": Path(str(structure)).name} if mean_field else {})
         settings, builder = settings_from_protocol(protocol, overrides), cls.get_builder()
-        inputs = {
-            "structure": as_structure(structure),
-            "settings": orm.Dict(settings.as_json()),
-            "basis_files": basis_file_nodes(settings),
-        }
+        if mean_field:
+            inputs = _inputs_from_mean_field(Path(str(structure)), settings)
+        else:
+            inputs = {"structure": as_structure(structure), "settings": orm.Dict(settings.as_json())}
+            inputs["basis_files"] = basis_file_nodes(settings)
+        if isinstance(structure, str | Path):
+            inputs["record"] = record_node(name_of(str(structure)))
+        if relax:
+            inputs["relax"] = orm.Dict(relaxation_settings(settings, "all").as_json())
+            prepare_inputs(inputs | {"settings": inputs["relax"]})
         prepare_inputs(inputs)
         builder._update(inputs)
         fill_placement(builder, code, options)
+        builder.reused = reusable_stages(builder._inputs(prune=True))  # type: ignore[attr-defined]
         return builder
 
     def setup(self) -> None:
         self.ctx.structure, self.ctx.done = self.inputs.structure, {}
         relaxation = self._prepare("relax") if "relax" in self.inputs else None
         self.node.base.extras.set(reuse.RUN, reuse.run_key(self._prepare("dft"), relaxation))
-        self.report(self._prepare("dft").understood)
+        prepared = self._prepare("dft")
+        self.report(f"{prepared.understood}; {len(stages_of(prepared.settings)) + bool(relaxation)} stages")
 
     def _settings(self, stage: str) -> orm.Dict:
         return self.inputs.relax if stage == "relax" else self.inputs.settings
@@ -132,14 +175,9 @@ class GwWorkChain(WorkChain):
     def launch_stages(self) -> None:
         self.ctx.running = []
         for stage in self._ready():
-            (code, options), policy = stage_inputs(self.inputs, stage), self.inputs.reuse.value
+            found, attempt = _find_stage(self.inputs, self.ctx.structure, stage, self.ctx.done)
+            code, options = stage_inputs(self.inputs, stage)
             parents = {parent: self.ctx.done[parent].outputs.remote_folder for parent in PARENTS[stage]}
-            found = attempt = None
-            if policy != "never":
-                fingerprint = self._prepare(stage).job().fingerprint(stage)
-                found, attempt = reuse.find_stage(
-                    fingerprint, code.computer, parents, None if policy == "always" else options
-                )
             if found:
                 self._accept(stage, found, f"taken from an earlier run (job {found.pk})")
                 continue
@@ -151,6 +189,7 @@ class GwWorkChain(WorkChain):
                 "basis_files": self.inputs.get("basis_files", {}),
                 "metadata": {"options": options, "label": stage},
                 **({"restart_folder": attempt} if attempt else {}),
+                **({"orbitals": self.inputs.orbitals} if stage == "dft" and "orbitals" in self.inputs else {}),
             }
             node = self.submit(
                 BaseWorkChain,
@@ -206,6 +245,7 @@ class GwWorkChain(WorkChain):
     def finalize(self) -> None:
         reports = {stage: node.outputs.output_parameters for stage, node in self.ctx.done.items()}
         files = {f"basis_{key}": node for key, node in self.inputs.get("basis_files", {}).items()}
+        files |= {"record": self.inputs.record} if "record" in self.inputs else {}
         self.out("output_parameters", assemble_result(self.ctx.structure, self.inputs.settings, **reports, **files))
         self.out("spectra", self.ctx.done["self_energy"].outputs.spectra)
         if "relax" in self.inputs:

@@ -1,44 +1,27 @@
-"""`lowgw.gw100`: a set of molecules against reference values, at one setting or over a scan."""
+"""`lowgw.gw100`: a batch of molecules against reference values, at one setting or over a scan."""
 
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from itertools import product
 from pathlib import Path
 from typing import Any
 
 from aiida import orm
 from aiida.engine import ProcessBuilder
 
-from aiida_lowgw.calculations.nodes import prepare_nodes, structure_node
+from aiida_lowgw.calculations.nodes import prepare_nodes, stored_once, structure_node
 from aiida_lowgw.engine.errors import InputError
-from aiida_lowgw.engine.settings import Settings
-from aiida_lowgw.results.members import Member
 from aiida_lowgw.systems import gw100
 
+from .batch import BatchWorkChain, variants
 from .protocols import scanned_values, settings_from_protocol, vary
-from .study import Planned, StudyWorkChain
 
 
-def variants(scan: Sequence[Sequence[Any]]) -> list[dict[str, Any]]:
-    """Every combination of the scanned values."""
-    return [
-        dict(zip((key for key, _ in scan), values, strict=True)) for values in product(*(values for _, values in scan))
-    ]
-
-
-class Gw100WorkChain(StudyWorkChain):
+class Gw100WorkChain(BatchWorkChain):
     KIND = "gw100"
 
     @classmethod
-    def define(cls, spec: Any) -> None:
-        super().define(spec)
-        spec.input_namespace(
-            "structures", valid_type=orm.StructureData, dynamic=True, help="The label of each is its name."
-        )
-
-    @classmethod
-    def get_builder_from_protocol(
+    def get_builder_from_protocol(  # type: ignore[override]
         cls,
         code: orm.AbstractCode | str,
         folder: str | Path | None = None,
@@ -67,7 +50,7 @@ class Gw100WorkChain(StudyWorkChain):
             except InputError as error:
                 refused[entry.name] = str(error)
             else:
-                structures[f"molecule_{k:05d}"] = node
+                structures[f"molecule_{k:05d}"] = same if (same := stored_once(node)).label == node.label else node
         if not structures:
             name, message = next(iter(refused.items()))
             raise InputError(f"No structure can be run. {name}: {message}")
@@ -81,18 +64,6 @@ class Gw100WorkChain(StudyWorkChain):
             node.source = {"uri": values["uri"]}
         return builder
 
-    def structures(self) -> dict[str, orm.StructureData]:
-        return dict(sorted(self.inputs.structures.items()))
-
-    def next_runs(self) -> list[Planned]:
-        parameters, settings = self.inputs.parameters, self.settings
-        runs = [
-            Planned(Member.of(name, {}, failure=message), "", {}, "") for name, message in parameters.get("refused", [])
-        ]
-        for variant in variants(parameters.get("scan", [])):
-            varied: Settings = vary(settings, variant)
-            runs += [
-                Planned(Member.of(node.label or key, variant, key), key, varied.as_json(), key)
-                for key, node in self.ctx.structures.items()
-            ]
-        return runs
+    def rows(self) -> list[dict[str, Any]]:
+        refused = [{"name": name, "failure": message} for name, message in self.inputs.parameters.get("refused", [])]
+        return refused + super().rows()

@@ -1,59 +1,89 @@
-"""`lowgw.lane`: works through a share of a study's runs, one at a time.
+"""`lowgw.lane`: takes the runs of a study's queue, one at a time, until none is left.
 
-A WorkChain waits for all children of a step, so k lanes are what keeps k runs going.
+A WorkChain waits for all children of a step, so k lanes are what keeps k runs going. What a lane has taken and
+finished stands in its extras, where the other lanes and `lowgw results` see it at once.
 """
 
 from __future__ import annotations
 
+from functools import cached_property
+from itertools import count
 from typing import Any
 
 from aiida import orm
-from aiida.engine import WorkChain, while_
+from aiida.engine import while_
 
 from aiida_lowgw.calculations.nodes import prepare_nodes
 from aiida_lowgw.engine.errors import InputError
+from aiida_lowgw.results.queries import FAILURES, FINISHED, lane_extras
+from aiida_lowgw.systems.smiles import Smiles
 
 from . import reuse
-from .gw import GwWorkChain, failure_message
+from .gw import GwWorkChain, failure_message, reusable_stages
 from .placement import define_placement, placement_of
+from .revival import RevivingWorkChain
+from .sources import embedded
 
-FAILURES = "lowgw_failures"  # the extra with the message of each member that failed
+TAKEN = "lowgw_taken"  # the extra with the round of a lane, and its places in that round's queue
 
 
-class LaneWorkChain(WorkChain):
+class LaneWorkChain(RevivingWorkChain):
     @classmethod
     def define(cls: Any, spec: Any) -> None:
         super().define(spec)
         define_placement(spec)
-        spec.input("members", valid_type=orm.List, help="The fields of each `Member`.")
-        spec.input_namespace("structures", valid_type=orm.StructureData, dynamic=True)
+        spec.input(
+            "queue", valid_type=orm.List, help="Lists of runs that share stages, each with a `Planned`'s fields."
+        )
+        spec.input("group", valid_type=orm.Str, required=False, help="The label of the group that collects the runs.")
         spec.input_namespace("basis_files", valid_type=orm.SinglefileData, dynamic=True, required=False)
-        spec.outline(cls.setup, while_(cls.has_members_left)(cls.launch_member, cls.inspect_member))
-        spec.output_namespace("results", valid_type=orm.Dict, dynamic=True, required=False)
+        spec.outline(cls.setup, while_(cls.has_next_member)(cls.launch_member, cls.inspect_member))
 
     def setup(self) -> None:
-        self.ctx.position, self.ctx.uncleaned = 0, []
+        self.ctx.turns, self.ctx.members, self.ctx.uncleaned = 0, [], []
 
-    def has_members_left(self) -> bool:
-        return self.ctx.position < len(self.inputs.members)
+    @cached_property
+    def _queue(self) -> list[list[dict[str, Any]]]:
+        return self.inputs.queue.get_list()
+
+    def _take(self) -> int:
+        """The first place in the queue that no lane has. A step that is repeated after a restart gets the same."""
+        queue, own = self.inputs.queue.uuid, self.node.base.extras.get(TAKEN, {}).get("places", [])
+        if len(own) == self.ctx.turns:
+            lanes = [one for one in lane_extras(self.node.caller, TAKEN) if one["queue"] == queue]
+            taken = {place for lane in lanes for place in lane["places"]}
+            own.append(next(place for place in count() if place not in taken))
+            self.node.base.extras.set(TAKEN, {"queue": queue, "places": own})
+        return own[self.ctx.turns]
+
+    def has_next_member(self) -> bool:
+        if not self.ctx.members and (place := self._take()) < len(self._queue):
+            self.ctx.members, self.ctx.turns = list(self._queue[place]), self.ctx.turns + 1
+        return bool(self.ctx.members)
+
+    def _note(self, extra: str, member: dict[str, Any], value: str) -> None:
+        self.node.base.extras.set(extra, self.node.base.extras.get(extra, {}) | {member["key"]: value})
 
     def _fail(self, member: dict[str, Any], message: str) -> None:
-        self.node.base.extras.set(FAILURES, self.node.base.extras.get(FAILURES, {}) | {member["key"]: message})
+        self._note(FAILURES, member, f"{member['place']}: {message}" if member["place"] else message)
         self.report(f"{member['title']}: FAILED. {message}")
 
     def launch_member(self) -> None:
-        member, self.ctx.run = self.inputs.members[self.ctx.position], None
-        structure, files = self.inputs.structures[member["structure"]], self.inputs.get("basis_files", {})
+        member, files, self.ctx.run = self.ctx.members[0], self.inputs.get("basis_files", {}), None
         try:
-            relaxation = prepare_nodes(structure, member["relax"], files) if member["relax"] else None
-            self.ctx.run = reuse.find_run(
-                reuse.run_key(prepare_nodes(structure, member["settings"], files), relaxation), structure
+            structure: Any = (
+                embedded(Smiles(**member["smiles"])) if member["smiles"] else orm.load_node(member["structure"])
             )
+            relaxation = prepare_nodes(structure, member["relax"], files) if member["relax"] else None
+            key = reuse.run_key(prepare_nodes(structure, member["settings"], files), relaxation)
         except InputError as error:
             return self._fail(member, str(error))
+        self.ctx.run = reuse.find_run(key, structure, member["record"])
         if self.ctx.run is None:
-            inputs = placement_of(self.inputs) | {"structure": structure, "settings": orm.Dict(member["settings"])}
-            inputs |= {port: orm.Dict(member[port]) for port in ("relax", "resources") if member[port]}
+            inputs = placement_of(self.inputs) | {"structure": structure}
+            inputs |= {port: orm.Dict(member[port]) for port in ("settings", "relax", "resources") if member[port]}
+            inputs["record"] = orm.Dict(member["record"] or {"name": member["member"]["name"], "fields": []})
+            inputs["reused"] = reusable_stages(inputs)
             inputs["metadata"] = {"label": member["title"][:255], "call_link_label": member["key"]}
             node = self.submit(GwWorkChain, inputs)
             self.ctx.uncleaned.append(node)
@@ -61,17 +91,18 @@ class LaneWorkChain(WorkChain):
         return None
 
     def inspect_member(self) -> None:
-        member, run = self.inputs.members[self.ctx.position], self.ctx.run
+        member, run = self.ctx.members.pop(0), self.ctx.run
         if run is not None and run.is_finished_ok:
-            self.out(f"results.{member['key']}", run.outputs.output_parameters)
+            self._note(FINISHED, member, run.uuid)
+            if "group" in self.inputs:
+                orm.Group.collection.get_or_create(self.inputs.group.value)[0].add_nodes(run)
             earlier = "" if any(run.pk == node.pk for node in self.ctx.uncleaned) else ", from an earlier run"
             result = run.outputs.output_parameters.get_dict()
             state = "{formula}, charge {settings[charge]}, spin {settings[spin]}, HOMO {homo:.3f} eV".format(**result)
             self.report(f"{member['title']}: {state}{earlier}")
         elif run is not None:
             self._fail(member, failure_message(run))
-        self.ctx.position += 1
-        if not self.has_members_left() or self.inputs.members[self.ctx.position]["group"] != member["group"]:
+        if not self.ctx.members:
             if self.inputs.clean_workdir:  # a failed run keeps its files, to resume from
                 reuse.clean(
                     child for node in self.ctx.uncleaned if node.is_finished_ok for child in node.called_descendants

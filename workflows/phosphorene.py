@@ -20,10 +20,8 @@ from aiida_lowgw.systems.preparation import prepare
 from aiida_lowgw.systems.reading import read_atoms
 
 from .placement import local_work_folder
-from .protocols import settings_from_protocol
+from .protocols import RELAX_BASIS, relaxation_settings, settings_from_protocol
 from .study import Planned, StudyWorkChain
-
-RELAX_BASIS = "def2-SVP"
 
 
 def _cell(node: orm.StructureData | None) -> Cell | None:
@@ -67,8 +65,7 @@ class PhosphoreneWorkChain(StudyWorkChain):
         if not sizes:
             raise InputError("There is no size to run. Give some, as in --sizes 1,2,3.")
         cell = orm.StructureData(ase=read_atoms(cell)) if isinstance(cell, str | Path) else cell
-        state = {"charge": settings.charge, "spin": settings.spin}
-        relaxation = settings_from_protocol("fast", {"basis": relax_basis, "exchange": "ri", "grid_level": 2, **state})
+        relaxation = relaxation_settings(settings, "hydrogens", relax_basis)
         builder: Any = cls._builder(code, settings, {}, options, [relaxation])
         computer, files, chosen = builder.code.computer, basis_texts(builder.basis_files), []
         common = builder.resources.get_dict() if "resources" in builder else {}

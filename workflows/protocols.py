@@ -13,6 +13,7 @@ from ..engine.errors import InputError, suggestion
 from ..engine.settings import Settings
 
 DEFAULT = "balanced"
+RELAX_BASIS = "def2-SVP"
 
 
 @cache
@@ -32,6 +33,13 @@ def settings_from_protocol(protocol: str | None = None, overrides: Mapping[str, 
     if str(overrides.get("basis", defaults["basis"])).lower() != defaults["basis"].lower():
         del defaults["ri_basis"]
     return Settings.parse(defaults | overrides | {"protocol": name})
+
+
+def relaxation_settings(settings: Settings, free_atoms: str, basis: str = RELAX_BASIS) -> Settings:
+    """PBE-D3, for the charge and spin of `settings`."""
+    state = {"charge": settings.charge, "spin": settings.spin, "free_atoms": free_atoms}
+    grid_level = 2 if free_atoms == "hydrogens" else 3  # heavier atoms feel the grid more
+    return settings_from_protocol("fast", {"basis": basis, "exchange": "ri", "grid_level": grid_level, **state})
 
 
 def vary(settings: Settings, changes: Mapping[str, Any]) -> Settings:

@@ -12,32 +12,24 @@ from typing import Any
 from aiida import orm
 
 from aiida_lowgw.calculations.base import FINGERPRINT, GONE
-from aiida_lowgw.calculations.nodes import molecule_of
-from aiida_lowgw.engine.job import stages_of
+from aiida_lowgw.calculations.nodes import molecule_of, newest_with
+from aiida_lowgw.engine.job import Job, stages_of
+from aiida_lowgw.results.queries import RUN as RUN_TYPE
 from aiida_lowgw.systems.preparation import Prepared
 
 RUN = "lowgw_run"  # the extra by which studies find a whole run
 SAME_JOB = ("resources", "memory_per_rank_mb")
 
 
-def _newest_first(kind: type[orm.ProcessNode], extra: str, value: str) -> list[Any]:
-    return (
-        orm.QueryBuilder()
-        .append(kind, filters={f"extras.{extra}": value}, tag="node")
-        .order_by({"node": {"id": "desc"}})
-        .all(flat=True)
-    )
-
-
 def find_stage(
-    fingerprint: str, computer: orm.Computer, parents: Mapping[str, orm.RemoteData], options: Mapping[str, Any] | None
+    job: Job, computer: orm.Computer, parents: Mapping[str, orm.RemoteData], options: Mapping[str, Any] | None
 ) -> tuple[orm.CalcJobNode | None, orm.RemoteData | None]:
     """A finished stage with these very parents; or else the folder of the last unfinished attempt.
 
     With `options`, a finished stage counts only if it had the same ranks, threads and memory.
     """
     attempt = None
-    for node in _newest_first(orm.CalcJobNode, FINGERPRINT, fingerprint):
+    for node in newest_with(orm.CalcJobNode, FINGERPRINT, job.fingerprint(), f"aiida.calculations:lowgw.{job.stage}"):
         own = {stage: folder.uuid for stage, folder in node.inputs.parents.items()} if "parents" in node.inputs else {}
         if own != {stage: folder.uuid for stage, folder in parents.items()} or "remote_folder" not in node.outputs:
             continue
@@ -58,14 +50,19 @@ def run_key(prepared: Prepared, relaxation: Prepared | None) -> str:
     return "+".join(parts + ([relaxation.job().fingerprint("relax")] if relaxation else []))
 
 
-def find_run(key: str, structure: orm.StructureData) -> orm.WorkChainNode | None:
-    """A result also shows the title and the notes of its structure's file, so those must be the same too."""
+def find_run(key: str, structure: orm.StructureData, record: Mapping[str, Any] | None) -> orm.WorkChainNode | None:
+    """A result also shows the title and the notes of its structure's file, and its `record`: those must be the same."""
 
     def words(node: orm.StructureData) -> tuple[str, list[str]]:
         return node.description, molecule_of(node).notes
 
-    runs = (node for node in _newest_first(orm.WorkChainNode, RUN, key) if node.is_finished_ok)
-    return next((node for node in runs if words(node.inputs.structure) == words(structure)), None)
+    def is_same(run: Any) -> bool:
+        has_record = record is None or ("record" in run.inputs and run.inputs.record.get_dict() == record)
+        return has_record and words(run.inputs.structure) == words(structure)
+
+    return next(
+        (n for n in newest_with(orm.WorkChainNode, RUN, key, RUN_TYPE) if n.is_finished_ok and is_same(n)), None
+    )
 
 
 def clean(calculations: Iterable[orm.ProcessNode], keep: tuple[str, ...] = ("dft",)) -> int:

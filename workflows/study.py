@@ -7,21 +7,20 @@ from dataclasses import asdict, dataclass
 from typing import Any
 
 from aiida import orm
-from aiida.common import LinkType
-from aiida.engine import ExitCode, ProcessBuilder, WorkChain, calcfunction, while_
+from aiida.engine import ExitCode, ProcessBuilder, calcfunction, while_
 
-from aiida_lowgw.calculations.nodes import basis_file_nodes, prepare_nodes
-from aiida_lowgw.engine.errors import InputError
+from aiida_lowgw.calculations.nodes import basis_file_nodes
 from aiida_lowgw.engine.result import Result
 from aiida_lowgw.engine.runtime.resources import Resources
-from aiida_lowgw.engine.runtime.team import balance
 from aiida_lowgw.engine.settings import Settings
 from aiida_lowgw.results.analyses import analyse
 from aiida_lowgw.results.members import Member
+from aiida_lowgw.results.queries import MEMBERS, progress, results_of
 
 from . import reuse
-from .lane import FAILURES, LaneWorkChain
+from .lane import LaneWorkChain
 from .placement import define_placement, fill_placement, is_this_machine, placement_of
+from .revival import RevivingWorkChain
 
 
 @dataclass(frozen=True)
@@ -34,6 +33,13 @@ class Planned:
     group: str
     relax: dict[str, Any] | None = None
     resources: dict[str, Any] | None = None
+    smiles: dict[str, Any] | None = None
+    """In the place of a structure."""
+    record: dict[str, Any] | None = None
+    place: str = ""
+    """Where it stands in the user's list."""
+    weight: float = 0.0
+    """The heaviest start first, so that the lanes end together. By default it is the number of atoms."""
 
 
 @calcfunction
@@ -45,7 +51,7 @@ def summarise(parameters: orm.Dict, members: orm.List, **nodes: orm.Dict) -> orm
     return orm.Dict(analyse(parameters.get_dict(), listed, results, references))
 
 
-class StudyWorkChain(WorkChain):
+class StudyWorkChain(RevivingWorkChain):
     """Subclasses say which runs come next; they are asked again after each round."""
 
     KIND = ""
@@ -65,6 +71,7 @@ class StudyWorkChain(WorkChain):
             help="How many runs go on at once.",
             validator=lambda node, _: None if node.value >= 1 else "It must be at least 1.",
         )
+        spec.input("group", valid_type=orm.Str, required=False, help="The label of a group that collects the runs.")
         spec.outline(cls.setup, while_(cls.plan_round)(cls.launch_round, cls.inspect_round), cls.finalize)
         spec.output("output_parameters", valid_type=orm.Dict, help="The analysis, and the list of members.")
         spec.output_namespace("results", valid_type=orm.Dict, dynamic=True, required=False)
@@ -114,22 +121,13 @@ class StudyWorkChain(WorkChain):
         known = {member["key"] for member in self.ctx.members}
         fresh = {run.member.key: run for run in self.next_runs() if run.member.key not in known}
         self.ctx.members += [asdict(run.member) for run in fresh.values()]
+        self.node.base.extras.set(MEMBERS, self.ctx.members)
         self.ctx.round = [
             asdict(run) | {"key": key, "title": run.member.title}
             for key, run in fresh.items()
             if not run.member.failure
         ]
         return bool(self.ctx.round)
-
-    def _cost(self, run: Mapping[str, Any]) -> float:
-        """Only to balance the lanes: a job's overhead, and the fourth power of the basis size."""
-        try:
-            system = prepare_nodes(
-                self.ctx.structures[run["structure"]], run["settings"], self.inputs.get("basis_files", {})
-            ).system
-        except InputError:
-            return 0.0
-        return 1 + (system.size(system.basis) / 330) ** 3 * (0.5 + sum(system.electrons) / 84)
 
     def _lane_placement(self, lanes: int) -> dict[str, Any]:
         """Lanes on this machine share its cores and memory, since no scheduler does it for them."""
@@ -143,37 +141,29 @@ class StudyWorkChain(WorkChain):
     def launch_round(self) -> None:
         groups: dict[str, list[dict[str, Any]]] = {}
         for run in self.ctx.round:
+            if node := self.ctx.structures.get(run["structure"]):
+                run |= {"structure": node.uuid, "weight": run["weight"] or len(node.base.attributes.get("sites"))}
             groups.setdefault(run["group"], []).append(run)
         listed, lanes = list(groups.values()), min(self.inputs.concurrent.value, len(groups))
-        costs = [self._cost(group[0]) * len(group) if lanes > 1 else -k for k, group in enumerate(listed)]
+        listed.sort(key=lambda group: -group[0]["weight"] * (lanes > 1))
         self.report(f"{len(self.ctx.round)} runs, {lanes} at a time")
-        self.ctx.lanes, placement = lanes, self._lane_placement(lanes)
-        for k, share in enumerate(balance(costs, lanes)):
-            # Odd lanes start with their cheapest, so that the largest runs do not meet.
-            runs = [run for index in (share[::-1] if k % 2 else share) for run in listed[index]]
-            node = self.submit(
-                LaneWorkChain,
-                **placement,
-                members=orm.List(runs),
-                metadata={"label": f"lane {k + 1}"},
-                structures={run["structure"]: self.ctx.structures[run["structure"]] for run in runs},
-                clean_workdir=orm.Bool(self.inputs.clean_workdir.value and not self.shares_between_rounds),
-            )
-            self.to_context(**{f"lane_{k}": node})
+        inputs = self._lane_placement(lanes) | ({"group": self.inputs.group} if "group" in self.inputs else {})
+        inputs["queue"] = orm.List(listed)
+        inputs["clean_workdir"] = orm.Bool(self.inputs.clean_workdir.value and not self.shares_between_rounds)
+        self.ctx.round = []  # it would make every checkpoint slow
+        for k in range(lanes):
+            self.to_context(**{f"lane_{k}": self.submit(LaneWorkChain, **inputs, metadata={"label": f"lane {k + 1}"})})
 
     shares_between_rounds = False
     """If so, files are cleaned at the end only."""
 
     def inspect_round(self) -> None:
-        failures: dict[str, str] = {}
-        for lane in (self.ctx[f"lane_{k}"] for k in range(self.ctx.lanes)):
-            returned = lane.base.links.get_outgoing(link_type=LinkType.RETURN).nested().get("results", {})
-            self.ctx.results.update(returned)
-            stopped = f"Its lane was {lane.process_state.value}; see verdi process report {lane.pk}."
-            failures |= {run["key"]: stopped for run in lane.inputs.members if run["key"] not in returned}
-            failures |= lane.base.extras.get(FAILURES, {})
+        finished, failures = progress(self.node)
+        self.ctx.results = results_of(finished)
         for member in self.ctx.members:
-            member["failure"] = failures.get(member["key"], member["failure"])
+            if member["key"] not in finished and not member["failure"]:
+                stopped = f"Its lane stopped; see verdi process report {self.node.pk}."
+                member["failure"] = failures.get(member["key"], stopped)
 
     def finalize(self) -> ExitCode | None:
         summary = summarise(

@@ -2,25 +2,39 @@
 
 from __future__ import annotations
 
+from importlib import import_module
 from typing import Any
 
 import click
 
 from .. import __version__
 from ..engine.errors import InputError, LowgwError
-from .converge import converge
-from .gw100 import gw100
-from .phosphorene import phosphorene
-from .plan import plan
-from .results import results
-from .run import run
-from .setup import setup
 
 INTERRUPTED = 130
+COMMANDS = {  # each is imported only when it is called, so that the help appears at once
+    "run": "Compute the quasiparticle energies of one structure.",
+    "batch": "Run a list of molecules: files, folders, SMILES or groups.",
+    "plan": "Predict memory, disk and time, and compute nothing.",
+    "converge": "Tighten settings until the results no longer move.",
+    "gw100": "Run the GW100 benchmark, or a part of it.",
+    "phosphorene": "Compute the gaps of L×L phosphorene sheets.",
+    "results": "List, show, export and archive what is stored.",
+    "setup": "Register a cluster, and check the engine on it.",
+}
 
 
 class _Group(click.Group):
     """Ends every expected failure with one plain message and its exit status."""
+
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return list(COMMANDS)
+
+    def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
+        return getattr(import_module(f"{__name__}.{cmd_name}"), cmd_name) if cmd_name in COMMANDS else None
+
+    def format_commands(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        with formatter.section("Commands"):
+            formatter.write_dl(list(COMMANDS.items()))
 
     def invoke(self, ctx: click.Context) -> Any:
         try:
@@ -39,7 +53,6 @@ class _Group(click.Group):
 
 @click.group(
     cls=_Group,
-    commands=[run, plan, converge, gw100, phosphorene, results, setup],
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
 )
 @click.version_option(__version__)

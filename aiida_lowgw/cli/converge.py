@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from pathlib import Path
-
 import click
 
 from .launch import code_for, launch
@@ -12,7 +10,7 @@ from .run import prepare_file
 
 
 @click.command()
-@click.argument("structure", type=click.Path(path_type=Path))
+@click.argument("structure")
 @click.option(
     "--over",
     default="",
@@ -27,7 +25,7 @@ from .run import prepare_file
 )
 @click.option("--tolerance", type=float, default=0.01, metavar="EV", help="For HOMO and LUMO. Default: 0.01.")
 @calculation_options(LAUNCH, STUDY)
-def converge(request: Request, structure: Path, over: str, values: tuple[str, ...], tolerance: float) -> None:
+def converge(request: Request, structure: str, over: str, values: tuple[str, ...], tolerance: float) -> None:
     """Tighten settings until HOMO and LUMO no longer move."""
     prepare_file(request, structure)
     given = {key: split_list(text) for key, text in assignments("--values", values).items()}

@@ -5,11 +5,14 @@ from __future__ import annotations
 import logging
 import re
 import signal
+import sys
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager, nullcontext, suppress
 from typing import Any
 
 import click
+from rich.console import Console
+from rich.progress import BarColumn, MofNCompleteColumn, Progress, TimeRemainingColumn
 
 from ..engine.direct import require_launcher
 from ..engine.errors import InputError, LowgwError
@@ -25,18 +28,37 @@ def code_for(request: Request) -> Any:
 
 
 class _Progress(logging.Handler):
-    """The reports of the processes that the user cares for, and warnings such as a lost connection."""
+    """The reports of the processes that the user cares for, and warnings such as a lost connection.
 
-    def __init__(self, classes: tuple[str, ...]) -> None:
+    In a terminal, a bar below them counts a study's runs, or the stages of one run.
+    """
+
+    def __init__(self, classes: tuple[str, ...], bar: Progress) -> None:
         super().__init__()
-        self._classes = classes
+        self._classes, self._bar = classes, bar
+        self._unit = "stages" if classes == ("GwWorkChain",) else "runs"
+        self._task, self._total = bar.add_task(self._unit, total=None, visible=False), 0
+
+    def _count(self, step: str, message: str) -> None:
+        if planned := re.search(rf"(\d+) {self._unit}(?:, \d+ at a time)?$", message):
+            self._total += int(planned[1])
+            self._bar.update(self._task, total=self._total, visible=True)
+        elif step in {"stages": ("_accept",), "runs": ("inspect_member", "_fail")}[self._unit]:
+            self._bar.advance(self._task)
 
     def emit(self, record: logging.LogRecord) -> None:
         match = re.match(r"\[\d+\|(\w+)\|(\w+)\]: (.*)", record.getMessage())
         if match and (match[1] in self._classes or match[2] == "_resume"):
             say(match[3])
+            self._count(match[2], match[3])
         elif "excepted, retrying after" in record.getMessage() and record.exc_info:
             say(f"The computer does not answer ({record.exc_info[1]}); trying again.")
+
+
+def _bar() -> Progress:
+    columns = BarColumn(), MofNCompleteColumn(), "{task.description},", TimeRemainingColumn(), "left"
+    options: dict[str, Any] = {"transient": True, "refresh_per_second": 2, "speed_estimate_period": 3600}
+    return Progress(*columns, console=Console(stderr=True), disable=not sys.stderr.isatty(), **options)
 
 
 @contextmanager
@@ -48,9 +70,10 @@ def _progress(classes: tuple[str, ...]) -> Iterator[None]:
         logger.handlers = [handler for handler in logger.handlers if type(handler).__name__ == "DBLogHandler"] or [
             logging.NullHandler()
         ]
-    loggers[0].addHandler(_Progress(classes))
+    loggers[0].addHandler(_Progress(classes, bar := _bar()))
     try:
-        yield
+        with bar if sys.stderr.isatty() else nullcontext():
+            yield
     finally:
         for logger, handlers in zip(loggers, saved, strict=True):
             logger.handlers = handlers
@@ -136,21 +159,20 @@ def launch(builder: Any, request: Request, classes: tuple[str, ...]) -> None:
 
     builder.clean_workdir = orm.Bool(request.clean)
     if "concurrent" in builder._valid_fields:
-        builder.concurrent = orm.Int(request.concurrent)
+        builder.concurrent = orm.Int(request.concurrent or 1)
     if request.submit:
         node = _submit(builder)
         print_json({"schema": 1, "id": node.pk, "uuid": node.uuid}) if request.as_json else click.echo(node.pk)
         say(f"Submitted. Follow it with: verdi process report {node.pk}. Then: lowgw results show {node.pk}")
         return
     node = run_process(builder, classes)
-    if "output_parameters" in node.outputs:
-        document = queries.document(node)
+    if "output_parameters" in node.outputs and (document := queries.document(node)):
         print_document(document, request.as_json)
         say(f"Stored as {node.pk}. To see it again: lowgw results show {node.pk}")
         if request.plot:
-            from ..results.plots import save_study_figure
+            from ..results.plots import save_plot
 
-            save_study_figure(document, request.plot)
+            save_plot(document, request.plot)
     if not node.is_finished_ok:
         raise (InputError if node.exit_status == 200 else LowgwError)(
             node.exit_message or f"See verdi process report {node.pk}."

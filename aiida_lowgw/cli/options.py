@@ -43,7 +43,9 @@ PHYSICS = (
     click.option("--points", type=int, help="Minimax points: even, 6 to 34."),
     click.option("--continuation", metavar="w|pade", help="Continue W (contour deformation), or Σ as the paper does."),
     click.option(
-        "--levels", metavar="O,V", help="Occupied and unoccupied levels per spin. Default: 5,5, or 80,80 with --evgw0."
+        "--levels",
+        metavar="O,V",
+        help="Occupied and unoccupied levels per spin, or all. Default: 5,5, or 80,80 with --evgw0.",
     ),
     click.option("--evgw0/--no-evgw0", default=None, help="Iterate the levels' energies in G."),
     click.option(
@@ -94,8 +96,13 @@ LAUNCH = (
     click.option("--submit", is_flag=True, help="Hand the work to the daemon, and print its id."),
     click.option("--clean", is_flag=True, help="Remove large work files once they are no longer needed."),
 )
+RELAX = click.option("--relax", is_flag=True, help="Optimise the geometry first, with PBE-D3 in def2-SVP.")
 STUDY = (
-    click.option("--concurrent", type=click.IntRange(1), default=1, help="How many runs go on at once. Default: 1."),
+    click.option(
+        "--concurrent",
+        type=click.IntRange(1),
+        help="How many runs go on at once. Default: 1; for a batch, one per core, or 20 on a cluster.",
+    ),
     click.option(
         "--plot",
         type=click.Path(dir_okay=False, path_type=Path),
@@ -115,7 +122,7 @@ class Request:
     code: str | None = None
     submit: bool = False
     clean: bool = False
-    concurrent: int = 1
+    concurrent: int | None = None
     plot: Path | None = None
 
     def settings(self) -> Settings:
@@ -150,7 +157,9 @@ def _seconds(text: str) -> float:
     raise InputError(f"--walltime {text} is not a time. Write it as 90s, 30m, 2h or 1:30:00.")
 
 
-def _levels(text: str) -> list[str]:
+def _levels(text: str) -> list[str] | str:
+    if text.strip().lower() == "all":
+        return "all"
     if not re.fullmatch(r"\s*\d+\s*,\s*\d+\s*", text):
         raise InputError(f"--levels {text} is not two counts. Give occupied and unoccupied levels, as in --levels 5,5.")
     return split_list(text)

@@ -8,32 +8,35 @@ from collections.abc import Mapping
 from typing import Any
 
 import click
-from rich import box
-from rich.console import Console
-from rich.table import Table as RichTable
-from rich.text import Text
 
 from ..results import tables
 
+WIDEST = 40  # characters
+
 
 def say(message: str) -> None:
-    click.echo(message, err=True)
+    click.echo("\n".join(map(_printable, message.split("\n"))), file=sys.stderr)  # a progress bar may have replaced it
 
 
 def print_json(document: Any) -> None:
     click.echo(json.dumps(document, indent=1, allow_nan=False))
 
 
+def _printable(text: str) -> str:
+    """A user's text must not steer the terminal."""
+    return text if text.isprintable() else "".join(c if c.isprintable() else " " for c in text)
+
+
 def print_table(table: tables.Table) -> None:
-    shown = RichTable(box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False)
-    filled = [k for k in range(len(table.header)) if any(row[k] for row in table.rows)]
-    for k in filled:
-        numeric = all(not row[k] or row[k].lstrip("-")[:1].isdigit() for row in table.rows)
-        shown.add_column(Text(table.header[k]), justify="right" if numeric else "left", overflow="fold")
-    for row in table.rows:
-        shown.add_row(*(Text(row[k]) for k in filled))
-    click.echo(f"\n{table.title}")
-    Console(width=None if sys.stdout.isatty() else 200).print(shown)
+    """Columns are as wide as their cells, up to a limit; a longer cell pushes the rest of its row along."""
+    columns = []
+    for k in table.filled_columns():
+        cells = [_printable(row[k]) for row in (table.header, *table.rows)]
+        width = min(WIDEST, max(map(len, cells)))
+        pad = str.rjust if table.is_numeric(k) else str.ljust
+        columns.append([pad(cell, width) for cell in (cells[0], "─" * width, *cells[1:])])
+    lines = ("  ".join(row).rstrip() for row in zip(*columns, strict=True))
+    click.echo("\n".join(["", table.title, *lines, *filter(None, [table.note])]))
 
 
 def print_document(document: Mapping[str, Any], as_json: bool) -> None:

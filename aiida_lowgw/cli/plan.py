@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from pathlib import Path
 from typing import Any
 
 import click
@@ -26,9 +25,9 @@ def _duration(seconds: float) -> str:
 
 
 @click.command()
-@click.argument("structure", type=click.Path(path_type=Path))
+@click.argument("structure")
 @calculation_options()
-def plan(request: Request, structure: Path) -> None:
+def plan(request: Request, structure: str) -> None:
     """Predict sizes, algorithm, and memory, disk and time per stage. Computes nothing."""
     from ..engine.plan import Model, matrix_product_rate
 

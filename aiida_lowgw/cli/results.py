@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from datetime import datetime
 from functools import wraps
 from pathlib import Path
 from typing import Any
@@ -10,14 +11,22 @@ from typing import Any
 import click
 
 from ..engine.errors import InputError, LowgwError
+from ..engine.result import Result
+from ..results import spectra
 from ..results.export import export as write_export
-from ..results.export import replacing
-from ..results.tables import Table, number
-from .options import JSON, assignments
+from ..results.export import plot_format, replacing, to_csv
+from ..results.filters import Condition
+from ..results.tables import Table, runs_table
+from .options import JSON
 from .output import print_document, print_json, print_table, say
 from .profile import load_profile
 
 Nodes = list[Any]
+Runs = list[Any]
+Texts = tuple[str, ...]
+FILE = click.Path(dir_okay=False, path_type=Path)
+LISTED = ("name", "formula", "homo", "lumo", "gap", "settings", "ionization_potential", "electron_affinity", "warnings")
+LISTED_SETTINGS = ("method", "xc", "basis", "ri_basis", "cutoff", "points", "continuation")
 
 
 @click.group()
@@ -31,105 +40,91 @@ def selection(command: Callable[..., None]) -> Callable[..., None]:
     @click.argument("ids", nargs=-1)
     @click.option("--formula", help="Only runs with this formula.")
     @click.option(
-        "--study", metavar="ID|KIND", help="Only this study, or all of a kind: convergence, gw100, phosphorene."
+        "--study", metavar="ID|KIND", help="Only this study, or all of a kind: batch, convergence, gw100, phosphorene."
     )
+    @click.option("--group", metavar="LABEL", help="Only the runs in this AiiDA group.")
     @click.option(
-        "--where", multiple=True, metavar="NAME=VALUE", help="Only runs with this setting, as in basis=def2-SVP."
+        "--where",
+        multiple=True,
+        metavar="CONDITION",
+        help="Only runs with this setting, result or column of their list, as in basis=def2-SVP or 'gap<7'.",
     )
     @wraps(command)
     def wrapper(
-        ids: tuple[str, ...], formula: str | None, study: str | None, where: tuple[str, ...], **values: Any
+        ids: Texts, formula: str | None, study: str | None, group: str | None, where: Texts, **values: Any
     ) -> None:
-        settings: dict[str, Any] = {
-            key: text.split(",") if key == "levels" else text for key, text in assignments("--where", where).items()
-        }
+        conditions = [*map(Condition.parse, where), *[Condition("formula", "=", formula)] * bool(formula)]
         load_profile()
         from ..results.queries import select
 
-        command(*select(ids, formula, study, settings), **values)
+        command(*select(ids, study, group, conditions), **values)
 
     return wrapper
 
 
-def _finished(runs: Nodes, studies: Nodes) -> tuple[Nodes, Nodes]:
-    runs, studies = ([node for node in nodes if "output_parameters" in node.outputs] for nodes in (runs, studies))
-    if not runs:
+def _finished(runs: Runs, studies: Nodes) -> tuple[Runs, Nodes]:
+    if not (runs := [run for run in runs if run.document]):
         raise InputError("No finished run matches. lowgw results list shows what is stored.")
     return runs, studies
+
+
+def _load(identifier: str) -> tuple[Any, dict[str, Any]]:
+    """A run or a study, and its document."""
+    load_profile()
+    from ..results import queries
+
+    node = queries.load(identifier)
+    if (document := queries.document(node)) is None:
+        hint = node.exit_message or f"Follow it with verdi process report {node.pk}."
+        raise LowgwError(f"{identifier} has no result: it is {queries.state(node)}. {hint}")
+    return node, document
+
+
+def _load_run(identifier: str) -> tuple[Any, Result]:
+    node, document = _load(identifier)
+    if "study" in document:
+        raise InputError(f"{identifier} is a study. Give the id of a run: lowgw results list {identifier} shows them.")
+    return node, Result(**document)
+
+
+def _asked_for(node: Any) -> dict[str, Any]:
+    """Of a run with no result."""
+    structure = node.inputs.structure
+    name = node.inputs.record["name"] if "record" in node.inputs else structure.label
+    return {"name": name, "formula": structure.get_formula(), "settings": node.inputs.settings.get_dict()}
 
 
 @results.command("list")
 @selection
 @JSON
-def list_results(runs: Nodes, studies: Nodes, as_json: bool) -> None:
-    """One line for each run and each study."""
+def list_results(runs: Runs, studies: Nodes, as_json: bool) -> None:
+    """Print one line for each run and each study."""
     from ..results import queries
 
-    def entry(node: Any) -> dict[str, Any]:
-        start = {
-            "id": node.pk,
-            "uuid": node.uuid,
-            "created": node.ctime.isoformat(timespec="seconds"),
-            "state": queries.state(node),
-        }
-        if queries.is_study(node):
-            return start | {"study": queries.STUDIES[node.process_type], "runs": len(queries.members(node))}
-        run = (
-            queries.document(node)
-            if node.is_finished_ok
-            else {
-                "name": node.inputs.structure.label,
-                "formula": node.inputs.structure.get_formula(),
-                "settings": node.inputs.settings.get_dict(),
-            }
-        )
-        return start | {key: run.get(key) for key in ("name", "formula", "homo", "lumo", "gap", "settings")}
+    def entry(pk: int, uuid: str, created: datetime, state: str) -> dict[str, Any]:
+        return {"id": pk, "uuid": uuid, "created": created.isoformat(timespec="seconds"), "state": state}
 
-    listed = {"runs": list(map(entry, runs)), "studies": list(map(entry, studies))}
+    documents = [run.document or _asked_for(run.node) for run in runs]
+    others = [
+        entry(node.pk, node.uuid, node.ctime, queries.state(node))
+        | {"study": queries.STUDIES[node.process_type]}
+        | dict(zip(("runs", "failed", "planned"), queries.counts(node), strict=True))
+        for node in studies
+    ]
     if as_json:
-        return print_json({"schema": 1, **listed})
+        listed = [
+            entry(run.pk, run.uuid, run.created, run.state) | {key: document.get(key) for key in LISTED}
+            for run, document in zip(runs, documents, strict=True)
+        ]
+        return print_json({"schema": 1, "runs": listed, "studies": others})
     if not runs and not studies:
         return say("Nothing stored matches. lowgw run STRUCTURE makes a result.")
-    keys = ("charge", "spin", "xc", "basis", "ri_basis", "cutoff", "points", "continuation")
-    rows = [
-        [
-            str(run["id"]),
-            run["name"],
-            run["formula"],
-            run["state"],
-            "evGW0" if run["settings"].get("evgw0") else "G0W0",
-            *("" if (value := run["settings"].get(key)) is None else str(value) for key in keys),
-            *(number(run[key]) for key in ("homo", "lumo", "gap")),
-        ]
-        for run in listed["runs"]
-    ]
-    others = [
-        [str(one["id"]), one["study"], one["created"], one["state"], str(one["runs"])] for one in listed["studies"]
-    ]
+    first = {"Id": [str(run.pk) for run in runs], "Name": [one["name"] for one in documents]}
+    first["State"] = [run.state for run in runs]
+    columns = ("id", "study", "created", "state", "runs", "failed", "planned")
     for table in (
-        Table(
-            "Runs (eV)",
-            [
-                "Id",
-                "Name",
-                "Formula",
-                "State",
-                "Method",
-                "Charge",
-                "Spin",
-                "xc",
-                "Basis",
-                "RI basis",
-                "r_c",
-                "N",
-                "Cont.",
-                "HOMO",
-                "LUMO",
-                "Gap",
-            ],
-            rows,
-        ),
-        Table("Studies", ["Id", "Kind", "Created", "State", "Runs"], others),
+        runs_table("Runs (eV)", documents, first, LISTED_SETTINGS),
+        Table("Studies", list(map(str.capitalize, columns)), [[str(one[key]) for key in columns] for one in others]),
     ):
         if table.rows:
             print_table(table)
@@ -138,44 +133,77 @@ def list_results(runs: Nodes, studies: Nodes, as_json: bool) -> None:
 
 @results.command()
 @click.argument("identifier", metavar="ID")
-@click.option(
-    "--plot", type=click.Path(dir_okay=False, path_type=Path), help="Write a study's plot to this PNG, SVG or PDF file."
-)
+@click.option("--plot", type=FILE, help="Write a study's plot, or a run's level diagram, as PNG, SVG or PDF.")
 @JSON
 def show(identifier: str, plot: Path | None, as_json: bool) -> None:
-    """A run or a study, by its id or UUID."""
-    load_profile()
-    from ..results import queries
-
-    node = queries.load(identifier)
-    if "output_parameters" not in node.outputs:
-        hint = node.exit_message or f"Follow it with verdi process report {node.pk}."
-        raise LowgwError(f"{identifier} has no result: it is {queries.state(node)}. {hint}")
-    document = queries.document(node)
+    """Print a run or a study, by its id or UUID. Of a study that has not ended, print what is finished."""
+    node, document = _load(identifier)
     print_document(document, as_json)
-    if plot:
-        from ..results.plots import save_study_figure
+    if not as_json and "study" not in document:
+        from ..results.queries import stage_jobs
 
-        save_study_figure(document, plot)
+        own = {child.pk for child in node.called_descendants}
+        jobs = (f"{stage} {job.pk}{' (reused)' * (job.pk not in own)}" for stage, job in stage_jobs(node).items())
+        click.echo(f"Jobs: {', '.join(sorted(jobs, key=lambda text: int(text.split()[1])))}")
+    if plot:
+        from ..results.plots import save_plot
+
+        save_plot(document, plot)
 
 
 @results.command()
-@click.argument("file", type=click.Path(dir_okay=False, path_type=Path))
+@click.argument("file", type=FILE)
 @selection
 @click.option("--levels", "per_level", is_flag=True, help="In CSV, one row for each level instead of each run.")
-def export(runs: Nodes, studies: Nodes, file: Path, per_level: bool) -> None:
+def export(runs: Runs, studies: Nodes, file: Path, per_level: bool) -> None:
     """Write runs to a .csv or .json file: all, or those chosen."""
-    from ..results.queries import document
-
     runs = _finished(runs, studies)[0]
-    write_export(file, list(map(document, runs)), per_level)
+    write_export(file, [run.document for run in runs], per_level)
     say(f"Wrote {len(runs)} run(s) to {file}.")
+
+
+@results.command()
+@click.argument("file", type=FILE)
+@click.argument("identifier", metavar="ID")
+@click.option("--level", metavar="NAME", help="As in HOMO, LUMO+1 or 'HOMO beta'. Default: all; for a cube, the HOMO.")
+def orbitals(file: Path, identifier: str, level: str | None) -> None:
+    """Write a run's orbitals to a .molden file, with their quasiparticle energies, or one of them to a .cube file."""
+    if file.suffix.lower() not in (".molden", ".cube"):
+        raise InputError(
+            f"Cannot tell the format of {file}. End its name in .molden or .cube, and give the id after it."
+        )
+    run = _load_run(identifier)
+    from ..workflows.orbitals import write_orbitals
+
+    write_orbitals(file, *run, level)
+    say(f"Wrote {file}.")
+
+
+@results.command()
+@click.argument("file", type=FILE)
+@click.argument("identifier", metavar="ID")
+@click.option(
+    "--width", type=float, default=spectra.WIDTH, metavar="EV", help="Of each line, at half height. Default: 0.3."
+)
+def spectrum(file: Path, identifier: str, width: float) -> None:
+    """Write a run's density of states to a .csv, .png, .svg or .pdf file. Its occupied part is the photoemission."""
+    is_table = file.suffix.lower() == ".csv" or not plot_format(file)
+    energies, curves = spectra.density_of_states(_load_run(identifier)[1], width)
+    if is_table:
+        rows = ([energy, *values] for energy, values in zip(energies.tolist(), curves.tolist(), strict=True))
+        with replacing(file) as partial:
+            partial.write_text(to_csv(["energy_eV", "occupied_per_eV", "unoccupied_per_eV"], rows), newline="")
+    else:
+        from ..results.plots import density_plot, save_figure
+
+        save_figure(density_plot(energies, curves), file)
+    say(f"Wrote {file}.")
 
 
 @results.command()
 @click.argument("folder", metavar="DIR", type=click.Path(file_okay=False, path_type=Path))
 @selection
-def report(runs: Nodes, studies: Nodes, folder: Path) -> None:
+def report(runs: Runs, studies: Nodes, folder: Path) -> None:
     """Write DIR/index.html, a page with tables, plots and methods."""
     from ..results.report import build_report
 
@@ -185,10 +213,10 @@ def report(runs: Nodes, studies: Nodes, folder: Path) -> None:
 
 
 @results.command()
-@click.argument("file", type=click.Path(dir_okay=False, path_type=Path))
+@click.argument("file", type=FILE)
 @selection
 @click.option("--force", is_flag=True, help="Replace the file if it exists.")
-def archive(runs: Nodes, studies: Nodes, file: Path, force: bool) -> None:
+def archive(runs: Runs, studies: Nodes, file: Path, force: bool) -> None:
     """Write an AiiDA archive with full provenance, for verdi archive import."""
     from aiida.tools.archive import create_archive
     from aiida.tools.archive.exceptions import ArchiveExportError
@@ -198,7 +226,7 @@ def archive(runs: Nodes, studies: Nodes, file: Path, force: bool) -> None:
     runs, studies = _finished(runs, studies)
     with replacing(file) as partial:
         try:
-            create_archive([*runs, *studies], partial, overwrite=True)
+            create_archive([*(run.node for run in runs), *studies], partial, overwrite=True)
         except ArchiveExportError as error:
             raise LowgwError(
                 f"Cannot archive these yet ({error}). Wait until the studies that they belong to have ended."
@@ -208,9 +236,10 @@ def archive(runs: Nodes, studies: Nodes, file: Path, force: bool) -> None:
 
 @results.command()
 @selection
-def clean(runs: Nodes, studies: Nodes) -> None:
+def clean(runs: Runs, studies: Nodes) -> None:
     """Remove the work files of runs that have ended. Their results stay."""
     from ..workflows import reuse
 
-    count = reuse.clean((child for run in runs if run.is_terminated for child in run.called_descendants), keep=())
+    ended = [node for run in runs if (node := run.node).is_terminated]
+    count = reuse.clean((child for node in ended for child in node.called_descendants), keep=())
     say(f"Removed {count} work folder(s).")

@@ -4,14 +4,14 @@ from __future__ import annotations
 
 import signal
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import click
 
 from ..engine.errors import InputError
 from ..engine.runtime.resources import Resources
 from .launch import code_for, launch
-from .options import LAUNCH, Request, calculation_options
+from .options import LAUNCH, RELAX, Request, calculation_options
 from .output import print_document, say
 
 if TYPE_CHECKING:
@@ -19,29 +19,68 @@ if TYPE_CHECKING:
     from ..systems.preparation import Prepared
 
 
-def prepare_file(request: Request, path: Path) -> tuple[Molecule, Prepared]:
+def read_argument(structure: str) -> Molecule:
+    """The molecule of a file or a SMILES."""
+    from ..systems.lists import is_path
+    from ..systems.reading import read_structure
+    from ..systems.smiles import Smiles
+
+    if is_path(structure):
+        return read_structure(structure)
+    try:
+        return Smiles.parse(structure).molecule()
+    except InputError as error:
+        raise InputError(f"No such file: {structure[:60]}. As a SMILES: {error}") from None
+
+
+def prepare_file(request: Request, structure: str) -> tuple[Molecule, Prepared]:
     """Refuse bad input before AiiDA is even loaded."""
     from ..engine.basis.files import read_files
     from ..systems.preparation import prepare
-    from ..systems.reading import read_structure
 
-    molecule, settings = read_structure(path), request.settings()
+    molecule, settings = read_argument(structure), request.settings()
     return molecule, prepare(molecule, settings, read_files(settings))
 
 
+def _prepare_mean_field(request: Request, path: Path) -> Prepared:
+    from ..engine.basis.files import read_files
+    from ..engine.runtime.text_files import read_bytes
+    from ..systems.mean_fields import LARGEST_FILE, read_mean_field
+    from ..systems.preparation import prepare
+
+    if "xc" not in request.overrides or "basis" in request.overrides:
+        raise InputError("A mean field brings its basis, but not its functional. Give --xc, and no --basis.")
+    request.overrides["basis"] = path.name  # so that the protocol's RI basis is dropped
+    read = read_mean_field(path.name, read_bytes(path, LARGEST_FILE), request.settings())
+    return prepare(read.molecule, read.settings, read_files(read.settings) | {path.name: read.basis})
+
+
 @click.command()
-@click.argument("structure", type=click.Path(path_type=Path))
+@click.argument("structure")
+@RELAX
+@click.option(
+    "--mean-field",
+    is_flag=True,
+    help="STRUCTURE is a Molden file or a PySCF checkpoint, whose orbitals replace the SCF. Implied by .chk.",
+)
 @calculation_options(LAUNCH)
 @click.option("--direct", is_flag=True, help="Run the engine alone: no AiiDA, and no provenance. Files go to $TMPDIR.")
 @click.option("--fresh", is_flag=True, help="Compute every stage, even if an earlier run has it.")
-def run(request: Request, structure: Path, direct: bool, fresh: bool) -> None:
-    """G0W0 or evGW0 energies of one structure."""
+def run(request: Request, structure: str, relax: bool, mean_field: bool, direct: bool, fresh: bool) -> None:
+    """Compute the quasiparticle energies of one STRUCTURE, which is a file or a SMILES."""
     from ..engine.direct import run_stages, scratch_folder
     from ..engine.plan import refuse_if_too_large
+    from ..systems.lists import name_of
 
     if direct and (request.submit or request.code):
         raise InputError("--direct runs here and now, without AiiDA. Leave it out to use --submit or --code.")
-    molecule, prepared = prepare_file(request, structure)
+    mean_field |= structure.lower().endswith((".chk", ".chkfile"))
+    if (direct and (relax or mean_field)) or (relax and mean_field):
+        raise InputError("--direct, --relax and --mean-field exclude each other. Give one of them.")
+    if mean_field:
+        prepared = _prepare_mean_field(request, Path(structure))
+    else:
+        molecule, prepared = prepare_file(request, structure)
     job = prepared.job(resources=Resources.parse(request.resources))
     if direct:
         signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that the scratch folder goes too
@@ -49,18 +88,19 @@ def run(request: Request, structure: Path, direct: bool, fresh: bool) -> None:
             refuse_if_too_large(job, folder)
             say(prepared.understood)
             reports = run_stages(job, folder, lambda stage: say(f"{stage}: started"))
-        result = prepared.result(reports).model_copy(update={"name": structure.stem, "title": molecule.title})
+        result = prepared.result(reports).model_copy(update={"name": name_of(structure), "title": molecule.title})
         return print_document(result.as_json(), request.as_json)
 
     code = code_for(request)
     from aiida import orm
 
-    from ..calculations.nodes import structure_node
-    from ..workflows.gw import GwWorkChain
+    from ..workflows.gw import GwWorkChain, reusable_stages
     from ..workflows.placement import local_work_folder
 
     refuse_if_too_large(job, local_work_folder(code.computer))
-    node = structure_node(molecule, structure.stem)
-    builder = GwWorkChain.get_builder_from_protocol(code, node, request.protocol, request.overrides, request.resources)
-    builder._update(reuse=orm.Str("never" if fresh else "same_resources"), metadata={"label": node.label})
+    builder: Any = GwWorkChain.get_builder_from_protocol(
+        code, structure, request.protocol, request.overrides, request.resources, relax=relax, mean_field=mean_field
+    )
+    builder.reuse, builder.metadata.label = orm.Str("never" if fresh else "same_resources"), name_of(structure)[:255]
+    builder.reused = reusable_stages(builder._inputs(prune=True))
     return launch(builder, request, ("GwWorkChain",))

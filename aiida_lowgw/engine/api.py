@@ -11,6 +11,7 @@ from pyscf.data.elements import _std_symbol_without_ghost
 
 from .basis import sets as basis_sets
 from .basis.files import read_files
+from .basis.orbitals import quasiparticle_energies
 from .direct import run_stages, scratch_folder
 from .errors import InputError
 from .job import Job
@@ -18,8 +19,9 @@ from .mean_field import adopted
 from .plan import refuse_if_too_large
 from .result import Result, assemble, hill_formula
 from .runtime.resources import Resources
+from .runtime.storage import StageFile
 from .settings import Settings
-from .system import System
+from .system import Ecp, System
 
 FROM_MEAN_FIELD = (
     "protocol",
@@ -32,6 +34,8 @@ FROM_MEAN_FIELD = (
     "relativity",
     "grid_level",
     "scf_cycles",
+    "orbitals",
+    "free_atoms",
 )
 
 
@@ -73,11 +77,15 @@ def run_gw(
         charge=mol.charge,
         basis=basis,
         ri_basis=ri.basis,
+        ecp={mol.atom_symbol(a): Ecp(electrons=n, terms=()) for a in atoms if (n := mol.atom_nelec_core(a))},
     )
     job = Job(stage="dft", system=system, settings=chosen, resources=resources)
+    resolved = chosen.as_json() | {"ri_basis": ri.names, "levels": list(chosen.window)}
+    elements = [mol.atom_pure_symbol(atom) for atom in range(mol.natm) if not gto.is_ghost_atom(mol.atom_symbol(atom))]
     with scratch_folder(scratch) as folder:
         refuse_if_too_large(job, folder, skip=("dft",))
         reports = run_stages(job, folder, dft=partial(adopted.adopt, mf, occupations))
-    resolved = chosen.as_json() | {"ri_basis": ri.names, "levels": list(chosen.window)}
-    elements = [mol.atom_pure_symbol(atom) for atom in range(mol.natm) if not gto.is_ghost_atom(mol.atom_symbol(atom))]
-    return assemble(hill_formula(elements), resolved, warnings + ri.warnings, reports)
+        result = assemble(hill_formula(elements), resolved, warnings + ri.warnings, reports)
+        energies = quasiparticle_energies(StageFile(job.path(folder), job.fingerprint()), result.levels)
+    result._mo_energy = energies if len(energies) > 1 else energies[0]
+    return result

@@ -14,7 +14,7 @@ from pathlib import Path
 from typing import Any
 
 from .errors import InputError, LowgwError, error_with_status
-from .job import INPUT, OUTPUT, STARTED, Job, stages_of
+from .job import INPUT, OUTPUT, Job, last_words, stages_of
 from .stages import Stage, run_stage
 
 
@@ -48,11 +48,8 @@ def launch(job: Job, folder: Path) -> dict[str, Any]:
             process.wait()
             raise
     if not (folder / OUTPUT).exists():
-        last = next(
-            (line for line in reversed(log.splitlines()) if line.strip("= ") and STARTED not in line), "no message"
-        )
         raise LowgwError(
-            f"The {job.stage} stage was killed ({last.strip()}). If memory ran out, give a lower --memory."
+            f"The {job.stage} stage was killed ({last_words(log)}). If memory ran out, give a lower --memory."
         )
     output = json.loads((folder / OUTPUT).read_text())
     if "error" in output:

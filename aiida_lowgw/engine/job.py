@@ -4,10 +4,12 @@ from __future__ import annotations
 
 import hashlib
 import json
+import re
 from pathlib import Path
 from typing import Any, Literal
 
 from .. import __version__
+from .runtime.log import LINE
 from .runtime.models import Frozen
 from .runtime.resources import Resources
 from .runtime.storage import StageFile
@@ -15,6 +17,8 @@ from .settings import Settings
 from .system import System
 
 INPUT, OUTPUT = "input.json", "output.json"
+ORBITALS = "orbitals.npy"
+"""Beside the input, if the settings name `orbitals`: as [spin, AO, orbital], the occupied ones alone."""
 RESULTS_VERSIONS = {"0.1.0": 1, "0.2.0": 2}
 """Of each release whose jobs this engine runs. A release that changes results gets a new number, so that no earlier
 stage is reused for a new run, while a job of an earlier release still finds its own files."""
@@ -47,14 +51,20 @@ _SETTINGS_KEYS = {
 }
 _MEAN_FIELD_KEYS = {"broken_symmetry", "stability", "relativity"}
 _LATER_KEYS = {
-    "dft": _MEAN_FIELD_KEYS,
-    "relax": _MEAN_FIELD_KEYS,
+    "dft": {*_MEAN_FIELD_KEYS, "orbitals"},
+    "relax": {*_MEAN_FIELD_KEYS, "free_atoms"},
     "screening": {"separable_ratio", "subspace", "frozen_core"},
 }
 
 
 def stages_of(settings: Settings) -> tuple[str, ...]:
     return ("dft", "integrals", "screening", "self_energy") + ("evgw0",) * settings.evgw0
+
+
+def last_words(output: str) -> str:
+    """The last line of a killed engine's output that is not its own log."""
+    lines = (line.strip() for line in reversed(output.splitlines()) if line.strip("= ") and STARTED not in line)
+    return next((line for line in lines if not re.match(LINE, line)), "it left no message")[:200]
 
 
 def file_name(stage: str) -> str:

@@ -16,6 +16,7 @@ from typing import Any
 from .. import __version__
 from .errors import InputError, LauncherError, LowgwError
 from .job import INPUT, OUTPUT, PARENTS, RESULTS_VERSIONS, STARTED, Job
+from .runtime.log import show_log
 from .runtime.resources import Resources
 from .stages import run_stage
 
@@ -80,6 +81,8 @@ def main() -> int:
     try:
         job = _read(arguments.stage, arguments.input)
         comm = communicator(job.resources)
+        if comm is None or comm.rank == 0:
+            show_log()
         with _room_to_report():
             report = run_stage(job, Path.cwd(), comm)
         if comm is None or comm.rank == 0:

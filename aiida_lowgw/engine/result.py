@@ -4,11 +4,22 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any, Literal
+from typing import Annotated, Any, Literal
 
-from pydantic import BaseModel, ConfigDict, Field
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, PrivateAttr
+
+from .settings import DEFAULT_LEVELS
 
 Stability = Literal["tested", "screened", "untested"]
+UNRELIABLE = 0.1  # eV
+NEAR_GAP = 0.5  # eV; in the default window, only levels so near to the HOMO or the LUMO warn for the whole run
+DOUBTS = {
+    "ambiguous": "ambiguous, with several solutions of similar weight. All are listed; the first is reported.",
+    "no root": "no root has Z ≥ 0.1, so the peak of the spectral function is reported.",
+    "unreliable": f"the continuation is unreliable (error above {UNRELIABLE} eV). "
+    "Raise --points, with --continuation w.",
+}
+NAMES_SHOWN = 6
 REORDERED = 5e-3  # eV; less is the splitting of a degenerate set
 
 
@@ -31,6 +42,8 @@ class Level(BaseModel):
     evgw0: float | None = None
     error: float
     """An estimate of the grid and continuation error of `g0w0`."""
+    warning: str | None = None
+    """What is doubtful about this level, in a word or two."""
 
     @property
     def energy(self) -> float:
@@ -39,6 +52,12 @@ class Level(BaseModel):
     @property
     def ambiguous(self) -> bool:
         return len(self.solutions) > 1 and self.solutions[1].z >= self.solutions[0].z / 3
+
+    @property
+    def doubts(self) -> list[str]:
+        """Keys of DOUBTS."""
+        found = self.ambiguous, not self.solutions, bool(self.solutions) and self.error > UNRELIABLE
+        return [doubt for doubt, applies in zip(DOUBTS, found, strict=True) if applies]
 
     def name(self, spins: int) -> str:
         return self.label + (f" {'αβ'[self.spin]}" if spins > 1 else "")
@@ -51,6 +70,8 @@ class Result(BaseModel):
     uuid: str | None = None
     name: str = ""
     title: str = ""
+    fields: Annotated[dict[str, str], BeforeValidator(dict)] = {}
+    """The other columns of its row in a list of molecules. Nodes hold them as pairs, since keys may have dots."""
     formula: str
     homo: float
     lumo: float
@@ -68,6 +89,20 @@ class Result(BaseModel):
     warnings: list[str]
     details: dict[str, Any]
     """Per stage: sizes, the SCF, the evGW0 history, versions."""
+    _mo_energy: Any = PrivateAttr(None)
+
+    def __repr__(self) -> str:
+        name = f"{method_name(self.settings)}@{self.settings['xc']}"
+        return (
+            f"<{name} of {self.formula}: HOMO {self.homo:.3f} eV, LUMO {self.lumo:.3f} eV, {len(self.levels)} levels>"
+        )
+
+    __str__ = __repr__
+
+    @property
+    def mo_energy(self) -> Any:
+        """From `run_gw`: all orbitals in hartree, shaped as PySCF's. Beyond the levels, each side moves by its mean."""
+        return self._mo_energy
 
     def as_json(self) -> dict[str, Any]:
         return self.model_dump(mode="json", by_alias=True)
@@ -82,6 +117,27 @@ def frontier_levels(levels: Sequence[Level]) -> tuple[Level, Level]:
         max((level for level in levels if level.label == "HOMO"), key=lambda level: level.ks),
         min((level for level in levels if level.label == "LUMO"), key=lambda level: level.ks),
     )
+
+
+def method_name(settings: Mapping[str, Any]) -> str:
+    return "evGW" if settings.get("evgw") else "evGW0" if settings.get("evgw0") else "G0W0"
+
+
+def level_warnings(levels: Sequence[Level], spins: int) -> list[str]:
+    def names(doubt: str) -> str:
+        chosen = sorted((one for one in levels if doubt in one.doubts), key=lambda one: (len(one.label), one.label))
+        shown = [level.name(spins) for level in chosen[:NAMES_SHOWN]]
+        return ", ".join(shown) + (f" and {len(chosen) - len(shown)} more" if len(chosen) > len(shown) else "")
+
+    return [f"{names(doubt)}: {text}" for doubt, text in DOUBTS.items() if names(doubt)]
+
+
+def levels_at_the_gap(levels: Sequence[Level]) -> list[Level]:
+    """Those on which HOMO, LUMO, ionization potential and electron affinity depend."""
+    highest = max(level.energy for level in levels if level.occupied)
+    lowest = min(level.energy for level in levels if not level.occupied)
+    frontier = frontier_levels(levels)
+    return [one for one in levels if highest - NEAR_GAP < one.energy < lowest + NEAR_GAP or one in frontier]
 
 
 def hill_formula(elements: Iterable[str]) -> str:
@@ -100,6 +156,10 @@ def assemble(
     lowest = min((level for level in levels if not level.occupied), key=lambda level: level.energy)
     warnings = [*warnings, *dict.fromkeys(warning for report in reports.values() for warning in report["warnings"])]
     spins = reports["self_energy"]["spins"]
+    for level in levels:
+        level.warning = ", ".join(level.doubts) or None
+    is_default = tuple(settings["levels"]) == DEFAULT_LEVELS
+    warnings += level_warnings(levels_at_the_gap(levels) if is_default else levels, spins)
     for quantity, extreme, frontier in (("ionization potential", highest, homo), ("electron affinity", lowest, lumo)):
         if abs(extreme.energy - frontier.energy) > REORDERED:
             warnings.append(f"GW changed the order of the levels: the {quantity} comes from {extreme.name(spins)}.")
@@ -127,7 +187,7 @@ def assemble(
         timings={stage: report["seconds"] for stage, report in reports.items()}
         | {"chi0": reports["screening"]["chi0_seconds"]},
         peak_memory_mb=round(max(report["peak_memory_mb"] for report in reports.values())),
-        warnings=warnings,
+        warnings=list(dict.fromkeys(warnings)),
         details={
             stage: {key: value for key, value in report.items() if key not in hidden}
             for stage, report in reports.items()

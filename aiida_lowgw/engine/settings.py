@@ -17,6 +17,7 @@ BasisChoice = str | dict[str, str]
 """A name or a file; or one per element, with the key "default" for the rest."""
 
 DEFAULT_LEVELS = (5, 5)
+ALL_LEVELS = (999_999, 999_999)
 EVGW0_LEVELS = (80, 80)
 OVERLAP_BELOW = 0.005  # Å: here the truncated metric is the overlap metric, but for rounding
 
@@ -47,6 +48,10 @@ class Settings(Validated):
     frozen_core: bool = False
     filter: float = Field(1e-6, gt=0, le=1e-3)
     exchange: Literal["auto", "exact", "fitted", "ri"] = "auto"
+    orbitals: str | None = None
+    """The SHA-256 of given orbitals, which take the place of the SCF."""
+    free_atoms: Literal["hydrogens", "all"] = "hydrogens"
+    """Those that a relaxation moves."""
     grid_level: int = Field(3, ge=1, le=9)
     scf_cycles: int = Field(60, ge=1)
     evgw0_cycles: int = Field(60, ge=1)
@@ -55,6 +60,11 @@ class Settings(Validated):
     @classmethod
     def _any_case(cls, value: Any) -> Any:
         return value.strip().lower() if isinstance(value, str) else value
+
+    @field_validator("levels", mode="before")
+    @classmethod
+    def _all_levels(cls, value: Any) -> Any:
+        return ALL_LEVELS if isinstance(value, str) and value.strip().lower() == "all" else value
 
     @field_validator("levels")
     @classmethod

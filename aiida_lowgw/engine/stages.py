@@ -18,6 +18,7 @@ from typing import Any
 from .. import __version__
 from .errors import DiskFullError, OutOfMemoryError
 from .job import INPUT, PARENTS, Job
+from .runtime.log import log
 from .runtime.machine import usable_cores
 from .runtime.storage import PARTIAL, StageFile
 from .runtime.team import Team
@@ -89,6 +90,11 @@ def run_stage(job: Job, folder: Path, comm: Any = None, stage: Stage | None = No
     """Run a stage in `folder`, and return its report: the small results, as JSON."""
     stage = stage or import_module(f"{__package__}.{MODULES[job.stage]}").run
     start, team, before = time.perf_counter(), Team(job.resources, comm), dict(TRAFFIC)
+    system = job.system
+    log(
+        f"{job.stage}: {len(system.kinds)} atoms, {system.size(system.basis)} AOs, {system.size(system.ri_basis)} RI "
+        f"functions; {team.size} rank(s) of {team.threads} thread(s) and {team.budget / 2**20:.0f} MB"
+    )
     try:
         earlier = team.broadcast(_take_over(job, team, folder) if team.rank == 0 else 0.0)
         for parent in PARENTS[job.stage]:
@@ -104,6 +110,7 @@ def run_stage(job: Job, folder: Path, comm: Any = None, stage: Stage | None = No
             raise
         raise DiskFullError(f"The disk of {folder} is full. Free some space, then run again.") from None
     peak = team.peak_memory_mb()
+    log(f"{job.stage}: done in {time.perf_counter() - start:.1f} s, with at most {peak:.0f} MB per rank")
     for path in (*_progress_files(folder), folder / CLOCK) if team.rank == 0 else ():
         path.unlink()
     versions: dict[str, str] = {

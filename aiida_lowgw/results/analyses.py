@@ -8,7 +8,7 @@ from typing import Any
 
 from ..engine.result import Result
 from . import benchmark, convergence, sheets
-from .members import Member
+from .members import Member, failures
 
 
 def analyse(
@@ -22,11 +22,9 @@ def analyse(
         analysis = convergence.Search(parameters, members, results).summary()
     elif kind == "gw100":
         analysis = benchmark.summary(parameters, members, results, [references[key] for key in sorted(references)])
+    elif kind == "batch":
+        analysis = {"relaxed": bool(parameters.get("relax")), "warnings": []}
     else:
         analysis = sheets.summary(parameters, members, results)
-    failed = [
-        {"name": member.name, "variant": member.variant, "message": member.failure}
-        for member in members
-        if member.failure
-    ]
+    failed = failures([asdict(member) for member in members])
     return {"schema": 1, "study": kind, **analysis, "members": [asdict(member) for member in members], "failed": failed}

@@ -5,7 +5,8 @@ from __future__ import annotations
 import csv
 import io
 import json
-from collections.abc import Iterator, Mapping, Sequence
+import re
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -27,9 +28,14 @@ SETTINGS = (
     "spin",
 )
 LEVEL_ENERGIES = ("ks", "sigma_x", "vxc", "g0w0", "evgw0", "error")
-MEAN_FIELD = {key: key for key in ("relativity", "broken_symmetry", "s_squared", "stability")} | {
-    "total_energy": "total_energy_eV"
+LEVEL_COLUMNS = {"label": "level", "index": "index", "spin": "spin_channel", "occupied": "occupied", "z": "z"}
+LATER_COLUMNS = {
+    **{key: key for key in ("relativity", "broken_symmetry", "s_squared", "stability")},
+    "total_energy": "total_energy_eV",
+    **{key: key for key in ("subspace", "frozen_core")},
 }
+FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
+_NUMBER = re.compile(r"-\d+\.?\d*(?:[eE][-+]?\d+)?")
 UNITS = {"energy": "eV", "cutoff": "angstrom", "timings": "s"}
 
 
@@ -63,47 +69,54 @@ def _cell(value: Any) -> Any:
         value = ",".join(f"{key}={name}" for key, name in sorted(value.items()))
     return (
         f"'{value}"
-        if isinstance(value, str) and value.lstrip(" ").startswith(("=", "+", "-", "@", "\t", "\r"))
+        if isinstance(value, str) and value.lstrip(" ").startswith(FORMULA_STARTS) and not _NUMBER.fullmatch(value)
         else value
     )
 
 
-def to_csv(runs: Sequence[Mapping[str, Any]], per_level: bool) -> str:
-    text = io.StringIO()
-    writer = csv.writer(text)
-    header = ["uuid", "name", "title", "formula", *("cutoff_angstrom" if key == "cutoff" else key for key in SETTINGS)]
-    level_keys = ("label", "index", "spin", "occupied", "z", *LEVEL_ENERGIES)
-    if per_level:
-        writer.writerow(
-            [*header, "level", "index", "spin_channel", "occupied", "z", *(f"{key}_eV" for key in LEVEL_ENERGIES)]
-        )
-    else:
-        writer.writerow([*header, *(f"{key}_eV" for key in ENERGIES), "warnings", *MEAN_FIELD.values()])
+def _run_columns(run: Mapping[str, Any]) -> dict[str, Any]:
+    later = {column: (run["settings"] | dict(run)).get(key) for key, column in LATER_COLUMNS.items()}
+    return {f"{key}_eV": run[key] for key in ENERGIES} | {"warnings": " ".join(run["warnings"])} | later
+
+
+def _level_columns(level: Mapping[str, Any]) -> dict[str, Any]:
+    named = {column: level[key] for key, column in LEVEL_COLUMNS.items()}
+    return named | {f"{key}_eV": level.get(key) for key in LEVEL_ENERGIES} | {"warning": level.get("warning")}
+
+
+def table_rows(runs: Sequence[Mapping[str, Any]], per_level: bool) -> tuple[list[str], list[list[Any]]]:
+    """The header and the rows. A column of the user's that has the name of one of ours gets the prefix `input_`."""
+    rows = []
     for run in runs:
-        start = [run["uuid"], run["name"], run["title"], run["formula"], *(run["settings"][key] for key in SETTINGS)]
-        rests = (
-            [[level[key] for key in level_keys] for level in run["levels"]]
-            if per_level
-            else [
-                [
-                    *(run[key] for key in ENERGIES),
-                    " ".join(run["warnings"]),
-                    *map((run["settings"] | dict(run)).get, MEAN_FIELD),
-                ]
-            ]
-        )
-        writer.writerows(map(_cell, start + rest) for rest in rests)
+        start = {key: run[key] for key in ("uuid", "name", "title", "formula")}
+        start |= {"cutoff_angstrom" if key == "cutoff" else key: run["settings"][key] for key in SETTINGS}
+        for rest in map(_level_columns, run["levels"]) if per_level else [_run_columns(run)]:
+            row = start | rest
+            for key, value in run["fields"].items():
+                while key in row:
+                    key = f"input_{key}"
+                row[key] = value
+            rows.append(row)
+    header = list(dict.fromkeys(key for row in rows for key in row))
+    return header, [[row.get(key) for key in header] for row in rows]
+
+
+def to_csv(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
+    text = io.StringIO()
+    csv.writer(text).writerows(map(_cell, row) for row in (header, *rows))
     return text.getvalue()
+
+
+def _as_json(runs: Sequence[Mapping[str, Any]]) -> str:
+    """A run on each line: indenting them all would take several times as long."""
+    lines = ",\n".join(json.dumps(run, sort_keys=True) for run in runs)
+    return f'{{"schema": 1, "units": {json.dumps(UNITS)}, "runs": [\n{lines}\n]}}\n'
 
 
 def export(path: Path, runs: Sequence[Mapping[str, Any]], per_level: bool = False) -> None:
     if path.suffix.lower() not in (".csv", ".json"):
         raise InputError(f"Cannot tell the format of {path}. End its name in .csv or .json, and give ids after it.")
     as_csv = path.suffix.lower() == ".csv"
-    text = (
-        to_csv(runs, per_level)
-        if as_csv
-        else json.dumps({"schema": 1, "units": UNITS, "runs": runs}, indent=1, sort_keys=True)
-    )
+    text = to_csv(*table_rows(runs, per_level)) if as_csv else _as_json(runs)
     with replacing(path) as partial:
         partial.write_text(text, encoding="utf-8", newline="")

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import hashlib
 import json
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -30,3 +30,8 @@ class Member:
     @property
     def title(self) -> str:
         return " ".join(filter(None, [self.name, f"({describe(self.variant)})" if self.variant else ""]))
+
+
+def failures(members: Sequence[Mapping[str, Any]]) -> list[dict[str, Any]]:
+    """The `failed` of a study's document, from the fields of its members."""
+    return [{"name": m["name"], "variant": m["variant"], "message": m["failure"]} for m in members if m["failure"]]

@@ -1,31 +1,55 @@
-"""Finding runs and studies in the profile, and their JSON documents."""
+"""Finding runs and studies in the profile, and their JSON documents. A list takes a few queries, however long it is."""
 
 from __future__ import annotations
 
 import re
-from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from datetime import datetime
 from typing import Any
 
 from aiida import orm
-from aiida.common import LinkType, MultipleObjectsError, NotExistent
+from aiida.common import MultipleObjectsError, NotExistent
 
-from ..engine.errors import InputError, suggestion
-from ..engine.settings import Settings
+from ..engine.errors import InputError
+from .filters import Condition
+from .members import failures as failed_members
 
-RUN = "aiida.workflows:lowgw.gw"
-STUDIES = {f"aiida.workflows:lowgw.{kind}": kind for kind in ("convergence", "gw100", "phosphorene")}
+RUN, LANE = "aiida.workflows:lowgw.gw", "aiida.workflows:lowgw.lane"
+STUDIES = {f"aiida.workflows:lowgw.{kind}": kind for kind in ("batch", "convergence", "gw100", "phosphorene")}
+MEMBERS = "lowgw_members"  # the extra of a study with the members that it has planned
+FINISHED, FAILURES = "lowgw_finished", "lowgw_failures"  # the extras of a lane: each member's run, or its message
+RESULT = {"label": "output_parameters"}
+AT_ONCE = 900  # values in one query; SQLite has a limit
+LATER_SETTINGS = {"subspace": 0.0, "frozen_core": False}  # as the results of version 0.1.0 had them
+
 Document = dict[str, Any]
+
+
+@dataclass(frozen=True)
+class Run:
+    pk: int
+    uuid: str
+    created: datetime
+    state: str
+    document: Document | None
+    """What `--json` prints, if it has a result."""
+
+    @property
+    def node(self) -> Any:
+        return orm.load_node(self.pk)
 
 
 def is_study(node: orm.Node) -> bool:
     return node.process_type in STUDIES
 
 
+def _state(process_state: str | None, exit_status: int | None) -> str:
+    return ("failed" if exit_status else "done") if process_state == "finished" else process_state or "created"
+
+
 def state(node: orm.ProcessNode) -> str:
-    if node.is_finished:
-        return "done" if node.is_finished_ok else "failed"
-    return node.process_state.value if node.process_state else "created"
+    return _state(node.process_state and node.process_state.value, node.exit_status)
 
 
 def load(identifier: str) -> orm.WorkChainNode:
@@ -41,79 +65,163 @@ def load(identifier: str) -> orm.WorkChainNode:
     raise InputError(f"There is no run or study {identifier!r} in this profile. lowgw results list shows the ids.")
 
 
-def _run_of(result: orm.Node) -> orm.WorkChainNode:
-    return result.base.links.get_incoming(link_type=LinkType.CREATE).one().node.caller  # type: ignore[attr-defined]
-
-
-def members(study: orm.WorkChainNode) -> list[tuple[Document, orm.WorkChainNode]]:
-    """The members that have a result, with their runs. A run may belong to several studies."""
-    if "output_parameters" not in study.outputs:
-        return []
-    results = study.base.links.get_outgoing(link_type=LinkType.RETURN).nested().get("results", {})
-    return [
-        (member, _run_of(results[member["key"]]))
-        for member in study.outputs.output_parameters["members"]
-        if member["key"] in results
-    ]
-
-
-def document(node: orm.WorkChainNode) -> Document:
-    """What `--json` prints, for a process that has a result."""
-    result = node.outputs.output_parameters.get_dict() | {"uuid": node.uuid}
-    if is_study(node):
-        result["runs"] = [
-            document(run) | {"name": member["name"], "variant": member["variant"]} for member, run in members(node)
-        ]
-        del result["members"]
-    elif "total_energy" not in result:  # version 0.1.0 kept it among the details, and had no X2C
+def _run_document(stored: Document, uuid: str) -> Document:
+    result: Document = stored | {"uuid": uuid, "fields": dict(stored.get("fields", ()))}
+    result["settings"] = LATER_SETTINGS | result["settings"]
+    if "total_energy" not in result:  # version 0.1.0 kept it among the details, and had no X2C
         result |= {"total_energy": result["details"]["dft"]["total_energy"], "s_squared": None, "stability": "untested"}
         result["settings"] |= {"broken_symmetry": False, "stability": False, "relativity": "none"}
     return result
 
 
-def _composition(formula: str) -> Counter[str]:
-    counts: Counter[str] = Counter()
-    for element, count in re.findall(r"([A-Z][a-z]?)(\d*)", formula):
-        counts[element] += int(count or 1)
-    return counts
+def _run_queries(uuids: Sequence[str] | None, project: list[str]) -> Iterator[orm.QueryBuilder]:
+    chunks = (
+        [{}] if uuids is None else [{"uuid": {"in": uuids[k : k + AT_ONCE]}} for k in range(0, len(uuids), AT_ONCE)]
+    )
+    for filters in chunks:
+        yield orm.QueryBuilder().append(
+            orm.WorkChainNode, filters={"process_type": RUN, **filters}, project=project, tag="run"
+        )
 
 
-def _matches(run: Document, formula: str | None, settings: Mapping[str, Any]) -> bool:
-    if formula and formula.lower() != run["formula"].lower() and _composition(formula) != _composition(run["formula"]):
-        return False
-    return all(str(run["settings"].get(key)).lower() == str(value).lower() for key, value in settings.items())
+def _results(uuids: Sequence[str] | None, project: str) -> dict[str, Any]:
+    queries = _run_queries(uuids, ["uuid"])
+    rows = (
+        query.append(orm.Dict, with_incoming="run", edge_filters=RESULT, project=project).all() for query in queries
+    )
+    return {uuid: value for part in rows for uuid, value in part}
 
 
-def _of_type(types: Sequence[str]) -> list[orm.WorkChainNode]:
+def runs(uuids: Sequence[str] | None = None) -> list[Run]:
+    """These, or all; oldest first."""
+    stored, project = (
+        _results(uuids, "attributes"),
+        ["ctime", "id", "uuid", "attributes.process_state", "attributes.exit_status"],
+    )
+    return [
+        Run(pk, uuid, created, _state(*status), _run_document(stored[uuid], uuid) if uuid in stored else None)
+        for created, pk, uuid, *status in sorted(row for query in _run_queries(uuids, project) for row in query.all())
+    ]
+
+
+def results_of(finished: Mapping[str, str]) -> dict[str, orm.Dict]:
+    """The result node of each member, from the UUID of its run."""
+    nodes = _results(list(set(finished.values())), "*")
+    return {key: nodes[uuid] for key, uuid in finished.items() if uuid in nodes}
+
+
+def lane_extras(study: Any, name: str) -> list[Any]:
+    """As they are in the database now."""
+    query = orm.QueryBuilder().append(orm.WorkChainNode, filters={"id": study.pk}, tag="study")
+    query.append(orm.WorkChainNode, with_incoming="study", filters={"process_type": LANE}, project=f"extras.{name}")
+    return [value for value in query.all(flat=True) if value]
+
+
+def progress(study: orm.ProcessNode) -> tuple[dict[str, str], dict[str, str]]:
+    """By member, so far: the UUIDs of the runs that have a result, and the messages of those that failed."""
+    finished, failures = (
+        {k: v for lane in lane_extras(study, name) for k, v in lane.items()} for name in (FINISHED, FAILURES)
+    )
+    return finished, failures
+
+
+def _membership(study: orm.WorkChainNode) -> tuple[list[Document], dict[str, str]]:
+    """All members, and the UUID of the run of each that has a result. A run may belong to several studies."""
+    if (
+        "output_parameters"
+        not in (outputs := study.base.links.get_outgoing(link_label_filter=RESULT["label"])).all_link_labels()
+    ):
+        finished, failures = progress(study)
+        planned = study.base.extras.get(MEMBERS, [])
+        return [one | {"failure": one["failure"] or failures.get(one["key"])} for one in planned], finished
+    query = orm.QueryBuilder().append(orm.WorkChainNode, filters={"id": study.pk}, tag="study")
+    query.append(orm.Dict, with_incoming="study", edge_project="label", tag="result")
+    query.append(
+        orm.WorkChainNode, with_outgoing="result", filters={"process_type": RUN}, edge_filters=RESULT, project="uuid"
+    )
+    finished = {label.removeprefix("results__"): uuid for uuid, label in query.all()}
+    return outputs.one().node["members"], finished  # type: ignore[index]
+
+
+def counts(study: orm.WorkChainNode) -> tuple[int, int, int]:
+    """Of its members: those that have a result, those that failed, and all."""
+    listed, finished = _membership(study)
+    return sum(one["key"] in finished for one in listed), sum(bool(one["failure"]) for one in listed), len(listed)
+
+
+def members(study: orm.WorkChainNode) -> list[Run]:
+    """Those that have a result, in the study's order, each under the study's name for it."""
+    listed, finished = _membership(study)
+    found = {run.uuid: run for run in runs(list(set(finished.values())))}
+    return [
+        replace(run, document=run.document | {"name": member["name"], "variant": member["variant"]})
+        for member in listed
+        if (run := found.get(finished.get(member["key"], ""))) and run.document
+    ]
+
+
+def document(node: orm.WorkChainNode) -> Document | None:
+    """What `--json` prints. A study that has not ended has its finished runs, and no analysis."""
+    if not is_study(node):
+        return runs([node.uuid])[0].document
+    result: Document = {"schema": 1, "study": STUDIES[node.process_type or ""], "uuid": node.uuid, "state": state(node)}
+    if is_complete := "output_parameters" in node.outputs:
+        result |= node.outputs.output_parameters.get_dict()
+    listed = result.pop("members") if is_complete else _membership(node)[0]
+    failed = failed_members(listed)
+    own = [run.document for run in members(node)]
+    return result | {
+        "complete": is_complete,
+        "runs": own,
+        "failed": failed,
+        "pending": len(listed) - len(own) - len(failed),
+    }
+
+
+def _studies(types: Sequence[str]) -> list[orm.WorkChainNode]:
     query = orm.QueryBuilder().append(orm.WorkChainNode, filters={"process_type": {"in": list(types)}}, tag="node")
     return query.order_by({"node": ["ctime", "id"]}).all(flat=True)
 
 
+def _in_group(label: str) -> list[Run]:
+    query = orm.QueryBuilder().append(orm.Group, filters={"label": label}, tag="group")
+    if not query.count():
+        raise InputError(f"There is no group {label!r}. verdi group list shows the labels.")
+    return runs(query.append(orm.WorkChainNode, with_group="group", project="uuid").all(flat=True))
+
+
 def select(
-    identifiers: Sequence[str] = (),
-    formula: str | None = None,
-    study: str | None = None,
-    settings: Mapping[str, Any] | None = None,
-) -> tuple[list[orm.WorkChainNode], list[orm.WorkChainNode]]:
-    """Runs and studies, oldest first. `study` is an id or a kind. With a filter on formula or
-    settings, only finished runs count, and no study."""
-    for key in (settings or {}).keys() - Settings.model_fields.keys():
-        raise InputError(f"There is no setting {key!r} to filter by.{suggestion(key, Settings.model_fields)}")
-    parsed = Settings.parse(settings or {}).as_json()
-    wanted = {key: parsed[key] for key in settings or {}}
+    identifiers: Sequence[str] = (), study: str | None = None, group: str | None = None, where: Sequence[Condition] = ()
+) -> tuple[list[Run], list[orm.WorkChainNode]]:
+    """Runs and studies. `study` is an id or a kind. With conditions, only finished runs count, and no study."""
     nodes = [load(identifier) for identifier in identifiers]
     if study:
         kind = {"converge": "convergence"}.get(study, study)
-        nodes += _of_type([f"aiida.workflows:lowgw.{kind}"]) if kind in STUDIES.values() else [load(study)]
-    if identifiers or study:
+        nodes += _studies([f"aiida.workflows:lowgw.{kind}"]) if kind in STUDIES.values() else [load(study)]
+    if identifiers or study or group:
         studies = [node for node in nodes if is_study(node)]
-        listed = [node for node in nodes if not is_study(node)] + [run for node in studies for _, run in members(node)]
-        runs = list({run.uuid: run for run in listed}.values())
+        chosen = runs([node.uuid for node in nodes if not is_study(node)]) + (_in_group(group) if group else [])
+        seen = {run.uuid for run in chosen}
+        for listed in map(members, studies):  # a run may stand for several rows of one study
+            chosen += [run for run in listed if run.uuid not in seen]
+            seen |= {run.uuid for run in listed}
     else:
-        runs, studies = _of_type([RUN]), _of_type(list(STUDIES))
-    if formula or wanted:
-        return [run for run in runs if run.is_finished_ok and _matches(document(run), formula, wanted)], []
-    return runs, studies
+        chosen, studies = runs(), _studies(list(STUDIES))
+    for condition in where:
+        condition.check(run.document for run in chosen if run.document)
+    if where:
+        return [run for run in chosen if run.document and all(one.holds(run.document) for one in where)], []
+    return chosen, studies
+
+
+def stage_jobs(run: orm.WorkChainNode) -> dict[str, orm.CalcJobNode]:
+    """The job that gave each stage's result, be it this run's or an earlier one's."""
+    reports = run.outputs.output_parameters.creator.inputs
+    return {
+        name: reports[name].creator
+        for name in reports
+        if isinstance(reports[name].creator, orm.CalcJobNode) and isinstance(reports[name], orm.Dict)
+    }
 
 
 def spectra(run: orm.WorkChainNode) -> dict[tuple[int, int], Any]:

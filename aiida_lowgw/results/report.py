@@ -11,11 +11,12 @@ import jinja2
 from aiida import orm
 from matplotlib.figure import Figure
 
-from ..engine.result import Result
+from ..engine.result import Result, method_name
 from . import plots, queries, tables
+from .spectra import density_of_states
 
 ALL_LEVELS_UP_TO = 8  # runs; with more, only HOMO and LUMO get a plot, or the page takes minutes
-PLOTS_UP_TO = 120
+PLOTS_UP_TO = 40
 
 
 def _image(figure: Figure | None) -> str | None:
@@ -36,39 +37,45 @@ def methods(runs: Sequence[Mapping[str, Any]]) -> str:
         "w": "contour deformation with an analytically continued W",
         "pade": "a 16-parameter Padé approximant",
     }
-    levels = " and ".join(sorted({"evGW0" if run["settings"]["evgw0"] else "G0W0" for run in runs}))
+    levels = " and ".join(sorted({method_name(run["settings"]) for run in runs}))
     continued = " or ".join(sorted({continuations[run["settings"]["continuation"]] for run in runs}))
     has_x2c = any(run["settings"]["relativity"] == "x2c" for run in runs)
     relativity = " Runs marked X2C used the spin-free one-electron X2C Hamiltonian." * has_x2c
+    frozen = " Runs marked so left the core out of the correlation." * any(
+        run["settings"]["frozen_core"] for run in runs
+    )
+    thresholds = sorted({run["settings"]["subspace"] for run in runs} - {0})
+    subspace = f" W was kept in the static subspace above {' or '.join(map(str, thresholds))}." * bool(thresholds)
     return (
         f"Quasiparticle energies are from {levels} on a {listed('xc')} mean field in the {listed('basis')} basis, "
         "by the low-scaling space-time method of Wilhelm, Seewald and Golze (J. Chem. Theory Comput. 17, 1662, 2021). "
         f"The resolution of the identity used {listed('ri_basis')} and the Coulomb metric truncated at "
         f"{listed('cutoff')} Å; the minimax grids had {listed('points')} points. "
         f"The self-energy at real frequency came from {continued}, and the quasiparticle equation was solved for all "
-        f"roots with Z ≥ 0.1.{relativity} Software: {', '.join(sorted(versions))}."
+        f"roots with Z ≥ 0.1.{relativity}{frozen}{subspace} Software: {', '.join(sorted(versions))}."
     )
 
 
-def _run_section(node: orm.WorkChainNode, count: int) -> dict[str, Any]:
-    run = queries.document(node)
-    result, spectra = Result(**run), queries.spectra(node)
+def _run_section(stored: queries.Run, count: int) -> dict[str, Any]:
+    run = stored.document or {}
+    result, spectra = Result(**run), queries.spectra(stored.node) if count <= PLOTS_UP_TO else {}
     spins = len({level.spin for level in result.levels})
     plotted = result.levels if count <= ALL_LEVELS_UP_TO else result.frontier() if count <= PLOTS_UP_TO else ()
     return run | {
         "summary": tables.frontier_line(run),
         "how": tables.settings_line(run["settings"]),
         "table": tables.levels_table(run),
-        "diagram": _image(plots.level_diagram(result.levels)) if plotted else None,
+        "diagram": _image(plots.run_diagram(run)) if plotted else None,
+        "density": _image(plots.density_plot(*density_of_states(result))) if count <= ALL_LEVELS_UP_TO else None,
         "spectra": [
             (level.name(spins), _image(plots.self_energy(level, spectra[level.spin, level.index]))) for level in plotted
         ],
     }
 
 
-def build_report(runs: Sequence[orm.WorkChainNode], studies: Sequence[orm.WorkChainNode]) -> str:
+def build_report(runs: Sequence[queries.Run], studies: Sequence[orm.WorkChainNode]) -> str:
     """The page depends on the nodes alone, so an imported archive gives the same."""
-    sections = [_run_section(node, len(runs)) for node in runs]
+    sections = [_run_section(run, len(runs)) for run in runs]
     analyses = [
         study
         | {
@@ -76,12 +83,17 @@ def build_report(runs: Sequence[orm.WorkChainNode], studies: Sequence[orm.WorkCh
             "notes": tables.study_notes(study),
             "figure": _image(plots.study_figure(study)),
         }
-        for study in map(queries.document, studies)
+        for study in filter(None, map(queries.document, studies))
     ]
     template = jinja2.Environment(autoescape=True, trim_blocks=True).from_string(
         files(__package__).joinpath("report.html").read_text(encoding="utf-8")
     )
-    aiida = sorted({node.base.attributes.get("version", {}).get("core", "") for node in runs})
+    aiida = sorted({run.node.base.attributes.get("version", {}).get("core", "") for run in (runs[0], runs[-1])})
+    names = {"Name": [run["name"] for run in sections]}
     return template.render(
-        runs=sections, studies=analyses, methods=methods(sections) if sections else "", aiida=", ".join(aiida)
+        overview=tables.runs_table("Runs (eV)", sections, names, ("method", "xc", "basis")),
+        runs=sections,
+        studies=analyses,
+        methods=methods(sections) if sections else "",
+        aiida=", ".join(aiida),
     )

@@ -2,16 +2,31 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+import re
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from ..engine.result import Result
+from ..engine.result import Level, Result, method_name
 from .benchmark import LEVELS
 from .members import describe
 from .sheets import METHODS
 
 Document = Mapping[str, Any]
+SETTING_NAMES = {
+    "method": "Method",
+    "xc": "Functional",
+    "basis": "Basis",
+    "ri_basis": "RI basis",
+    "cutoff": "Cutoff (Å)",
+    "points": "Points",
+    "continuation": "Continuation",
+    "separable_ratio": "Points per RI function",
+    "subspace": "Subspace threshold",
+}
+_NUMBER = re.compile(r"(?:-?\d+\.?\d*(?: ± .*)?)?")
+MARK_NOTE = "! A warning bears on the HOMO or the LUMO. lowgw results show ID prints it."
+_ABOUT_THE_GAP = re.compile("changed the order|is unbound|almost no gap|lies lower|is too wide|is too small")
 
 
 @dataclass(frozen=True)
@@ -19,6 +34,13 @@ class Table:
     title: str
     header: list[str]
     rows: list[list[str]]
+    note: str = ""
+
+    def filled_columns(self) -> list[int]:
+        return [k for k in range(len(self.header)) if any(row[k] for row in self.rows)]
+
+    def is_numeric(self, column: int) -> bool:
+        return all(_NUMBER.fullmatch(row[column]) for row in self.rows)
 
 
 def number(value: float | None, digits: int = 3, scale: float = 1.0) -> str:
@@ -26,9 +48,10 @@ def number(value: float | None, digits: int = 3, scale: float = 1.0) -> str:
 
 
 def settings_line(settings: Document) -> str:
-    method = "evGW0" if settings["evgw0"] else "G0W0"
+    method = method_name(settings)
     extras = " broken symmetry," * bool(settings.get("broken_symmetry"))
     extras += " X2C," * (settings.get("relativity") == "x2c")
+    extras += " frozen core," * bool(settings.get("frozen_core"))
     return (
         f"{method}@{settings['xc']}, charge {settings['charge']}, spin {settings['spin']},{extras} "
         f"{settings['basis']} with {settings['ri_basis']}, r_c = {settings['cutoff']} Å, "
@@ -62,14 +85,62 @@ def levels_table(run: Document) -> Table:
             number(level.error),
             *[number(level.evgw0)] * iterated,
             ", ".join(f"{root.energy:.2f} ({root.z:.2f})" for root in level.solutions[1:]),
+            ", ".join(level.doubts),
         ]
         for level in sorted(levels, key=lambda level: (level.spin, -level.index))
     ]
     return Table(
         f"Levels of {run['formula']} (eV)",
-        ["Level", "KS", "Σx", "v_xc", "G0W0", "Z", "±", *["evGW0"] * iterated, "Other roots (Z)"],
+        ["Level", "KS", "Σx", "v_xc", "G0W0", "Z", "±", *["evGW0"] * iterated, "Other roots (Z)", "Warning"],
         rows,
     )
+
+
+def has_doubtful_gap(run: Document) -> bool:
+    """Whether a warning bears on the HOMO, the LUMO or the gap. It reads only the levels that give them."""
+    energies = {run["homo"], run["lumo"], -run["ionization_potential"], -run["electron_affinity"]}
+    shown = [level for level in run["levels"] if energies & {level["g0w0"], level["evgw0"], level.get("evgw")}]
+    return any(Level(**level).doubts for level in shown) or any(map(_ABOUT_THE_GAP.search, run["warnings"]))
+
+
+def runs_table(
+    title: str, runs: Sequence[Document], first: Mapping[str, Sequence[str]], last: Sequence[str] = ()
+) -> Table:
+    """A row for each run, after some columns that come `first`, and before some settings. A run may have no result."""
+    marks = ["!" * ("levels" in run and has_doubtful_gap(run)) for run in runs]
+    rows = [
+        [
+            *(column[k] for column in first.values()),
+            run["formula"],
+            *(_text(run["settings"].get(key)) for key in ("charge", "spin")),
+            *(number(run.get(key)) for key in ("homo", "lumo", "gap")),
+            marks[k],
+            *(method_name(run["settings"]) if key == "method" else _text(run["settings"].get(key)) for key in last),
+        ]
+        for k, run in enumerate(runs)
+    ]
+    header = [*first, "Formula", "Charge", "Spin", "HOMO", "LUMO", "Gap", "!", *(SETTING_NAMES[key] for key in last)]
+    return Table(title, header, rows, MARK_NOTE * any(marks))
+
+
+def _text(value: Any) -> str:
+    return "" if value is None else str(value)
+
+
+def _molecules(study: Document) -> list[Table]:
+    runs, names = study["runs"], dict(map(tuple, study.get("names", ())))
+    first = {
+        "Name": [run["name"] for run in runs],
+        "Common name": [names.get(run["name"], "") for run in runs],
+        "Settings": [describe(run["variant"]) for run in runs],
+    }
+    return [runs_table("Molecules (eV)", runs, first)]
+
+
+def _basis_limit(study: Document) -> Table:
+    limit = study["basis_limit"]
+    rows = [[key.upper(), number(limit[key]), number(limit[f"{key}_error"])] for key in LEVELS] if limit else []
+    return Table("Basis-set limit (eV)", ["Level", "Limit", "Uncertainty"], rows)
 
 
 def _convergence(study: Document) -> list[Table]:
@@ -86,24 +157,14 @@ def _convergence(study: Document) -> list[Table]:
         for axis, error in sorted(study["errors"].items(), key=lambda item: [*axes, "together"].index(item[0]))
     ]
     return [
-        Table("Runs (eV)", [*axes, "HOMO", "LUMO", "Gap"], rows),
+        Table("Runs (eV)", [*(SETTING_NAMES[axis] for axis in axes), "HOMO", "LUMO", "Gap"], rows),
         Table("Error left", ["Setting", "Recommended", "meV"], left),
+        _basis_limit(study),
     ]
 
 
 def _benchmark(study: Document) -> list[Table]:
     names, scanned = dict(map(tuple, study["names"])), bool(study["scan"])
-    runs = [
-        [
-            run["name"],
-            names.get(run["name"], ""),
-            run["formula"],
-            *[describe(run["variant"])] * scanned,
-            number(run["homo"]),
-            number(run["lumo"]),
-        ]
-        for run in study["runs"]
-    ]
 
     def statistics(suffixes: Mapping[str, str]) -> list[list[str]]:
         """Those that tell something new. A scan shows only the first kind."""
@@ -145,7 +206,7 @@ def _benchmark(study: Document) -> list[Table]:
     columns = [*variant, "Reference", "Level", "Count", "MAD", "Max", "Worst", "≤ 10", "≤ 20"]
     compared = "the reported values" if "unmatched" in study else "the nearest roots, as version 0.1.0 stored them"
     return [
-        Table("Molecules (eV)", ["Name", "Common name", "Formula", *variant, "HOMO", "LUMO"], runs),
+        *_molecules(study),
         Table(
             "Ambiguous levels, compared by their nearest root",
             ["Molecule", *variant, "Level", "Roots in eV (Z)", "Nearest root − reference (meV)"],
@@ -185,10 +246,13 @@ def _sheets(study: Document) -> list[Table]:
 
 
 def study_tables(study: Document) -> list[Table]:
-    tables = {"convergence": _convergence, "gw100": _benchmark, "phosphorene": _sheets}[study["study"]](study)
+    analyses = {"convergence": _convergence, "gw100": _benchmark, "phosphorene": _sheets}
+    tables = analyses.get(study["study"] if study.get("complete", True) else "", _molecules)(study)
     failed = [[one["name"], describe(one["variant"]), one["message"]] for one in study["failed"]]
     return [table for table in (*tables, Table("Failed runs", ["Name", "Settings", "Why"], failed)) if table.rows]
 
 
 def study_notes(study: Document) -> list[str]:
+    if not study.get("complete", True):
+        return [f"The study is {study['state']}: {len(study['runs'])} runs are done, and {study['pending']} are not."]
     return [*filter(None, [study.get("message")]), *study.get("warnings", [])]

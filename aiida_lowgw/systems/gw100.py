@@ -21,6 +21,7 @@ from typing import Any
 
 from ..engine.errors import InputError, suggestion
 from ..engine.runtime.text_files import MAX_FILE_BYTES, read_bytes, read_text
+from .lists import structure_files
 from .molecule import Molecule
 from .reading import read_records
 from .references import read_references
@@ -43,7 +44,6 @@ REFERENCES = (
     ),
 )
 REFERENCE_SETTINGS = {"xc": "pbe", "basis": "def2-QZVP", "evgw0": False, "relativity": "none"}
-NOT_STRUCTURES = (".md", ".rst", ".png", ".html", ".pdf", ".py", ".sh", ".yaml", ".csv", ".tsv", ".xlsx")
 
 
 @dataclass(frozen=True)
@@ -144,11 +144,7 @@ def load(folder: Path | None, only: Sequence[str] = (), reference: Path | None =
     if not folder.is_dir():
         raise InputError(f"{folder} is not a folder. Give --from a copy of GW100, or a folder of structure files.")
     inner = folder / "structures" if (folder / "structures").is_dir() else folder
-    found = [
-        p
-        for p in sorted(inner.iterdir())
-        if p.is_file() and p.suffix.lower() not in NOT_STRUCTURES and not re.match(r"\.|README|LICEN[CS]E", p.name)
-    ]
+    found = structure_files(inner)
     stems = [path.stem for path in found]
     paths = {
         p.stem if stems.count(p.stem) == 1 else p.name: p for p in found if not re.fullmatch(r"\d+-\d\d-\dv2", p.stem)

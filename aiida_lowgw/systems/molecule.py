@@ -19,6 +19,7 @@ MAX_ATOMS = 50_000
 MAX_COORDINATE = 1e5  # Å
 BONDED = 1.3  # times the sum of the covalent radii
 TOO_CLOSE = 0.35
+FORCE_FIELD_NOTE = "The geometry is a force field's"  # how a note starts that a relaxation removes
 
 
 @dataclass
@@ -33,6 +34,8 @@ class Molecule:
     notes: list[str] = field(default_factory=list)
     ghosts: list[int] = field(default_factory=list)
     """The atoms that only lend their basis functions."""
+    fields: dict[str, str] = field(default_factory=dict)
+    """The named values of its record."""
 
     @property
     def formula(self) -> str:

@@ -8,6 +8,7 @@ from typing import Any
 
 from ase.data import atomic_numbers
 
+from ..engine.basis.catalogue import is_name
 from ..engine.basis.files import Files
 from ..engine.basis.sets import orbital_basis, ri_basis
 from ..engine.errors import InputError
@@ -55,6 +56,17 @@ def with_stated_state(molecule: Molecule, settings: Settings) -> Settings:
         if stated is not None:
             settings = settings.replace(**{key: stated})
     return settings
+
+
+def check_names(settings: Settings, files: Files) -> None:
+    """Refuse a functional or a basis that no molecule could use."""
+    from ..engine.mean_field.functional import functional
+
+    functional(settings.xc)
+    for option in (settings.basis, settings.ri_basis):
+        for choice in option.values() if isinstance(option, dict) else [option] if option else []:
+            if choice not in files and choice.lower() != "auto" and not is_name(choice):
+                orbital_basis(settings.replace(basis=choice), ["H"], files)  # it has the message
 
 
 def prepare(molecule: Molecule, settings: Settings, files: Files) -> Prepared:

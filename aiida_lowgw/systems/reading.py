@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import re
 import warnings
 from collections.abc import Callable, Iterator
@@ -32,6 +33,11 @@ _FORMATS = {  # the suffixes of each, and what betrays it under any other name
     "ORCA input": ((), r"(?i)^[ \t]*(?:\*[ \t]*(?:xyz|xyzfile|int|internal|gzmt)[ \t]+[-+]?\d|%coords)"),
 }
 Reader = Callable[[Source], Contents]
+
+
+class TooManyError(InputError):
+    def __init__(self, limit: float) -> None:
+        super().__init__(f"The list has more molecules than the limit of {limit:,}. Split it into several batches.")
 
 
 def _source(path: Path) -> Source:
@@ -121,15 +127,18 @@ def read_structure(path: str | Path) -> Molecule:
     return _usual(Path(path), *_contents(Path(path)))
 
 
-def read_records(path: str | Path) -> list[Molecule | InputError]:
-    """Every record of a file, or why it cannot be read; of a trajectory, the last frame."""
+def read_records(path: str | Path, every_frame: bool = False, limit: float = math.inf) -> list[Molecule | InputError]:
+    """Every record of a file, or why it cannot be read; of a trajectory, the last frame or `every_frame`."""
     form, contents = _contents(Path(path))
-    if contents.kind == "frame" or len(contents.structures) == 1:
+    if (contents.kind == "frame" and not every_frame) or len(contents.structures) == 1:
         return [_usual(Path(path), form, contents)]
+    if len(contents.structures) > limit:
+        raise TooManyError(limit)
     records: list[Molecule | InputError] = []
-    for position, structure in enumerate(contents.structures, 1):
+    for position, structure in enumerate(contents.structures):
+        line = f" (line {contents.lines[position]})" if position < len(contents.lines) else ""
         try:
-            with _naming(f"{path}, record {position}", form):
+            with _naming(f"{path}, {contents.kind} {position + 1}{line}", form):
                 records.append(structure())
         except InputError as error:
             records.append(error)

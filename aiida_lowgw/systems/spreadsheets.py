@@ -29,8 +29,16 @@ def _cell(text: str) -> str:
     return re.sub(r"^'|^=\"(.*)\"$", r"\1", text.strip()).strip()
 
 
-def read_sheet(path: Path, is_header: Callable[[list[str]], bool]) -> Sheet | None:
-    """None if no row is a header. Rows that are empty, a comment or the header again are left out."""
+def _is_comment(cells: list[str], strict: bool) -> bool:
+    """In a list of molecules, a name may start with # too."""
+    return cells[0].startswith("#") and (strict or not any(cells[1:]))
+
+
+def read_sheet(path: Path, is_header: Callable[[list[str]], bool], strict: bool = True) -> Sheet | None:
+    """None if no row is a header. Rows that are empty, a comment or the header again are left out.
+
+    A row with more cells than the header is an error, or keeps them if not `strict`.
+    """
     text = read_text(path)
     if text.count("\n") > MAX_ROWS:
         raise InputError(f"{path} has more rows than the limit of {MAX_ROWS:,}. Split it.")
@@ -44,13 +52,13 @@ def read_sheet(path: Path, is_header: Callable[[list[str]], bool]) -> Sheet | No
                     header = unmarked
                 elif not header and reader.line_num > HEADER_WITHIN:
                     break
-                elif header and any(cells) and cells != header and not cells[0].startswith("#"):
-                    if any(cells[len(header) :]):
+                elif header and any(cells) and cells != header and not _is_comment(cells, strict):
+                    if (is_long := any(cells[len(header) :])) and strict:
                         raise InputError(
                             f"{path}, line {reader.line_num}: the row has more cells than the header. "
                             f"Put a cell that holds {separator!r} in quotes."
                         )
-                    rows.append((reader.line_num, (cells + [""] * len(header))[: len(header)]))
+                    rows.append((reader.line_num, cells if is_long else (cells + [""] * len(header))[: len(header)]))
         except csv.Error as error:
             raise InputError(f"{path}, line {reader.line_num}: {error}. Save the table as CSV again.") from None
         if header:

@@ -21,7 +21,7 @@ RUNS = [
     case(name, algorithm=algorithm, **SMALL | changes)
     for name, changes in (("water-cutoff-3.0", {"xc": "pbe0"}), ("methyl-radical", {"continuation": "pade"}))
     for algorithm in ("dense", "sparse", "separable")
-]
+] + [case("water-cutoff-3.0", algorithm=name, xc="pbe0", subspace=1e-2, **SMALL) for name in ("dense", "separable")]
 
 
 def start(folder, runs, ranks, *arguments, **variables):

@@ -12,6 +12,7 @@ from ..job import Job
 from ..linalg.algebra import Algebra
 from ..linalg.matrix import Matrix
 from ..linalg.stored import MatrixStack, Panels
+from ..result import Level
 from ..runtime.arrays import Array
 from ..runtime.storage import StageFile
 from ..system import HARTREE
@@ -26,6 +27,26 @@ SMALL_GAP = 1.0 / HARTREE
 def frontier_energies(energies: Array, occupied: int) -> Array:
     """Of the HOMO and the LUMO; twice the same if one of them does not exist."""
     return energies[np.clip([occupied - 1, occupied], 0, len(energies) - 1)]
+
+
+def shifted(energies: Array, occupied: Array, levels: Array, quasiparticle: Array) -> Array:
+    """All orbitals, given the `quasiparticle` energies of some `levels`: the rest move by their side's mean shift."""
+    result, shifts = energies.copy(), quasiparticle - energies[levels]
+    for side in (occupied, ~occupied):
+        if side[levels].any():
+            result[side] += shifts[side[levels]].mean()
+    result[levels] = quasiparticle
+    return result
+
+
+def quasiparticle_energies(file: StageFile, levels: Sequence[Level]) -> Array:
+    """Of all orbitals of the DFT stage's file, as [spin, orbital]."""
+    result = []
+    for spin, (energies, count) in enumerate(zip(file["energies"], file["occupied"], strict=True)):
+        own = [level for level in levels if level.spin == spin]
+        indices, values = np.array([level.index for level in own], int), np.array([level.energy for level in own])
+        result.append(shifted(energies, np.arange(len(energies)) < count, indices, values / HARTREE))
+    return np.array(result)
 
 
 @dataclass(frozen=True)

@@ -12,6 +12,7 @@ from ..job import Job
 from ..linalg.algebra import Algebra
 from ..linalg.matrix import Matrix
 from ..linalg.stored import MatrixStack, Panels
+from ..runtime.log import log
 from ..runtime.storage import StageFile, WorkFile
 from ..runtime.team import Team
 from . import cost
@@ -64,6 +65,7 @@ def run(job: Job, team: Team, folder: Path) -> StageFile:
 
     if is_stored:
         Tensor(pattern, metric).store(team, file.units("blocks"))
+    log(f"{pattern.block_sizes.sum():,} three-centre integrals, {'stored' if is_stored else 'left to later stages'}")
     factor, dependent = screening_factor(algebra, pattern.aux, metric)
     MatrixStack(file.units("factor"), pattern.aux.panels).write(algebra, 0, factor)
 

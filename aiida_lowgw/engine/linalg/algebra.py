@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, NamedTuple, TypeVar
 
@@ -156,9 +157,15 @@ class Algebra:
         return self.group.sum(array)
 
     def eigh(self, symmetric: Matrix) -> tuple[Array, Matrix]:
-        """Whole matrices get rank 0's solution, so that ranks cannot drift apart in a degenerate space."""
+        """All groups get the first one's solution: rounding alone can flip a sign, or turn a degenerate space."""
         if isinstance(symmetric, BlockCyclic) and len(symmetric) >= self.grid.block * max(self.grid.shape):
-            return distributed_eigh(symmetric)
+
+            def solve() -> tuple[Array, Array]:
+                values, vectors = distributed_eigh(symmetric)
+                return values, vectors.local
+
+            values, local = self.across.agreed(solve)
+            return values, replace(symmetric.plain(), local=local)
         values, vectors = self.team.agreed(np.linalg.eigh, self.whole(symmetric))
         return values, self.distributed(vectors)
 

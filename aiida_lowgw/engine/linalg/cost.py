@@ -16,7 +16,8 @@ PROCESS = 110e6  # bytes of a rank before it starts
 MPI_BYTES, SCALAPACK_BYTES = 25e6, 45e6  # that these libraries add
 START_SECONDS = 0.3
 CHOLESKY, INVERSE, TRIANGULAR, QR, EIGENVECTORS = 0.45, 1.3, 1.1, 2.0, 15.0  # flops per N³, as a product's
-EIGENVECTOR_PRODUCTS = 5.0  # flops per N³ that an eigenproblem really has
+REAL_SHARE = 0.8  # of those counts; the rest stands for their lower speed
+EIGENVECTOR_PRODUCTS = 6.0  # flops per N³ that an eigenproblem really has
 DISTRIBUTED_EFFICIENCY = 0.85  # of ScaLAPACK's products, beside those of one rank, without the time of the messages
 
 
@@ -103,7 +104,8 @@ class Layout:
         (p, q), efficiency = grid_shape(self.members), DISTRIBUTED_EFFICIENCY if self.members > 1 else 1.0
         sent = min(1.0, flops_each / 2 + 0.25) * depth * (rows * (q - 1) + columns * (p - 1)) / self.members
         flops = flops_each * rows * columns * depth / self.members / efficiency
-        return Work(flops, sent, depth / BLOCK * math.log2(self.members), products=flops * efficiency)
+        real = flops * efficiency * (1.0 if flops_each == 2 else REAL_SHARE)
+        return Work(flops, sent, depth / BLOCK * math.log2(self.members), products=real)
 
     def factorisation(self, order: float, flops_each: float) -> Work:
         """One of the constants above. QR and eigenvectors need messages for every column."""

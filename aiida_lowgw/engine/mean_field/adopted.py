@@ -25,9 +25,9 @@ from ..system import HARTREE, Basis
 from . import stage
 from .coulomb import Exact, Fitted
 from .determinant import MISPLACED
+from .given import LARGEST_COUPLING
 from .methods import exchange_method
 
-LARGEST_COUPLING = 1e-3  # Ha, of the Fock matrix between an occupied and an unoccupied orbital
 IGNORED = {
     "with_solvent": "Only the mean field is solvated: GW ignores how the solvent screens an added charge.",
     "mm_mol": "Only the mean field feels the MM environment: GW ignores its screening.",

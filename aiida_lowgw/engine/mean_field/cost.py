@@ -25,7 +25,7 @@ CYCLES = 13
 GRID_PASSES, COULOMB_PASSES, EXCHANGE_PASSES = {True: 3.5, False: 10}, {True: 8, False: 10}, {True: 1, False: 10}
 PRODUCTS_PER_CYCLE = 4
 GRID_BLOCK, GRID_ARRAYS = 768, 6  # points that a thread works on at a time, and its arrays of AO values there
-GRID_POINTS = 11000  # per atom
+GRID_POINTS, HYDROGEN_POINTS, POINTS_PER_LEVEL = 14000, 0.7, 1.8  # per atom at level 3, and factors on that
 XC_FLOPS_PER_PAIR, XC_FLOPS_PER_AO = 4, 500  # at one point of the grid
 LEAST_LOCAL, LOCAL_PER_PARTNER = 100, 1.3  # the AOs that reach a block of the grid, from those that overlap an AO
 HELD_FLOPS = 3  # per held integral and orbital
@@ -55,6 +55,12 @@ class MeanFieldCost:
     def layout(self) -> Layout:
         return Layout(self.sizes.job.resources, self.demand(), PROCESS)
 
+    @property
+    def _points(self) -> float:
+        job = self.sizes.job
+        atoms = sum(HYDROGEN_POINTS if kind == "H" else 1.0 for kind in job.system.kinds)
+        return GRID_POINTS * atoms * POINTS_PER_LEVEL ** (job.settings.grid_level - 3)
+
     def _held(self, on: Layout) -> float:
         """The doubles of a rank's share of a hybrid's small fit; 0 if there is none, or no room for it."""
         sizes = self.sizes
@@ -83,7 +89,7 @@ class MeanFieldCost:
 
     def cost(self) -> StageCost:
         sizes, on, fit, n, spins = self.sizes, self.layout(), self.fit_functions, self.sizes.functions, self.sizes.spins
-        pairs, points = float(sizes.pattern.areas.sum()), GRID_POINTS * len(sizes.job.system.kinds)
+        pairs, points = float(sizes.pattern.areas.sum()), self._points
         local, levels = min(n, LOCAL_PER_PARTNER * pairs / n + LEAST_LOCAL), min(n, sum(sizes.job.exchange_window))
         held, occupied = self._held(on), max(sizes.occupied)
         has_rough = bool(held) if self._is_hybrid else n >= ROUGH_FROM

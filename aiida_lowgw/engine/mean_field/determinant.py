@@ -96,6 +96,10 @@ class Space:
         values, vectors = self.eigh(orbitals.T @ orbitals)
         return orbitals @ (vectors / np.sqrt(values))
 
+    def occupied_by(self, factors: Sequence[Matrix]) -> list[Matrix]:
+        """The orbitals that some AO coefficients span."""
+        return [self.orthonormalised(self.orthonormal.T @ (self.overlap @ factor)) for factor in factors]
+
     def determinant(self, occupied: list[Matrix], potential: FieldOf) -> Determinant:
         factors = self.factors(occupied)
         with self.team.step():

@@ -49,7 +49,7 @@ def _xc_gradient(team: Team, scf: Converged, atoms: list[int]) -> Array:
 
 
 def _core_gradient(mol: gto.Mole, atom: int, density: Array, weighted: Array) -> Array:
-    """Of the one-electron energy and the overlap. The atom has no ECP of its own."""
+    """Of the one-electron energy and the overlap."""
     first, last, start, stop = mol.aoslice_by_atom()[atom]
 
     def by_centre(name: str, matrix: Array) -> Array:
@@ -60,6 +60,9 @@ def _core_gradient(mol: gto.Mole, atom: int, density: Array, weighted: Array) ->
         for begin, end, top, bottom in mol.aoslice_by_atom():  # all rows at once would be three whole matrices
             rows = own.intor("int1e_iprinv", shls_slice=(begin, end, 0, mol.nbas))
             nucleus += 2 * mol.atom_charge(atom) * np.einsum("xuv,uv->x", rows, density[top:bottom])
+            if mol.atom_nelec_core(atom):
+                rows = own.intor("ECPscalar_iprinv", shls_slice=(begin, end, 0, mol.nbas))
+                nucleus -= 2 * np.einsum("xuv,uv->x", rows, density[top:bottom])
     names = ["int1e_ipkin", "int1e_ipnuc"] + ["ECPscalar_ipnuc"] * bool(mol.has_ecp())
     return by_centre("int1e_ipovlp", weighted) - sum(by_centre(name, density) for name in names) - nucleus
 

@@ -11,7 +11,9 @@ from ..errors import StageFileError
 from ..linalg.algebra import Algebra
 from ..linalg.matrix import Matrix
 from ..linalg.stored import MatrixStack, Panels
+from ..runtime.log import log
 from ..runtime.storage import StageFile, WorkFile
+from ..system import HARTREE
 from .determinant import Determinant
 
 LEAST_CYCLES = 4  # in one job, since DIIS starts afresh in each
@@ -55,6 +57,7 @@ class Progress:
 
     def __call__(self, state: Determinant) -> None:
         team, self.cycles, self._cycles_here = self.algebra.team, self.cycles + 1, self._cycles_here + 1
+        log(f"SCF cycle {self.cycles}: energy {state.energy * HARTREE:.6f} eV, gradient {state.gradient:.1e}")
         late = any(team.gather(team.is_late() and state.gradient > self.limit and self._cycles_here >= LEAST_CYCLES))
         if team.broadcast(late or time.monotonic() - self._last_save > SAVE_INTERVAL):
             self.save(state)

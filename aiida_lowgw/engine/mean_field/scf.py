@@ -15,6 +15,7 @@ from ..job import Job
 from ..linalg.algebra import Algebra
 from ..linalg.matrix import Matrix
 from ..result import Stability
+from ..runtime.log import log
 from ..runtime.team import Team
 from ..system import HARTREE, System
 from .cost import ROUGH_FROM, MeanFieldCost
@@ -168,8 +169,7 @@ def converge(
 
     factors = guess or progress.saved_factors() or atomic_factors(algebra, mol, 1 + bool(mol.spin))
     if progress.is_descending:
-        occupied = [space.orthonormalised(space.orthonormal.T @ (space.overlap @ factor)) for factor in factors]
-        state = space.determinant(occupied, potential)
+        state = space.determinant(space.occupied_by(factors), potential)
     else:
         state = solver.from_density(factors, system.electrons[: len(factors)], limit, progress)
     state = solver.stationary(state)
@@ -182,5 +182,6 @@ def converge(
     if stability == "tested":
         state = solver.minimum(state)
     warnings = solver.lower_states(state) if stability == "tested" and job.spins == 1 else []
+    log(f"The SCF has converged; its stability is {stability}")
     sigma_x = _sigma_x(potential, solver.anchored or potential.exchange, space.factors(state.occupied))
     return Converged(mol, potential, state, progress.cycles, progress.is_descending, stability, warnings, sigma_x)

@@ -19,13 +19,14 @@ from ..runtime.team import Team
 from ..system import HARTREE
 from .coulomb import Exact, Fitted
 from .determinant import DEPENDENT, canonical_orbitals
+from .given import take_orbitals
 from .methods import exchange_method
 from .scf import algebra_for, converge
 
 
 def run(job: Job, team: Team, folder: Path) -> StageFile:
     algebra = algebra_for(job, team)
-    scf = converge(job, algebra, folder)
+    scf = (take_orbitals if job.settings.orbitals else converge)(job, algebra, folder)
     state = scf.state
     energies, coefficients = canonical_orbitals(state)
     vxc = [matrix - state.field.hartree for matrix in state.field.total]

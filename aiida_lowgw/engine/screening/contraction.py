@@ -20,6 +20,7 @@ from ..linalg.algebra import Algebra
 from ..linalg.matrix import Matrix, multiply, product
 from ..linalg.stored import MatrixStack
 from ..runtime.arrays import Array
+from ..runtime.log import log
 from ..runtime.storage import StageFile, WorkFile
 from ..runtime.team import Team
 from ..settings import Settings
@@ -164,6 +165,7 @@ class SpaceTimeContraction(Contraction):
 
         def save(k: int, w: Matrix) -> None:
             values = point(screened.times[pending[k]], w)
+            log(f"Self-energy of the far orbitals at time {pending[k] + 1} of {count}")
             if self.algebra.group.rank == 0:
                 sigma.write(pending[k], values)
 

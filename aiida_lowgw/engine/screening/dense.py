@@ -16,6 +16,7 @@ from ..linalg.algebra import BUFFERS
 from ..linalg.matrix import Matrix, add_gram
 from ..linalg.stored import MatrixStack, Shelf
 from ..runtime.arrays import Array
+from ..runtime.log import log
 from .contraction import NEGLIGIBLE, Contraction
 
 ROWS = 2048  # transitions per SYRK
@@ -100,6 +101,7 @@ class Dense(Contraction):
             chi = self.weighted_sum(lambda x: np.exp(-x * times[j]) * (x * times[j] < NEGLIGIBLE))
             chi *= -1.0
             out.write(self.algebra, j, chi)
+            log(f"Polarizability at time {j + 1} of {len(times)}")
 
         self.transitions()
         self.team.run_together(point, sorted({j for j, _ in pending}))

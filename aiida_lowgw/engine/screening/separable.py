@@ -16,6 +16,7 @@ from ..linalg.algebra import BUFFERS
 from ..linalg.matrix import Matrix, column_dots, largest, mirror, own_part, plain, product, row_dots
 from ..linalg.stored import MatrixStack, Shelf
 from ..runtime.arrays import Array
+from ..runtime.log import log
 from ..runtime.storage import WorkFile
 from ..separable.factorised import Factorised
 from ..separable.fit import Fit
@@ -54,6 +55,7 @@ class Separable(SpaceTimeContraction):
         choose_points(self._form, self.channels)
         fit = Fit(self._form, self.folder / "fit.h5", self.job.fingerprint() + self.PROGRESS_FORMAT)
         fit.solve(self.channels)
+        log(f"The separable form is fitted on {len(self._form.points)} points")
         return fit
 
     def _rounded(self, matrix: Matrix) -> Matrix:
@@ -158,6 +160,7 @@ class Separable(SpaceTimeContraction):
 
         def point(j: int) -> None:
             out.write(algebra.alone, j, contract([(times[j], 1.0)], range(len(self._form.blocks))))
+            log(f"Polarizability at time {j + 1} of {len(times)}")
 
         self.team.run_together(point, algebra.across.share(sorted({j for j, _ in pending})), algebra.group)
 

@@ -17,6 +17,7 @@ from ..job import Job
 from ..linalg.algebra import BUFFERS, Algebra
 from ..linalg.matrix import Matrix, add_to_diagonal, congruence, invert_positive
 from ..linalg.stored import MatrixStack
+from ..runtime.log import log
 from ..runtime.storage import StageFile, WorkFile
 from ..runtime.team import Team
 from .contraction import Contraction
@@ -69,6 +70,7 @@ def screened_interaction(chi: Matrix, factor: Matrix | None) -> Matrix:
 def _polarise(contraction: Contraction, chi: MatrixStack) -> dict[str, float]:
     """Complete χ⁰(iτ), and tell what that took."""
     start, team, pending = time.perf_counter(), contraction.team, chi.pending_rows(contraction.team)
+    log(f"Polarizability by {type(contraction).__name__.lower()}, at {contraction.grid.points} times")
     if pending:
         contraction.polarizability(contraction.grid.times, chi, pending)
     return {
@@ -84,6 +86,7 @@ def _screen(contraction: Contraction, chi: MatrixStack, w: MatrixStack) -> None:
 
     def frequency(k: int, matrix: Matrix) -> None:
         w.write(algebra.alone, pending[k], screened_interaction(matrix, factor))
+        log(f"W at frequency {pending[k] + 1} of {contraction.grid.points}")
 
     chi.run_on_combinations(algebra, contraction.grid.cosine_transform()[pending], frequency, BUFFERS)
 
@@ -115,6 +118,7 @@ def run(job: Job, team: Team, folder: Path) -> StageFile:
     contraction, start = kind(algebra, job, integrals, grid, channels, folder, file), time.perf_counter()
     if cost.threshold:
         contraction.subspace = find_subspace(contraction, file, cost.threshold)
+        log(f"The static subspace has {contraction.size} of {integrals.size} functions")
         label += str(contraction.subspace.units.marks().sum())
     seconds = time.perf_counter() - start
     effort = screen(contraction, MatrixStack(file.units("w"), w_panels(contraction.subspace, aux)), label)

@@ -6,11 +6,12 @@ from pathlib import Path
 
 import numpy as np
 
-from ..basis.orbitals import frontier_energies
+from ..basis.orbitals import frontier_energies, shifted
 from ..errors import ConvergenceError
 from ..grids.minimax import Grid
 from ..job import Job
 from ..runtime.arrays import Array
+from ..runtime.log import log
 from ..runtime.storage import StageFile, WorkFile
 from ..runtime.team import Team
 from ..system import HARTREE
@@ -33,13 +34,7 @@ def broadening(elements: Elements) -> Array:
 
 
 def shifted_energies(elements: Elements, quasiparticle: Array) -> Array:
-    """All orbitals: those outside the window move by the mean shift of their side."""
-    energies, shifts = elements.energies.copy(), quasiparticle - elements.energies[elements.levels]
-    for side in (elements.occupied, ~elements.occupied):
-        if side[elements.levels].any():
-            energies[side] += shifts[side[elements.levels]].mean()
-    energies[elements.levels] = quasiparticle
-    return energies
+    return shifted(elements.energies, elements.occupied, elements.levels, quasiparticle)
 
 
 def next_energy(sigma: Sigma, static: float, energy: float, eta: float, searching: bool) -> float:
@@ -71,6 +66,7 @@ def iterate(
             break
         frontier = frontier_energies(new, int(elements.occupied[elements.levels].sum()))
         history.append([change * HARTREE, *(frontier * HARTREE)])
+        log("Cycle {}: largest change {:.5f} eV, HOMO {:.4f} eV, LUMO {:.4f} eV".format(cycle + 1, *history[-1]))
         if change < TOLERANCE:
             return new, history
         current = current + damping * (new - current)

@@ -16,7 +16,6 @@ from .elements import Elements
 
 SPECTRUM_POINTS = 300
 SUBSPACE_ERROR = 1.5  # eV per unit of the threshold
-UNRELIABLE = 0.1  # eV
 
 
 def label(index: int, occupied: int) -> str:
@@ -85,26 +84,3 @@ def solve_level(continuation: Continuation, level: int, spin: int, subspace: flo
     values = sigma(omega, qp.BROADENING)
     curves = np.array([omega * HARTREE, values.real * HARTREE, qp.spectral_function(values, static, omega) / HARTREE])
     return result, {"index": index, "spin": spin, "curves": curves.round(4).tolist()}
-
-
-def level_warnings(levels: list[Level]) -> list[str]:
-    spins = len({level.spin for level in levels})
-
-    def names(chosen: list[Level]) -> str:
-        shown = [level.name(spins) for level in sorted(chosen, key=lambda level: (len(level.label), level.label))]
-        return ", ".join(shown[:6]) + (f" and {len(shown) - 6} more" if len(shown) > 6 else "")
-
-    warnings = []
-    if chosen := [level for level in levels if level.ambiguous]:
-        warnings.append(
-            f"{names(chosen)}: ambiguous, with several solutions of similar weight. All are listed; "
-            "the first is reported."
-        )
-    if chosen := [level for level in levels if not level.solutions]:
-        warnings.append(f"{names(chosen)}: no root has Z ≥ 0.1, so the peak of the spectral function is reported.")
-    if chosen := [level for level in levels if level.solutions and level.error > UNRELIABLE]:
-        warnings.append(
-            f"{names(chosen)}: the continuation is unreliable (error above {UNRELIABLE} eV). "
-            "Raise --points, with --continuation w."
-        )
-    return warnings

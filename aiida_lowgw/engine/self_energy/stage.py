@@ -15,6 +15,7 @@ from ..linalg.algebra import Algebra
 from ..linalg.stored import MatrixStack
 from ..result import Level
 from ..runtime.arrays import Array
+from ..runtime.log import log
 from ..runtime.storage import StageFile, WorkFile
 from ..runtime.team import Team
 from ..screening.contraction import Contraction
@@ -22,7 +23,7 @@ from ..screening.stage import Screening
 from .builder import Builder
 from .continuation import CONTINUATIONS
 from .cost import SelfEnergyCost
-from .g0w0 import level_warnings, solve_level
+from .g0w0 import solve_level
 from .low_poles import LowTransitions, Poles, transition_limit
 
 
@@ -49,6 +50,7 @@ def _at_each_frequency(
         values = np.concatenate([*(builder.screened(w).ravel() for builder in builders), dressed.ravel()])
         if team.rank == k % team.size:
             saved.write(k, values)
+        log(f"W between the levels at frequency {k + 1} of {grid.points}")
 
     team.run_together(frequency, saved.pending(team))
     near = [
@@ -75,6 +77,7 @@ def run(job: Job, team: Team, folder: Path) -> StageFile:
     for spin, builder in enumerate(builders):
         elements = builder.build(near[spin], residues[spin], poles, screening.w)
         continuation = CONTINUATIONS[job.settings.continuation](screening.grid, elements)
+        log(f"Solving the quasiparticle equation of {len(elements.levels)} levels")
         solve = partial(solve_level, continuation, spin=spin, subspace=screening.file.meta.get("subspace", 0.0))
         own = list(team.map(solve, team.share(range(len(elements.levels)))))
         solved += [item for part in team.gather(own) for item in part]
@@ -89,7 +92,7 @@ def run(job: Job, team: Team, folder: Path) -> StageFile:
         "levels": [level.model_dump() for level in levels],
         "spectra": [spectrum for _, spectrum in asked],
         "groups": algebra.groups,
-        "warnings": level_warnings(levels),
+        "warnings": [],
     }
     arrays["g0w0"] = np.array([level.g0w0 for level, _ in solved])
     return WorkFile(team, job.path(folder), job.fingerprint(), {}).complete(arrays, meta)

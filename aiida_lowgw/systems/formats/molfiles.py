@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 from functools import partial
+from itertools import accumulate
 from typing import Any
 
 import numpy as np
@@ -19,6 +20,7 @@ from .statements import read_atomic_values, read_fields, read_title, state
 
 TAKES_HYDROGENS = {"B", "C", "N", "O", "F", "Si", "P", "S", "Cl", "Ge", "As", "Se", "Br", "Te", "I"}
 POLYMERS = {"SRU", "MON", "MER", "COP", "CRO", "MOD", "GRA", "ANY"}  # kinds of a MOL file's groups
+_FIELD = re.compile(r"(?m)^>[^<\n]*<([^>\n]*)>.*\n((?:.+\n?)*)")
 _COUNTS = re.compile(r"(?m)^[ \d]{6}.*V[23]000\s*$")
 
 
@@ -71,6 +73,7 @@ def _mol_record(record: str) -> Molecule:
     if radicals := sum(atom.GetNumRadicalElectrons() for atom in parsed.GetAtoms()):
         state(molecule, spin=radicals - 2 * _singlet_centres(block))
     read_fields(molecule, dict(re.findall(r"(?m)^>[^<\n]*<([^>\n]*)>.*\n(.*)", fields)))
+    molecule.fields = {name: text.strip() for name, text in _FIELD.findall(fields)}
     read_title(molecule)
     _refuse_drawing(molecule, parsed)
     return molecule.check()
@@ -78,7 +81,9 @@ def _mol_record(record: str) -> Molecule:
 
 def read_sdf(source: Source) -> Contents:
     records = re.split(r"(?m)^\$\$\$\$.*\n?", source.text)
-    return Contents([partial(_mol_record, record) for record in records if record.strip()], "record")
+    starts = accumulate((record.count("\n") + 1 for record in records), initial=1)
+    kept = {line: record for line, record in zip(starts, records, strict=False) if record.strip()}
+    return Contents([partial(_mol_record, record) for record in kept.values()], "record", list(kept))
 
 
 def _mol2_record(record: str) -> Molecule:

@@ -38,3 +38,5 @@ class Contents:
     structures: Sequence[Callable[[], Molecule]]
     kind: Literal["frame", "record"] = "frame"
     """Frames are steps of one molecule, of which the last counts. Records are molecules of their own."""
+    lines: Sequence[int] = ()
+    """Where each starts, if that is known."""

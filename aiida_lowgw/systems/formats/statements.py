@@ -72,8 +72,12 @@ def state(molecule: Molecule, charge: int | None = None, spin: int | None = None
             setattr(molecule, key, value)
 
 
+def field_key(name: str) -> str:
+    return re.sub(r"\W+", "_", name.strip().lower())
+
+
 def read_fields(molecule: Molecule, fields: Mapping[str, str]) -> None:
-    fields = {re.sub(r"\W+", "_", key.strip().lower()): value for key, value in fields.items()}
+    fields = {field_key(key): value for key, value in fields.items()}
     multiplicity = _whole_number(fields, MULTIPLICITY_KEYS)
     state(molecule, _whole_number(fields, CHARGE_KEYS), _whole_number(fields, UNPAIRED_KEYS))
     state(molecule, spin=None if multiplicity is None else multiplicity - 1)

@@ -161,7 +161,10 @@ def read(source: Source) -> Contents:
             f"Save one structure of at most {MAX_ATOMS:,} atoms."
         )
     lines = (_QM9_TRAILER.sub("\n\n", text) if re.search(r"(?m)^gdb\b", text[:200]) else text).split("\n")
-    return Contents([partial(_molecule, lines, frame) for frame in _frames(lines)])
+    frames = _frames(lines)
+    return Contents(
+        [partial(_molecule, lines, frame) for frame in frames], lines=[f.rows[0] + 1 for f in frames if f.rows]
+    )
 
 
 def _molecule(lines: list[str], frame: _Frame) -> Molecule:

@@ -7,10 +7,12 @@ import mpmath as mp
 import numpy as np
 import pytest
 from pyscf import df, gto
+from support import case
 
-from aiida_lowgw.engine.basis.molecule import shells_of_atom
+from aiida_lowgw.engine.basis.molecule import build_mole, shells_of_atom
 from aiida_lowgw.engine.basis.shells import Shells
 from aiida_lowgw.engine.integrals.kernel import Kernel, Metric, usable_builds
+from aiida_lowgw.engine.integrals.values import ao_values
 from aiida_lowgw.engine.system import Shell
 
 builds = pytest.mark.parametrize("build", usable_builds())
@@ -153,3 +155,14 @@ def test_truncated_metric_against_high_precision(momenta, scale, distance, cutof
     for build in usable_builds():
         block = Kernel(*shells, Metric(cutoff), build).block(range(1), range(1), np.arange(1))
         assert [block[k, i, j] for i, j, k in components] == pytest.approx(expected, abs=1e-10, rel=0)
+
+
+@pytest.mark.parametrize("build", usable_builds())
+def test_values_and_gradients_against_pyscf(build):
+    system = case("water-paper", basis="cc-pV5Z").system
+    shells, points = (
+        Shells.place(system.basis, system.kinds, system.positions),
+        np.random.default_rng(0).normal(size=(149, 3)),
+    )
+    expected = build_mole(system).eval_gto("GTOval_sph_deriv1", points).transpose(0, 2, 1)
+    assert np.abs(ao_values(shells, np.arange(len(shells)), points, True, build) - expected).max() < 1e-11

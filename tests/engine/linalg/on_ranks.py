@@ -53,6 +53,12 @@ def check_operations(algebra):
     values, vectors = algebra.eigh(new(POSITIVE))
     same(values, np.linalg.eigvalsh(POSITIVE))
     same(vectors * values @ vectors.T, POSITIVE)
+    rounding = 1e-15 * algebra.across.rank * POSITIVE  # groups must not differ, even where it turns the vectors
+    found = algebra.across.gather(algebra.whole(algebra.eigh(new(WIDE.T @ WIDE + rounding))[1]))
+    same(found[-1], found[0], 0)
+    leading = np.linalg.eigh(POSITIVE)[1][:, -5:]
+    kept = la.leading_vectors(new(half).astype(np.float32), values[-6:-4].mean())
+    same(kept.T @ kept, leading @ leading.T, 1e-4)
     rows, columns = np.array([30, 2, 17, 3]), np.arange(SIZE)[::-2]
     same(algebra.select(tall, rows, columns), TALL[np.ix_(rows, columns)])
     own = algebra.team.share(range(40))

@@ -51,8 +51,9 @@ def test_fitted_coulomb_and_exchange_are_right_to_1_mev(engine, atoms, basis, xc
     assert file["sigma_x"][0, near] == pytest.approx(sigma_x[near], abs=1e-3 / HARTREE)
 
 
-def test_the_rough_potential_changes_nothing(engine, monkeypatch, tmp_path):
-    prepared, plain = stored(engine, METHYL, exchange="fitted")
+@pytest.mark.parametrize(("atoms", "xc"), [(METHYL, "pbe"), (METHYL, "pbe0"), (WATER, "camb3lyp"), (WATER, "hf")])
+def test_the_rough_potential_changes_nothing(engine, monkeypatch, tmp_path, atoms, xc):
+    prepared, plain = stored(engine, atoms, exchange="fitted", xc=xc)
     monkeypatch.setattr(scf, "ROUGH_FROM", 0)
     team = Team(Resources(threads=1))
     with team.working():

@@ -2,8 +2,10 @@
 
 import numpy as np
 import pytest
+from pyscf import df, lib
 from support import CASE_NAMES, CASES, case
 
+from aiida_lowgw.engine.basis.molecule import build_mole
 from aiida_lowgw.engine.self_energy.continuation import Sigma
 from aiida_lowgw.engine.self_energy.evgw0 import next_energy
 from aiida_lowgw.engine.system import HARTREE
@@ -109,3 +111,43 @@ def test_an_evgw0_level_keeps_the_nearer_of_two_close_roots(split, eta):
 
 def test_a_grid_that_is_too_coarse_is_flagged(engine):
     assert any("too wide" in warning for warning in engine(case("water-paper", points=6)).warnings)
+
+
+@pytest.mark.parametrize("algorithm", ["dense", "separable"])
+@pytest.mark.parametrize("name", ["water-paper", "methyl-radical"])
+def test_the_static_subspace(engine, name, algorithm):
+    whole, small, tiny = (engine(case(name, algorithm=algorithm, subspace=t)) for t in (0, 1e-3, 3e-2))
+    sizes = [result.details["screening"]["subspace_functions"] for result in (whole, small, tiny)]
+    assert sizes[0] > sizes[1] > sizes[2]
+    for exact, level in zip(whole.frontier(), small.frontier(), strict=True):
+        assert abs(level.g0w0 - exact.g0w0) < min(2e-3, level.error)
+
+
+def exact_correlation(prepared, frozen, index, omega):
+    """Σᶜ in eV, by diagonalising the RPA matrix of all orbitals but the `frozen` ones."""
+    mf = build_mole(prepared.system).RKS(xc="pbe").run(conv_tol=1e-11)
+    c, e, count = mf.mo_coeff[:, frozen:], mf.mo_energy[frozen:], prepared.system.electrons[0] - frozen
+    b = c.T @ lib.unpack_tril(df.incore.cholesky_eri(mf.mol, "def2-svp-ri")) @ c
+    gaps = (e[count:] - e[:count, None]).ravel()
+    scaled = b[:, :count, count:].reshape(len(b), -1) * np.sqrt(gaps)
+    squares, vectors = np.linalg.eigh(np.diag(gaps**2) + 4 * scaled.T @ scaled)
+    residues = 2 * (b[:, index - frozen].T @ scaled @ vectors) ** 2 / np.sqrt(squares)
+    poles = e[:, None] + np.where(np.arange(len(e)) < count, -1, 1)[:, None] * np.sqrt(squares)
+    return (residues / (omega / HARTREE - poles)).sum() * HARTREE
+
+
+@pytest.mark.parametrize("algorithm", ["dense", "sparse", "separable"])
+def test_a_frozen_core(engine, algorithm):
+    prepared = case("water-cutoff-inf", frozen_core=True, levels=[9, 1], algorithm=algorithm)
+    result = engine(prepared)
+    assert [level.index for level in result.levels] == [1, 2, 3, 4, 5]
+    for level in result.frontier():
+        correlation = level.g0w0 - (level.ks + level.sigma_x - level.vxc)
+        assert correlation == pytest.approx(exact_correlation(prepared, 1, level.index, level.g0w0), abs=2e-4)
+
+
+def test_deep_levels_of_the_default_window_are_marked_and_do_not_warn(engine):
+    default, asked = (engine(case("water-cutoff-3.0", levels=levels)) for levels in (None, [5, 6]))
+    assert any(level.warning for level in default.levels)
+    assert not default.warnings
+    assert any("HOMO-" in warning for warning in asked.warnings)

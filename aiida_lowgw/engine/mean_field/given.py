@@ -1,0 +1,41 @@
+"""A mean field whose occupied orbitals come from a user's file, in the place of the SCF."""
+
+from __future__ import annotations
+
+import hashlib
+from pathlib import Path
+
+import numpy as np
+
+from ..basis.molecule import build_mole
+from ..errors import InputError
+from ..job import ORBITALS, Job
+from ..linalg.algebra import Algebra
+from ..linalg.matrix import largest
+from ..runtime.arrays import Array
+from .determinant import Space
+from .potential import accurate_potential
+from .scf import Converged
+
+LARGEST_COUPLING = 1e-3  # Ha, of the Fock matrix between an occupied and an unoccupied orbital
+
+
+def digest(orbitals: Array) -> str:
+    return hashlib.sha256(np.ascontiguousarray(orbitals, dtype=float).tobytes()).hexdigest()
+
+
+def take_orbitals(job: Job, algebra: Algebra, folder: Path) -> Converged:
+    """They must be self-consistent for the job's functional. Their energies come from its Fock matrix."""
+    system, settings, path = job.system, job.settings, folder / ORBITALS
+    if not path.exists() or digest(given := np.load(path, allow_pickle=False)) != settings.orbitals:
+        raise InputError(f"The settings name given orbitals, but {ORBITALS} is missing or holds others.")
+    mol = build_mole(system)
+    space, potential = Space.of(algebra, mol, settings.relativity), accurate_potential(algebra, system, settings, mol)
+    factors = [algebra.distributed(own[:, :count]) for own, count in zip(given, system.electrons, strict=False)]
+    state = space.determinant(space.occupied_by(factors), potential)
+    if (coupling := algebra.team.broadcast(max(map(largest, state.residuals)))) > LARGEST_COUPLING:
+        raise InputError(
+            f"The file's orbitals are not those of --xc {settings.xc}: they miss self-consistency by "
+            f"{coupling:.1e} Ha. Name the functional, and the --relativity, with which they were converged."
+        )
+    return Converged(mol, potential, state, 0, False, "untested", [], None)

@@ -1,0 +1,74 @@
+"""The conditions of `--where` and `--formula`, on a run's document."""
+
+from __future__ import annotations
+
+import operator
+import re
+from collections import Counter
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from ..engine.errors import InputError, suggestion
+from ..engine.settings import Settings
+
+NUMBERS = ("homo", "lumo", "ionization_potential", "electron_affinity", "gap", "total_energy", "s_squared")
+RESULTS = (*NUMBERS, "name", "title", "formula", "stability")
+COMPARISONS = {"<=": operator.le, ">=": operator.ge, "<": operator.lt, ">": operator.gt}
+SAME = 5e-4  # `=` on a result holds to the digits that tables show
+
+Document = Mapping[str, Any]
+
+
+def _number(value: Any) -> float | None:
+    try:
+        return float(value)
+    except (TypeError, ValueError):
+        return None
+
+
+def _composition(formula: str) -> Counter[str]:
+    counts: Counter[str] = Counter()
+    for element, count in re.findall(r"([A-Z][a-z]?)(\d*)", formula):
+        counts[element] += int(count or 1)
+    return counts
+
+
+@dataclass(frozen=True)
+class Condition:
+    name: str
+    """Of a setting, a result, or a column of a batch's list."""
+    sign: str
+    value: Any
+
+    @classmethod
+    def parse(cls, text: str) -> Condition:
+        if not (match := re.fullmatch(r"\s*([^<>=]+?)\s*(<=|>=|<|>|==?)\s*(.*?)\s*", text, re.DOTALL)):
+            raise InputError(f"--where {text} has no value. Write it as in points=20, or in quotes as in 'gap<7'.")
+        name, sign, value = match[1], match[2].replace("==", "="), match[3]
+        if (plain := name.lower().replace("-", "_")) in (*RESULTS, *Settings.model_fields):
+            name = plain
+        if (sign != "=" or name in NUMBERS) and _number(value) is None:
+            raise InputError(f"--where {text} compares with {value!r}, which is no number. Give energies in eV.")
+        if sign == "=" and name in Settings.model_fields:
+            value = Settings.parse({name: value.split(",") if name == "levels" else value}).as_json()[name]
+        return cls(name, sign, value)
+
+    def check(self, runs: Iterable[Document]) -> None:
+        if self.name not in (
+            known := {*RESULTS, *Settings.model_fields, *(key for run in runs for key in run["fields"])}
+        ):
+            raise InputError(f"There is no setting, result or column {self.name!r}.{suggestion(self.name, known)}")
+
+    def holds(self, run: Document) -> bool:
+        scope = (
+            run if self.name in RESULTS else run["settings"] if self.name in Settings.model_fields else run["fields"]
+        )
+        value = scope.get(self.name)
+        if self.sign != "=":
+            return (number := _number(value)) is not None and COMPARISONS[self.sign](number, float(self.value))
+        if self.name in NUMBERS:
+            return value is not None and abs(value - float(self.value)) <= SAME
+        if self.name == "formula" and _composition(self.value) == _composition(str(value)):
+            return True
+        return str(value).lower() == str(self.value).lower()

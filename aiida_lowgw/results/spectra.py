@@ -1,0 +1,30 @@
+"""The density of states and the photoemission spectrum of a run, from its quasiparticle energies."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..engine.errors import InputError
+from ..engine.result import Result
+from ..engine.runtime.arrays import Array
+
+WIDTH = 0.3  # eV, the full width at half maximum
+MARGIN, STEPS_PER_WIDTH = 3, 12  # in widths
+
+
+def broadened(lines: Array, weights: Array, width: float) -> tuple[Array, Array]:
+    """Energies, and Gaussians there with the `weights` of each line, as [energy, curve]. It skips empty ranges."""
+    if not 1e-3 <= width <= 10:
+        raise InputError(f"The width is {width} eV. Give 0.001 to 10.")
+    step, deviation = width / STEPS_PER_WIDTH, width / np.sqrt(8 * np.log(2))
+    around = np.arange(-MARGIN * STEPS_PER_WIDTH, MARGIN * STEPS_PER_WIDTH + 1)
+    energies = np.unique(np.round(lines / step)[:, None] + around) * step
+    shapes = np.exp(-(((energies[:, None] - lines) / deviation) ** 2) / 2) / (deviation * np.sqrt(2 * np.pi))
+    return energies, shapes @ weights
+
+
+def density_of_states(result: Result, width: float = WIDTH) -> tuple[Array, Array]:
+    """Energies in eV, and the states per eV of the computed levels as [energy, (occupied, unoccupied)]."""
+    states = 2 / len({level.spin for level in result.levels})
+    weights = np.array([[level.occupied, not level.occupied] for level in result.levels]) * states
+    return broadened(np.array([level.energy for level in result.levels]), weights, width)

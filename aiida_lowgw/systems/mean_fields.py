@@ -1,0 +1,163 @@
+"""A converged mean field from a PySCF checkpoint or a Molden file.
+
+A checkpoint is read as data. PySCF's own loader would evaluate text in it.
+"""
+
+from __future__ import annotations
+
+import io
+import json
+import tempfile
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+from ase.data import chemical_symbols
+from pyscf import gto
+from pyscf.tools import molden
+
+from ..engine.basis.molecule import build_mole, pyscf_shells, shells_of_atom
+from ..engine.errors import InputError
+from ..engine.mean_field.given import digest
+from ..engine.runtime.arrays import Array
+from ..engine.runtime.text_files import decode
+from ..engine.settings import Settings
+from ..engine.system import BOHR, Shell
+from .molecule import Molecule, check_atom_count
+from .preparation import prepare
+
+HDF5_SIGNATURE = b"\x89HDF"
+LARGEST_MISFIT = 1e-4  # of the orbitals' overlaps; Molden files round their numbers
+LARGEST_FILE = 2**30  # bytes
+LETTERS = "SPDFGHI"
+
+
+@dataclass(frozen=True)
+class _Contents:
+    mol: gto.Mole
+    coefficients: list[Array]
+    occupations: list[Array]
+    ecp: dict[str, Any]
+
+
+@dataclass(frozen=True)
+class MeanField:
+    molecule: Molecule
+    settings: Settings
+    """With the basis and the digest of the orbitals."""
+    basis: str
+    """The text of the basis file that the settings name."""
+    orbitals: Array
+    """The occupied ones, as [spin, AO, orbital]."""
+
+
+def _element(label: Any) -> str:
+    symbol = str(label).rstrip("0123456789").capitalize()
+    if symbol not in chemical_symbols[1:]:
+        raise InputError(f"It has the atom {str(label)[:20]!r}, which is no element. Use run_gw for ghost atoms.")
+    return symbol
+
+
+def _numbers(array: h5py.Group | h5py.Dataset) -> list[Array]:
+    if not isinstance(array, h5py.Dataset) or array.dtype.kind not in "fi" or array.external or array.is_virtual:
+        raise InputError("Its orbitals are not plain real numbers. Save an RHF, RKS, UHF or UKS calculation.")
+    return array[()].astype(float)
+
+
+def _checkpoint(data: bytes) -> _Contents:
+    with h5py.File(io.BytesIO(data)) as file:
+        stored = json.loads(file["mol"][()])
+        coefficients, occupations = (np.array(_numbers(file[f"scf/{name}"])) for name in ("mo_coeff", "mo_occ"))
+    if stored.get("cart") or "a" in stored:
+        raise InputError("It has Cartesian functions or a periodic cell, which are not supported.")
+    check_atom_count(len(stored["_atom"]))
+    atoms, basis, ecp = [], {}, {}
+    for number, (label, position) in enumerate(stored["_atom"]):
+        element = _element(label)
+        rows = [
+            (shell[0], np.array([r for r in shell[1:] if isinstance(r, list)], float))
+            for shell in stored["_basis"].get(label) or stored["_basis"][element]
+        ]
+        shells = [Shell(l=l, exponents=table[:, 0].tolist(), coefficients=table[:, 1:].T.tolist()) for l, table in rows]
+        basis[f"{element}{number}"] = pyscf_shells(shells)
+        atoms.append((f"{element}{number}", [float(x) for x in position]))
+        if own := (stored.get("_ecp") or {}).get(label) or (stored.get("_ecp") or {}).get(element):
+            ecp[element] = own
+    if stored.get("_pseudo"):
+        raise InputError("It has GTH pseudopotentials, which are not supported. Use an ECP.")
+    mol = gto.M(atom=atoms, unit="bohr", basis=basis, spin=None, verbose=0, parse_arg=False)
+    if occupations.ndim == 1:
+        coefficients, occupations = coefficients[None], occupations[None]
+    return _Contents(mol, list(coefficients), list(occupations), ecp)
+
+
+def _molden(data: bytes) -> _Contents:
+    with tempfile.TemporaryDirectory() as folder:
+        (path := Path(folder) / "orbitals.molden").write_text(decode(data))
+        mol, _, coefficients, occupations, *_ = molden.load(str(path), verbose=0)
+    if mol.cart and mol._bas[:, gto.ANG_OF].max() > 1:
+        raise InputError("It has Cartesian functions, which are not supported. Converge it with spherical ones.")
+    if mol.ecp:
+        raise InputError("Its atoms have ECPs, which a Molden file does not hold. Give the checkpoint file.")
+    if not isinstance(coefficients, tuple):
+        coefficients, occupations = (coefficients,), (occupations,)
+    return _Contents(mol.set(cart=False), list(coefficients), list(occupations), {})
+
+
+def _basis_text(contents: _Contents, elements: list[str]) -> str:
+    """In NWChem's format."""
+    basis: dict[str, tuple[Shell, ...]] = {}
+    for atom, element in enumerate(elements):
+        if basis.setdefault(element, shells := shells_of_atom(contents.mol, atom)) != shells:
+            raise InputError(f"Its {element} atoms have different basis sets. Use run_gw for that.")
+    lines = ['BASIS "ao basis" SPHERICAL']
+    for element, shells in basis.items():
+        for shell in shells:
+            lines.append(f"{element} {LETTERS[shell.l]}")
+            lines += [
+                " ".join(f"{x:.16e}" for x in row) for row in zip(shell.exponents, *shell.coefficients, strict=True)
+            ]
+    lines += ["END", "ECP"] if contents.ecp else []
+    for element, (electrons, channels) in contents.ecp.items():
+        lines.append(f"{element} nelec {int(electrons)}")
+        for l, by_power in channels:
+            lines.append(f"{element} {'ul' if l < 0 else LETTERS[l]}")
+            lines += [f"{n} {float(t[0]):.16e} {float(t[1]):.16e}" for n, terms in enumerate(by_power) for t in terms]
+    return "\n".join([*lines, "END", ""])
+
+
+def _mean_field(name: str, contents: _Contents, settings: Settings) -> MeanField:
+    mol, full = contents.mol, 2 / len(contents.occupations)
+    if any(np.minimum(np.abs(own), np.abs(own - full)).max() > LARGEST_MISFIT for own in contents.occupations):
+        raise InputError(
+            "Its occupations are fractional, or of a restricted open shell. Save an RKS or UKS calculation."
+        )
+    occupied = [c[:, own > full / 2] for c, own in zip(contents.coefficients, contents.occupations, strict=True)]
+    occupied.sort(key=lambda orbitals: -orbitals.shape[1])
+    counts, elements = (occupied[0].shape[1], occupied[-1].shape[1]), [_element(label) for label, _ in mol._atom]
+    nuclear = sum(chemical_symbols.index(e) - int(contents.ecp.get(e, [0])[0]) for e in elements)
+    molecule = Molecule(elements, mol.atom_coords() * BOHR, "", nuclear - sum(counts), counts[0] - counts[1]).check()
+    settings = settings.replace(basis=name, stability=False, broken_symmetry=len(occupied) > 1)
+    ours = build_mole(prepare(molecule, settings, {name: (text := _basis_text(contents, elements))}).system)
+    overlap, orbitals = ours.intor("int1e_ovlp"), np.zeros((len(occupied), ours.nao, counts[0]))
+    to_ours = np.linalg.lstsq(overlap, gto.intor_cross("int1e_ovlp", ours, mol), rcond=1e-14)[0]
+    for out, own in zip(orbitals, (to_ours @ c for c in occupied), strict=True):
+        if not np.abs(own.T @ overlap @ own - np.eye(own.shape[1])).max(initial=0) < LARGEST_MISFIT:
+            raise InputError("Its orbitals are not orthonormal in its basis. Write the file with PySCF.")
+        out[:, : own.shape[1]] = own
+    return MeanField(molecule, settings.replace(orbitals=digest(orbitals)), text, orbitals)
+
+
+def read_mean_field(name: str, data: bytes, settings: Settings) -> MeanField:
+    """`name` is the file's, and becomes that of its basis."""
+    try:
+        return _mean_field(name, (_checkpoint if data.startswith(HDF5_SIGNATURE) else _molden)(data), settings)
+    except InputError as error:
+        raise InputError(f"{name}: {error}") from None
+    except Exception as error:  # the readers raise whatever their parsing runs into
+        raise InputError(
+            f"{name}: Cannot read a mean field from it ({' '.join(repr(error).split())[:120]}). "
+            "Give the chkfile of a converged PySCF calculation, or a Molden file with its orbitals."
+        ) from None

@@ -1,0 +1,105 @@
+"""Where structures and mean fields come from. What is computed on the way is a step of the provenance."""
+
+from __future__ import annotations
+
+import io
+import json
+from collections.abc import Iterator, Sequence
+from dataclasses import asdict
+from itertools import islice
+from pathlib import Path
+from typing import Any
+
+from aiida import orm
+from aiida.engine import calcfunction
+
+from aiida_lowgw.calculations.nodes import CONTENT, newest_with, stored_once, structure_node
+from aiida_lowgw.engine.errors import InputError
+from aiida_lowgw.engine.settings import Settings
+from aiida_lowgw.systems.lists import MOST_MOLECULES, Record, is_path, read_list
+from aiida_lowgw.systems.molecule import Molecule
+from aiida_lowgw.systems.reading import TooManyError, read_structure
+from aiida_lowgw.systems.smiles import Smiles
+
+Structure = orm.StructureData | Molecule | Smiles | str | Path
+GROUP = "group:"  # starts an argument that names an AiiDA group, where its label alone would be a file or a SMILES
+
+
+@calcfunction
+def structure_from_smiles(smiles: orm.Dict) -> orm.StructureData:
+    """The lowest conformer in a force field."""
+    parsed = Smiles(**smiles.get_dict())
+    return structure_node(parsed.molecule(), parsed.text)
+
+
+def embedded(smiles: Smiles) -> orm.StructureData:
+    """The geometry of a SMILES, which a profile makes only once."""
+    key = json.dumps(asdict(smiles))
+    if found := newest_with(orm.StructureData, CONTENT, key):
+        return found[-1]
+    node = structure_from_smiles(orm.Dict(asdict(smiles)))
+    node.base.extras.set(CONTENT, key)
+    return node
+
+
+def as_structure(structure: Structure) -> orm.StructureData:
+    if isinstance(structure, Path) or (isinstance(structure, str) and is_path(structure)):
+        return stored_once(structure_node(read_structure(structure), Path(structure).stem))
+    if isinstance(structure, str | Smiles):
+        return embedded(Smiles.parse(structure) if isinstance(structure, str) else structure)
+    return stored_once(structure_node(structure)) if isinstance(structure, Molecule) else structure
+
+
+def record_node(name: str, fields: Sequence[Sequence[str]] = ()) -> orm.Dict:
+    """For the `record` port of a run."""
+    return orm.Dict({"name": name, "fields": [list(pair) for pair in fields]})
+
+
+def _group_members(group: orm.Group) -> Iterator[Record]:
+    """Its structures, and those of its runs."""
+    for node in sorted(group.nodes, key=lambda node: node.pk or 0):
+        structure: Any = (
+            node.inputs.structure if isinstance(node, orm.ProcessNode) and "structure" in node.inputs else node
+        )
+        if isinstance(structure, orm.StructureData):
+            yield Record(node.label or structure.label or structure.get_formula(), structure)
+        else:
+            yield Record(str(node.pk), InputError(f"Node {node.pk} of the group {group.label} is no structure."))
+
+
+def _records(one: Any) -> Iterator[Record]:
+    if isinstance(one, str) and (one.startswith(GROUP) or not Path(one[:200]).exists()):
+        groups = orm.QueryBuilder().append(orm.Group, filters={"label": one.removeprefix(GROUP)}).all(flat=True)
+        if one.startswith(GROUP) and not groups:
+            raise InputError(f"There is no group {one.removeprefix(GROUP)!r}. verdi group list shows the labels.")
+        one = groups[0] if groups else one
+    if isinstance(one, orm.Group):
+        yield from _group_members(one)
+    elif isinstance(one, orm.StructureData):
+        yield Record(one.label or one.get_formula(), one)
+    else:
+        yield from read_list(str(one))
+
+
+def collect(inputs: Sequence[Any]) -> list[Record]:
+    """From files, folders, SMILES, structure nodes, and groups or their labels."""
+    records = list(islice((record for one in inputs for record in _records(one)), MOST_MOLECULES + 1))
+    if len(records) > MOST_MOLECULES:
+        raise TooManyError(MOST_MOLECULES)
+    if not records:
+        raise InputError("The list has no molecule. Give structure files, folders, SMILES or AiiDA groups.")
+    return records
+
+
+@calcfunction
+def import_mean_field(file: orm.SinglefileData, settings: orm.Dict) -> dict[str, orm.Data]:
+    """The structure, the basis and the occupied orbitals in a PySCF checkpoint or a Molden file."""
+    from aiida_lowgw.systems.mean_fields import read_mean_field
+
+    read = read_mean_field(file.filename, file.get_content(mode="rb"), Settings.parse(settings.get_dict()))
+    return {
+        "structure": structure_node(read.molecule, Path(file.filename).stem),
+        "settings": orm.Dict(read.settings.as_json()),
+        "basis": orm.SinglefileData(io.BytesIO(read.basis.encode()), filename=file.filename),
+        "orbitals": orm.ArrayData(read.orbitals),
+    }
