@@ -143,7 +143,7 @@ def figures(report: dict[str, Any]) -> dict[str, Any]:
         for level in report.get("levels", [])
         if len(level["label"]) == 4
     }
-    return {key: round(report[key], 2) for key in keys if key in report} | frontier
+    return {key: round(float(report[key]), 2) for key in keys if key in report} | frontier
 
 
 def blas_record() -> list[dict[str, Any]]:

@@ -1,4 +1,4 @@
-"""What AiiDA adds per stage: `lowgw run` against `lowgw run --direct`, in turns."""
+"""What AiiDA adds per stage in a batch, against `lowgw run --direct`; and how fast the help appears."""
 
 from __future__ import annotations
 
@@ -7,35 +7,46 @@ import statistics
 import subprocess
 import tempfile
 import time
+from pathlib import Path
 
-from harness import HERE, save
+from harness import save
 
 from aiida_lowgw.engine.direct import find_program
 
-STAGES = 5
-REPEATS = 3
+STAGES, MOLECULES = 4, 8
+OPTIONS = ("--protocol", "fast", "--threads", "1")
 
 
-def seconds(home: str, option: str) -> float:
-    command = [
-        str(find_program("lowgw")),
-        "run",
-        str(HERE.parent / "examples" / "water.xyz"),
-        "--evgw0",
-        "--levels",
-        "2,2",
-        option,
-    ]
+def seconds(home: str, *arguments: str) -> float:
     start = time.perf_counter()
+    command = [str(find_program("lowgw")), *arguments]
     subprocess.run(command, env=os.environ | {"AIIDA_PATH": home}, check=True, capture_output=True)
     return time.perf_counter() - start
 
 
+def waters(home: str, first: int, count: int) -> str:
+    """A file with so many frames, which all differ."""
+    path = Path(home) / f"water{first}.xyz"
+    path.write_text(
+        "".join(f"3\n\nO 0 0 {k / 1000}\nH 0.757 0 0.586\nH -0.757 0 0.586\n" for k in range(first, first + count))
+    )
+    return str(path)
+
+
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as home:
-        seconds(home, "--fresh")  # this one creates the profile
-        pairs = [(seconds(home, "--direct"), seconds(home, "--fresh")) for _ in range(REPEATS)]
-    direct, aiida = (round(statistics.median(times), 1) for times in zip(*pairs, strict=True))
-    save(
-        "overhead", {"direct_seconds": direct, "aiida_seconds": aiida, "per_stage": round((aiida - direct) / STAGES, 2)}
-    )
+        seconds(home, "results", "list")  # it creates the profile
+        one, many = (
+            seconds(home, "batch", waters(home, k, n), "--concurrent", "1", *OPTIONS)
+            for k, n in ((0, 1), (1, 1 + MOLECULES))
+        )
+        direct = statistics.median(seconds(home, "run", waters(home, 0, 1), "--direct", *OPTIONS) for _ in range(3))
+        start = statistics.median(seconds(home, "--help") for _ in range(5))
+    each = (many - one) / MOLECULES
+    results = {
+        "direct_seconds": direct,
+        "batch_seconds": each,
+        "per_stage": (each - direct) / STAGES,
+        "help_seconds": start,
+    }
+    save("overhead", {key: round(value, 2) for key, value in results.items()})

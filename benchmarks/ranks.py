@@ -1,4 +1,4 @@
-"""Many ranks against one: `ranks.py [budget] [counts] [efficiency]`. It needs the `mpi` and `scalapack` extras."""
+"""Many ranks against one: `ranks.py [many_aos] [many_ri_functions] [counts] [efficiency]`."""
 
 from __future__ import annotations
 
@@ -33,17 +33,21 @@ def large_basis(molecules: int = 40) -> Prepared:
     return setup(chain, "fast", basis="cc-pVTZ", ri_basis="def2-SVP-RIFIT", exchange="ri", grid_level=1, **SMALL)
 
 
-def budget() -> dict[str, Any]:
+def _within_budget(prepared: Prepared, megabytes: int) -> dict[str, Any]:
     """Six ranks, none of which has room for the matrices, against one."""
-    results: dict[str, Any] = {}
-    for prepared, megabytes in ((large_basis(), 450), (large_ri_set(24), 800)):
-        own = results[prepared.formula] = {"budget_mb": megabytes, "six": {}, "one": {}}
-        for name, resources in (("six", {"ranks": 6, "threads": 1, "memory": megabytes}), ("one", {})):
-            for stage in STAGES:
-                own[name][stage] = figures(run(prepared, stage, **resources))
-                print(prepared.formula, name, stage, own[name][stage], flush=True)
-        discard(prepared, STAGES)
+    results: dict[str, Any] = {"budget_mb": megabytes}
+    for name, resources in (("six", {"ranks": 6, "threads": 1, "memory": megabytes}), ("one", {})):
+        results[name] = {stage: figures(run(prepared, stage, **resources)) for stage in STAGES}
+    discard(prepared, STAGES)
     return results
+
+
+def many_aos() -> dict[str, Any]:
+    return _within_budget(large_basis(), 450)
+
+
+def many_ri_functions() -> dict[str, Any]:
+    return _within_budget(large_ri_set(24), 800)
 
 
 def _counted(prepared: Prepared, stage: str, ranks: int) -> dict[str, Any]:
@@ -96,7 +100,7 @@ def efficiency() -> dict[str, Any]:
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (budget, counts, efficiency)}
+    parts = {part.__name__: part for part in (many_aos, many_ri_functions, counts, efficiency)}
     for name in sys.argv[1:] or parts:
         result = parts[name]()
         save("ranks", load("ranks") | {name: result})

@@ -1,0 +1,131 @@
+"""A screening study through the daemon: `screening.py FOLDER [COUNT]`. FOLDER becomes its AiiDA home.
+
+The list has small molecules, ions, radicals and five bad rows. On the way the daemon is restarted and a job is killed.
+Then the runs are copied until there are 3,000, to time `lowgw results`.
+"""
+
+from __future__ import annotations
+
+import csv
+import json
+import os
+import subprocess
+import sys
+import time
+from itertools import product
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import psutil
+from harness import save
+from rdkit import Chem, rdBase
+
+from aiida_lowgw.engine.direct import find_program
+
+BAD = ("C1CC", "C(C)(C)(C)(C)C", "[Na+].[Cl-]", "not a molecule", "")
+ATOMS, ENDS = ("C", "N", "O", "S"), ("", "F", "Cl", "[NH3+]", "[O-]", "[CH2]", "[O]", "C", "N", "O", "=C", "=O", "#N")
+STORED = (750, 1500, 3000)
+COPY = """
+import sys
+from aiida import orm
+from aiida.common import LinkType
+from aiida.manage import get_manager
+from aiida_lowgw.results.queries import runs
+found = [run for run in runs() if run.document]
+with get_manager().get_profile_storage().transaction():
+    for k in range(int(sys.argv[1]) - len(found)):
+        source = found[k % len(found)].node
+        copy = orm.WorkChainNode(process_type=source.process_type)
+        copy.base.attributes.set_many({"process_state": "finished", "exit_status": 0})
+        result = source.outputs.output_parameters.clone().store()
+        result.base.links.add_incoming(copy.store(), LinkType.RETURN, "output_parameters")
+"""
+
+
+def molecules(count: int) -> list[str]:
+    """The smallest chains with some end groups, shuffled."""
+    chains = ["".join(atoms) for length in (1, 2) for atoms in product(ATOMS, repeat=length)]
+    with rdBase.BlockLogs():
+        parsed = [
+            Chem.MolFromSmiles(f"{start}{chain}{end}") for start in ("", "F", "C") for chain in chains for end in ENDS
+        ]
+    sizes = {Chem.MolToSmiles(one): Chem.AddHs(one).GetNumAtoms() + 2 * one.GetNumAtoms() for one in parsed if one}
+    return np.random.default_rng(0).permutation(sorted(sizes, key=lambda text: (sizes[text], text))[:count]).tolist()
+
+
+def call(program: str, *arguments: Any) -> str:
+    return subprocess.run(
+        [str(find_program(program)), *map(str, arguments)], check=True, stdout=subprocess.PIPE, text=True
+    ).stdout
+
+
+def timed(*arguments: Any) -> float:
+    start = time.perf_counter()
+    call("lowgw", *arguments)
+    return round(time.perf_counter() - start, 2)
+
+
+def processes(word: str) -> list[psutil.Process]:
+    """Those of this AiiDA home."""
+    found = [p for p in psutil.process_iter(["cmdline", "environ"]) if word in (p.info["cmdline"] or ())]
+    return [p for p in found if (p.info["environ"] or {}).get("AIIDA_PATH") == os.environ["AIIDA_PATH"]]
+
+
+def follow(pk: int, count: int) -> list[tuple[float, int, float]]:
+    """At each look: the time, the runs that are done, and the processor time of the daemon's worker so far."""
+    looks, faults, earlier = [], ["restart", "kill"], 0.0
+    while True:
+        time.sleep(20)
+        study = json.loads(call("lowgw", "results", "show", pk, "--json"))
+        worker = sum(sum(process.cpu_times()[:2]) for process in processes("worker"))
+        looks.append((time.monotonic(), len(study["runs"]), earlier + worker))
+        print(looks[-1], faults, flush=True)
+        if not study["pending"]:
+            return looks
+        if faults[:1] == ["restart"] and len(study["runs"]) > 0.4 * count:
+            call("verdi", "daemon", faults.pop(0))
+            earlier += worker
+        elif faults == ["kill"] and (engines := processes("input.json")):
+            getattr(engines[0], faults.pop(0))()
+
+
+def per_molecule(looks: list[tuple[float, int, float]]) -> dict[str, float]:
+    (start, first, before), (end, last, after) = looks[0], looks[-1]
+    return {
+        "seconds": round((end - start) / (last - first), 2),
+        "daemon_seconds": round((after - before) / (last - first), 2),
+    }
+
+
+if __name__ == "__main__":
+    home, count = Path(sys.argv[1]).resolve(), int(sys.argv[2]) if sys.argv[2:] else 300
+    home.mkdir(parents=True)
+    os.environ["AIIDA_PATH"] = str(home)
+    with (home / "list.csv").open("w", newline="") as file:
+        csv.writer(file).writerows(
+            [("name", "smiles"), *((f"m{k}", text) for k, text in enumerate((*molecules(count), *BAD)))]
+        )
+    pk = int(call("lowgw", "batch", home / "list.csv", "--protocol", "fast", "--clean", "--submit"))
+    looks = follow(pk, count)
+    time.sleep(20)
+    call("verdi", "daemon", "stop")
+    study, third = json.loads(call("lowgw", "results", "show", pk, "--json")), len(looks) // 3
+    results: dict[str, Any] = {
+        "runs": len(study["runs"]),
+        "ions": sum(bool(run["settings"]["charge"]) for run in study["runs"]),
+        "radicals": sum(bool(run["settings"]["spin"]) for run in study["runs"]),
+        "with_level_warnings": sum(any("MO" in text for text in run["warnings"]) for run in study["runs"]),
+        "failed": {one["name"]: one["message"].replace(str(home), "") for one in study["failed"]},
+        "first_third": per_molecule(looks[:third]),
+        "last_third": per_molecule(looks[-third - 1 : -1]),
+    }
+    save("screening", results)
+    (home / "copy_runs.py").write_text(COPY)
+    for stored in STORED:
+        call("verdi", "run", home / "copy_runs.py", stored)
+        results[f"{stored} runs"] = {
+            "list": timed("results", "list"),
+            "export": timed("results", "export", home / "all.csv"),
+        }
+        save("screening", results)
