@@ -16,7 +16,7 @@ from ase.build import molecule as ase_molecule
 from threadpoolctl import threadpool_info
 
 from aiida_lowgw.engine.direct import launch
-from aiida_lowgw.engine.job import INPUT, OUTPUT, PARENTS, Job
+from aiida_lowgw.engine.job import INPUT, OUTPUT, Job, parents_of
 from aiida_lowgw.engine.plan import Model, matrix_product_rate
 from aiida_lowgw.engine.runtime.machine import available_cores
 from aiida_lowgw.engine.runtime.resources import Resources
@@ -99,7 +99,10 @@ def is_done(prepared: Prepared, stage: str) -> bool:
 
 def run(prepared: Prepared, stage: str, fresh: bool = True, **resources: Any) -> dict[str, Any]:
     """A stage's report, beside the cost model's prediction. Earlier stages run only if missing."""
-    folder, parents = folder_of(prepared, stage), {p: folder_of(prepared, p) for p in PARENTS[stage]}
+    folder, parents = (
+        folder_of(prepared, stage),
+        {p: folder_of(prepared, p) for p in parents_of(stage, prepared.settings)},
+    )
     if fresh or not is_done(prepared, stage):
         for parent in parents:
             if not is_done(prepared, parent):
@@ -139,7 +142,7 @@ def figures(report: dict[str, Any]) -> dict[str, Any]:
         "threads",
     )
     frontier = {
-        level["label"].lower(): level["evgw0"] or level["g0w0"]
+        level["label"].lower(): level.get("evgw") or level["evgw0"] or level["g0w0"]
         for level in report.get("levels", [])
         if len(level["label"]) == 4
     }

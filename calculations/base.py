@@ -10,7 +10,8 @@ from aiida.common import CalcInfo, CodeInfo
 from aiida.common.folders import Folder
 from aiida.engine import CalcJob
 
-from aiida_lowgw.engine.job import INPUT, ORBITALS, OUTPUT, PARENTS, RESULTS_VERSION
+from aiida_lowgw.engine.job import INPUT, ORBITALS, OUTPUT, RESULTS_VERSION, parents_of
+from aiida_lowgw.engine.settings import Settings
 
 from .nodes import prepare_inputs, validate_inputs
 from .schedulers import granted, launcher_environment
@@ -85,7 +86,7 @@ class StageCalculation(CalcJob):
             (390, "ERROR_CRASHED", "The engine crashed."),
             (400, "ERROR_OUT_OF_WALLTIME", "The stage ran out of wall time; its progress is saved."),
             (410, "ERROR_SCF_NOT_CONVERGED", "The SCF did not converge."),
-            (411, "ERROR_NOT_CONVERGED", "The quasiparticle equation, evGW0 or the relaxation did not converge."),
+            (411, "ERROR_NOT_CONVERGED", "A root search, a loop, the BSE or the relaxation did not converge."),
             (420, "ERROR_OUT_OF_MEMORY", "The machine ran out of memory."),
             (421, "ERROR_OVER_BUDGET", "The memory budget is too small for this stage."),
             (430, "ERROR_DISK_FULL", "The disk is full."),
@@ -96,13 +97,16 @@ class StageCalculation(CalcJob):
     def validate(cls, inputs: Any, port: Any) -> str | None:
         from aiida.engine.processes.calcjobs.calcjob import validate_calc_job
 
-        for stage in PARENTS.get(cls.STAGE, ()):
+        if fault := validate_inputs(inputs, port):
+            return fault
+        settings = Settings.parse(inputs["settings"].get_dict() if "settings" in inputs else {})
+        for stage in parents_of(cls.STAGE, settings) if cls.STAGE else ():
             folder = inputs.get("parents", {}).get(stage)
             if folder is None:
                 return f"The {cls.STAGE} stage needs parents.{stage}: the remote_folder of the {stage} stage."
             if "code" in inputs and folder.computer.uuid != inputs["code"].computer.uuid:
                 return f"parents.{stage} is on {folder.computer.label}. All stages must run on one computer."
-        return validate_inputs(inputs, port) or validate_calc_job(inputs, port)
+        return validate_calc_job(inputs, port)
 
     def prepare_for_submission(self, folder: Folder) -> CalcInfo:
         options, computer = self.node.get_options(), self.node.computer

@@ -33,6 +33,24 @@ class Evgw0Calculation(StageCalculation):
     STAGE = "evgw0"
 
 
+class EvgwCalculation(StageCalculation):
+    """The evGW loop, in which W follows the energies too."""
+
+    STAGE = "evgw"
+
+
+class CoreCalculation(StageCalculation):
+    """The 1s levels, with W at real frequencies."""
+
+    STAGE = "core"
+
+
+class BseCalculation(StageCalculation):
+    """Optical excitations from the Bethe-Salpeter equation."""
+
+    STAGE = "bse"
+
+
 class RelaxCalculation(StageCalculation):
     """Relaxes the hydrogens, or all atoms, with the functional and D3."""
 

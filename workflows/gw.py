@@ -1,4 +1,4 @@
-"""`lowgw.gw`: G0W0 or evGW0 for one structure."""
+"""`lowgw.gw`: all stages for one structure."""
 
 from __future__ import annotations
 
@@ -17,7 +17,7 @@ from aiida_lowgw.calculations.nodes import (
     validate_inputs,
 )
 from aiida_lowgw.engine.errors import StageFileError
-from aiida_lowgw.engine.job import PARENTS, stages_of
+from aiida_lowgw.engine.job import PARENTS, parents_of, stages_of
 from aiida_lowgw.engine.settings import Settings
 from aiida_lowgw.systems.lists import name_of
 
@@ -52,7 +52,7 @@ def _find_stage(inputs: Mapping[str, Any], structure: Any, stage: str, done: Map
         return None, None
     (code, options), settings = stage_inputs(inputs, stage), inputs["relax" if stage == "relax" else "settings"]
     job = prepare_nodes(structure, settings.get_dict(), inputs.get("basis_files", {})).job(stage)
-    parents = {parent: done[parent].outputs.remote_folder for parent in PARENTS[stage]}
+    parents = {parent: done[parent].outputs.remote_folder for parent in parents_of(stage, job.settings)}
     return reuse.find_stage(job, code.computer, parents, None if policy == "always" else options)
 
 
@@ -64,8 +64,10 @@ def reusable_stages(inputs: Mapping[str, Any]) -> dict[str, orm.Dict]:
         if not (found := _find_stage(inputs, structure, "relax", done)[0]):
             return {}
         done["relax"], structure = found, found.outputs.output_structure
-    for stage in stages_of(Settings.parse(inputs["settings"].get_dict())):
-        if done.keys() >= set(PARENTS[stage]) and (found := _find_stage(inputs, structure, stage, done)[0]):
+    for stage in stages_of(settings := Settings.parse(inputs["settings"].get_dict())):
+        if done.keys() >= set(parents_of(stage, settings)) and (
+            found := _find_stage(inputs, structure, stage, done)[0]
+        ):
             done[stage] = found
     return {stage: node.outputs.output_parameters for stage, node in done.items()}
 
@@ -159,6 +161,9 @@ class GwWorkChain(RevivingWorkChain):
     def _settings(self, stage: str) -> orm.Dict:
         return self.inputs.relax if stage == "relax" else self.inputs.settings
 
+    def _parents(self, stage: str) -> tuple[str, ...]:
+        return parents_of(stage, Settings.parse(self.inputs.settings.get_dict()))
+
     def _prepare(self, stage: str) -> Any:
         return prepare_nodes(self.ctx.structure, self._settings(stage).get_dict(), self.inputs.get("basis_files", {}))
 
@@ -167,7 +172,9 @@ class GwWorkChain(RevivingWorkChain):
         if "relax" in self.inputs and "relax" not in done:
             return ["relax"]
         stages = stages_of(Settings.parse(self.inputs.settings.get_dict()))
-        return [stage for stage in stages if stage not in done and all(parent in done for parent in PARENTS[stage])]
+        return [
+            stage for stage in stages if stage not in done and all(parent in done for parent in self._parents(stage))
+        ]
 
     def has_stages_left(self) -> bool:
         return bool(self._ready())
@@ -177,7 +184,7 @@ class GwWorkChain(RevivingWorkChain):
         for stage in self._ready():
             found, attempt = _find_stage(self.inputs, self.ctx.structure, stage, self.ctx.done)
             code, options = stage_inputs(self.inputs, stage)
-            parents = {parent: self.ctx.done[parent].outputs.remote_folder for parent in PARENTS[stage]}
+            parents = {parent: self.ctx.done[parent].outputs.remote_folder for parent in self._parents(stage)}
             if found:
                 self._accept(stage, found, f"taken from an earlier run (job {found.pk})")
                 continue
@@ -227,7 +234,7 @@ class GwWorkChain(RevivingWorkChain):
         """Have an earlier stage whose file is lost run again, with all that was built on it."""
         lost = {
             parent
-            for parent in PARENTS[stage]
+            for parent in self._parents(stage)
             if self.ctx.done[parent].outputs.remote_folder.get_remote_path() in message
         }
         self.ctx.losses = self.ctx.get("losses", 0) + 1
@@ -237,7 +244,7 @@ class GwWorkChain(RevivingWorkChain):
             self.ctx.done[parent].outputs.remote_folder.base.extras.set(GONE, True)
             self.report(f"{parent}: its file is gone or damaged, so it runs again")
         for later in list(self.ctx.done):
-            if later in lost or lost & set(PARENTS[later]):
+            if later in lost or lost & set(self._parents(later)):
                 lost.add(later)
                 del self.ctx.done[later]
         return True

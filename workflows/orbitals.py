@@ -7,6 +7,7 @@ import re
 import tempfile
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import dataclass
 from pathlib import Path, PurePosixPath
 
 import numpy as np
@@ -20,10 +21,11 @@ from aiida_lowgw.engine.errors import InputError, LowgwError
 from aiida_lowgw.engine.job import file_name
 from aiida_lowgw.engine.linalg.algebra import Algebra
 from aiida_lowgw.engine.result import Result
+from aiida_lowgw.engine.runtime.arrays import Array
 from aiida_lowgw.engine.runtime.resources import Resources
 from aiida_lowgw.engine.runtime.storage import StageFile
 from aiida_lowgw.engine.runtime.team import Team
-from aiida_lowgw.engine.system import System
+from aiida_lowgw.engine.system import HARTREE, System
 from aiida_lowgw.results.export import replacing
 from aiida_lowgw.results.queries import stage_jobs
 
@@ -57,28 +59,59 @@ def _orbital(level: str, occupied: Sequence[int], orbitals: int, result: Result)
     return spin, index
 
 
+@dataclass(frozen=True)
+class _Orbitals:
+    coefficients: Array
+    energies: Array
+    occupations: Array
+    spin: int = 0
+
+
+def _levels(file: StageFile, result: Result, level: str | None) -> list[_Orbitals]:
+    channels, energies = read_channels(file, Algebra(Team(Resources()), 1)), quasiparticle_energies(file, result.levels)
+    chosen = dict.fromkeys(range(len(channels)), np.arange(energies.shape[1]))
+    if level:
+        spin, index = _orbital(level, [channel.occupied for channel in channels], energies.shape[1], result)
+        chosen = {spin: np.array([index])}
+    return [
+        _Orbitals(
+            channels[s].coefficients[:, own], energies[s, own], channels[s].occupation * (own < channels[s].occupied), s
+        )
+        for s, own in chosen.items()
+    ]
+
+
+def _transition_orbitals(run: orm.WorkChainNode, result: Result, state: int, side: str | None) -> list[_Orbitals]:
+    """Their weight stands for the occupation, and the energy is ∓ half the excitation's for hole and electron."""
+    if not 1 <= state <= len(result.excitations):
+        raise InputError(
+            f"The run has {len(result.excitations)} excitations, and no number {state}. Run it with --bse N."
+        )
+    with stage_file(stage_jobs(run)["bse"]) as file:
+        weights, orbitals = file["weights"][state - 1], file["transition_orbitals"][state - 1]
+    half = np.full(len(weights), result.excitations[state - 1].energy / HARTREE / 2)
+    both = {"electron": _Orbitals(orbitals[1], half, weights), "hole": _Orbitals(orbitals[0], -half, weights)}
+    return [both[side]] if side else [both["electron"], both["hole"]]
+
+
 def write_orbitals(path: Path, run: orm.WorkChainNode, result: Result, level: str | None) -> None:
     """A cube file holds one orbital, by default the HOMO. A Molden file holds that `level`, by default all."""
+    is_cube = path.suffix.lower() != ".molden"
+    excitation = re.fullmatch(r"[st](\d{1,6})[ :_]*(hole|electron)?", (level or "").strip().lower())
     with stage_file(stage_jobs(run)["dft"]) as file:
         mol = build_mole(System(**json.loads(file["system"].tobytes()), ri_basis={}))
-        channels, energies = (
-            read_channels(file, Algebra(Team(Resources()), 1)),
-            quasiparticle_energies(file, result.levels),
-        )
-    chosen = _orbital(level or "HOMO", [channel.occupied for channel in channels], energies.shape[1], result)
-    if path.suffix.lower() == ".molden" and max(map(mol.bas_angular, range(mol.nbas))) > MOLDEN_L:
+        if excitation:
+            sets = _transition_orbitals(run, result, int(excitation[1]), excitation[2])
+        else:
+            sets = _levels(file, result, level or ("HOMO" if is_cube else None))
+    if not is_cube and max(map(mol.bas_angular, range(mol.nbas))) > MOLDEN_L:
         raise InputError("The Molden format has no h functions, which this basis has. Write a .cube file.")
     with replacing(path) as partial:
-        if path.suffix.lower() != ".molden":
-            coefficients = channels[chosen[0]].coefficients[:, chosen[1]]
-            cubegen.orbital(mol, str(partial), coefficients, resolution=CUBE_STEP, margin=CUBE_MARGIN)
+        if is_cube:
+            cubegen.orbital(mol, str(partial), sets[0].coefficients[:, 0], resolution=CUBE_STEP, margin=CUBE_MARGIN)
             return
         with partial.open("w") as text:
             molden.header(mol, text)
-            for spin, channel in enumerate(channels):
-                kept = (
-                    np.arange(energies.shape[1]) if level is None else np.array([chosen[1]] * (spin == chosen[0]), int)
-                )
-                occupations = channel.occupation * (kept < channel.occupied)
-                values = {"spin": ("Alpha", "Beta")[spin], "ene": energies[spin, kept], "occ": occupations}
-                molden.orbital_coeff(mol, text, channel.coefficients[:, kept], **values)
+            for one in sets:
+                values = {"spin": ("Alpha", "Beta")[one.spin], "ene": one.energies, "occ": one.occupations}
+                molden.orbital_coeff(mol, text, one.coefficients, **values)

@@ -30,7 +30,9 @@ def settings_from_protocol(protocol: str | None = None, overrides: Mapping[str, 
             f"There is no protocol {name!r}.{suggestion(name, protocols())} Known: {', '.join(protocols())}."
         )
     defaults = dict(protocols()[name])
-    if str(overrides.get("basis", defaults["basis"])).lower() != defaults["basis"].lower():
+    if str(overrides.get("basis", defaults["basis"])).lower() != str(defaults["basis"]).lower() and not defaults.get(
+        "core"
+    ):
         del defaults["ri_basis"]
     return Settings.parse(defaults | overrides | {"protocol": name})
 

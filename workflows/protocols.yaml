@@ -1,4 +1,4 @@
-# Each protocol gives defaults for the settings of engine/settings.py. All start from PBE.
+# Each protocol gives defaults for the settings of engine/settings.py. All but `core` start from PBE.
 fast:
   basis: def2-SVP
   ri_basis: def2-SVP-RIFIT
@@ -24,3 +24,10 @@ phosphorene:
   ri_basis: aug-cc-pVDZ-RIFIT
   points: 14
   evgw0: true
+core:
+  basis: {default: cc-pCVTZ, H: cc-pVTZ, He: cc-pVTZ}
+  ri_basis: auto  # no RIFIT set has functions for the core
+  xc: 0.45*hf+0.55*pbe,pbe
+  cutoff: .inf
+  points: 24
+  core: all

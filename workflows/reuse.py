@@ -46,7 +46,8 @@ def find_stage(
 
 
 def run_key(prepared: Prepared, relaxation: Prepared | None) -> str:
-    parts = [prepared.job().fingerprint(stages_of(prepared.settings)[-1])]
+    job, stages = prepared.job(), stages_of(prepared.settings)
+    parts = [job.fingerprint(stage) for stage in stages[stages.index("self_energy") :]]
     return "+".join(parts + ([relaxation.job().fingerprint("relax")] if relaxation else []))
 
 
@@ -65,7 +66,7 @@ def find_run(key: str, structure: orm.StructureData, record: Mapping[str, Any] |
     )
 
 
-def clean(calculations: Iterable[orm.ProcessNode], keep: tuple[str, ...] = ("dft",)) -> int:
+def clean(calculations: Iterable[orm.ProcessNode], keep: tuple[str, ...] = ("dft", "bse")) -> int:
     """Remove the folders of ended stages. Orbitals are small and dear, and so stay by default."""
     folders: dict[int | None, list[orm.RemoteData]] = {}
     for node in calculations:

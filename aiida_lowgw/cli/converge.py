@@ -23,7 +23,13 @@ from .run import prepare_file
     metavar="NAME=A,B,C",
     help="Scan these values instead of searching; repeat it for every combination.",
 )
-@click.option("--tolerance", type=float, default=0.01, metavar="EV", help="For HOMO and LUMO. Default: 0.01.")
+@click.option(
+    "--tolerance",
+    type=float,
+    default=0.01,
+    metavar="EV",
+    help="For HOMO and LUMO, and with --bse and --core for the first excitation and the core levels. Default: 0.01.",
+)
 @calculation_options(LAUNCH, STUDY)
 def converge(request: Request, structure: str, over: str, values: tuple[str, ...], tolerance: float) -> None:
     """Tighten settings until HOMO and LUMO no longer move."""

@@ -23,7 +23,7 @@ PHYSICS = (
     click.option(
         "--protocol",
         metavar="NAME",
-        help="Defaults for all below: fast, balanced (the default), stringent, paper or phosphorene.",
+        help="Defaults for all below: fast, balanced (the default), stringent, paper, phosphorene or core.",
     ),
     click.option("--basis", metavar="NAME", help="A name, a file, or one per element: O=def2-TZVP,default=def2-SVP."),
     click.option("--ri-basis", metavar="NAME", help="Likewise, or auto to generate one. Default: the basis's own."),
@@ -45,9 +45,14 @@ PHYSICS = (
     click.option(
         "--levels",
         metavar="O,V",
-        help="Occupied and unoccupied levels per spin, or all. Default: 5,5, or 80,80 with --evgw0.",
+        help="Occupied and unoccupied levels per spin, or all. Default: 5,5, or 80,80 with a loop or --bse.",
     ),
     click.option("--evgw0/--no-evgw0", default=None, help="Iterate the levels' energies in G."),
+    click.option("--evgw", is_flag=True, default=None, help="Iterate the levels' energies in G and in W."),
+    click.option("--core", metavar="all|C,O", help="Add the 1s levels of these elements, for XPS."),
+    click.option("--bse", type=int, metavar="N", help="Add the N lowest optical excitations of a closed shell."),
+    click.option("--bse-spin", metavar="singlet|triplet", help="Of those excitations. Default: singlet."),
+    click.option("--tda", is_flag=True, default=None, help="Solve the BSE in the Tamm-Dancoff approximation."),
     click.option(
         "--algorithm",
         metavar="NAME",

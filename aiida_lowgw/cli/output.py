@@ -49,6 +49,8 @@ def print_document(document: Mapping[str, Any], as_json: bool) -> None:
         click.echo("\n" + "\n".join(tables.study_notes(document)))
     else:
         print_table(tables.levels_table(document))
+        for table in tables.spectroscopy_tables(document):
+            print_table(table)
         lines = tables.settings_line(document["settings"]), tables.mean_field_line(document)
         click.echo("\n" + "\n".join(filter(None, (*lines, tables.frontier_line(document)))))
     for warning in document.get("warnings", ()) if as_json or "study" not in document else ():

@@ -25,7 +25,19 @@ Nodes = list[Any]
 Runs = list[Any]
 Texts = tuple[str, ...]
 FILE = click.Path(dir_okay=False, path_type=Path)
-LISTED = ("name", "formula", "homo", "lumo", "gap", "settings", "ionization_potential", "electron_affinity", "warnings")
+LISTED = (
+    "name",
+    "formula",
+    "homo",
+    "lumo",
+    "gap",
+    "settings",
+    "ionization_potential",
+    "electron_affinity",
+    "warnings",
+    "core_levels",
+    "excitations",
+)
 LISTED_SETTINGS = ("method", "xc", "basis", "ri_basis", "cutoff", "points", "continuation")
 
 
@@ -165,7 +177,12 @@ def export(runs: Runs, studies: Nodes, file: Path, per_level: bool) -> None:
 @results.command()
 @click.argument("file", type=FILE)
 @click.argument("identifier", metavar="ID")
-@click.option("--level", metavar="NAME", help="As in HOMO, LUMO+1 or 'HOMO beta'. Default: all; for a cube, the HOMO.")
+@click.option(
+    "--level",
+    metavar="NAME",
+    help="As in HOMO, LUMO+1 or 'HOMO beta'; or the transition orbitals of an excitation, as in S1, T2, 'S1 hole' "
+    "or 'S1 electron'. Default: all; for a cube, the HOMO.",
+)
 def orbitals(file: Path, identifier: str, level: str | None) -> None:
     """Write a run's orbitals to a .molden file, with their quasiparticle energies, or one of them to a .cube file."""
     if file.suffix.lower() not in (".molden", ".cube"):
@@ -185,18 +202,20 @@ def orbitals(file: Path, identifier: str, level: str | None) -> None:
 @click.option(
     "--width", type=float, default=spectra.WIDTH, metavar="EV", help="Of each line, at half height. Default: 0.3."
 )
-def spectrum(file: Path, identifier: str, width: float) -> None:
+@click.option("--absorption", is_flag=True, help="Write the optical spectrum of a run with --bse instead.")
+def spectrum(file: Path, identifier: str, width: float, absorption: bool) -> None:
     """Write a run's density of states to a .csv, .png, .svg or .pdf file. Its occupied part is the photoemission."""
-    is_table = file.suffix.lower() == ".csv" or not plot_format(file)
-    energies, curves = spectra.density_of_states(_load_run(identifier)[1], width)
+    is_table, result = file.suffix.lower() == ".csv" or not plot_format(file), _load_run(identifier)[1]
+    energies, curves = (spectra.absorption if absorption else spectra.density_of_states)(result, width)
     if is_table:
+        header = ["energy_eV", *(["strength_per_eV"] if absorption else ["occupied_per_eV", "unoccupied_per_eV"])]
         rows = ([energy, *values] for energy, values in zip(energies.tolist(), curves.tolist(), strict=True))
         with replacing(file) as partial:
-            partial.write_text(to_csv(["energy_eV", "occupied_per_eV", "unoccupied_per_eV"], rows), newline="")
+            partial.write_text(to_csv(header, rows), newline="")
     else:
-        from ..results.plots import density_plot, save_figure
+        from ..results.plots import absorption_plot, density_plot, save_figure
 
-        save_figure(density_plot(energies, curves), file)
+        save_figure(absorption_plot(result, energies, curves) if absorption else density_plot(energies, curves), file)
     say(f"Wrote {file}.")
 
 

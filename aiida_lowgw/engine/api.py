@@ -10,6 +10,7 @@ from pyscf import gto
 from pyscf.data.elements import _std_symbol_without_ghost
 
 from .basis import sets as basis_sets
+from .basis.core_shells import check_methods
 from .basis.files import read_files
 from .basis.orbitals import quasiparticle_energies
 from .direct import run_stages, scratch_folder
@@ -48,7 +49,7 @@ def run_gw(
     scratch: str | Path | None = None,
     **settings: Any,
 ) -> Result:
-    """G0W0, or evGW0, on a converged RHF, RKS, UHF or UKS calculation, which is left unchanged.
+    """G0W0, and what `settings` add to it, on a converged RHF, RKS, UHF or UKS calculation, which is left unchanged.
 
     `settings` are named as the command line's options: ri_basis, cutoff, points, continuation,
     levels, evgw0, algorithm and so on. Large arrays go to a temporary folder within `scratch`.
@@ -56,6 +57,7 @@ def run_gw(
     for key in set(settings) & set(FROM_MEAN_FIELD):
         raise InputError(f"run_gw takes no {key!r}: the mean field decides that. Set it on `mf`, or use lowgw run.")
     chosen = Settings.parse(settings)
+    chosen = chosen.replace(evgw0=False) if chosen.evgw else chosen
     resources = Resources.parse({"ranks": ranks, "threads": threads, "memory": memory})
     occupations, mol, files = adopted.occupations_of(mf), mf.mol, read_files(chosen)
     (atoms, basis, warnings), names = adopted.basis_of(mf), adopted.basis_names(mol)
@@ -79,6 +81,7 @@ def run_gw(
         ri_basis=ri.basis,
         ecp={mol.atom_symbol(a): Ecp(electrons=n, terms=()) for a in atoms if (n := mol.atom_nelec_core(a))},
     )
+    check_methods(system, chosen)
     job = Job(stage="dft", system=system, settings=chosen, resources=resources)
     resolved = chosen.as_json() | {"ri_basis": ri.names, "levels": list(chosen.window)}
     elements = [mol.atom_pure_symbol(atom) for atom in range(mol.natm) if not gto.is_ghost_atom(mol.atom_symbol(atom))]

@@ -34,6 +34,9 @@ PARENTS: dict[str, tuple[str, ...]] = {
     "screening": ("dft", "integrals"),
     "self_energy": ("dft", "integrals", "screening"),
     "evgw0": ("self_energy",),
+    "evgw": ("dft", "integrals", "screening", "self_energy"),
+    "core": ("dft", "integrals", "screening"),
+    "bse": ("dft", "integrals", "screening", "self_energy"),
     "relax": (),
     "check": (),
 }
@@ -48,17 +51,24 @@ _SETTINGS_KEYS = {
     "integrals": {"cutoff", "filter"},
     "screening": {"points", "algorithm"},
     "self_energy": {"continuation"},
+    "bse": {"bse", "bse_spin", "tda"},
 }
 _MEAN_FIELD_KEYS = {"broken_symmetry", "stability", "relativity"}
 _LATER_KEYS = {
-    "dft": {*_MEAN_FIELD_KEYS, "orbitals"},
+    "dft": {*_MEAN_FIELD_KEYS, "orbitals", "core"},
     "relax": {*_MEAN_FIELD_KEYS, "free_atoms"},
     "screening": {"separable_ratio", "subspace", "frozen_core"},
 }
 
 
 def stages_of(settings: Settings) -> tuple[str, ...]:
-    return ("dft", "integrals", "screening", "self_energy") + ("evgw0",) * settings.evgw0
+    later = settings.loop, "core" if settings.core else None, "bse" if settings.bse else None
+    return ("dft", "integrals", "screening", "self_energy", *filter(None, later))
+
+
+def parents_of(stage: str, settings: Settings) -> tuple[str, ...]:
+    """The BSE also needs the loop, if there is one."""
+    return (*PARENTS[stage], settings.loop) if stage == "bse" and settings.loop else PARENTS[stage]
 
 
 def last_words(output: str) -> str:
@@ -103,7 +113,7 @@ class Job(Frozen):
             self.system.model_dump(include=_SYSTEM_KEYS.get(stage, set())),
             self.settings.model_dump(include=_SETTINGS_KEYS.get(stage, set())),
             {"dft": self.exchange_window, "self_energy": self.settings.window}.get(stage),
-            [self.fingerprint(parent) for parent in PARENTS[stage]],
+            [self.fingerprint(parent) for parent in parents_of(stage, self.settings)],
         ]
         # Settings that came later count only if they are changed, so that earlier files keep their fingerprints.
         inputs += self.settings.model_dump(include=_LATER_KEYS.get(stage, set()), exclude_defaults=True).items()

@@ -15,6 +15,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from .errors import InputError
+from .excitations.cost import BseCost
 from .integrals import cost as integrals
 from .integrals.sizes import Sizes
 from .integrals.tiling import Pattern
@@ -73,6 +74,9 @@ class Model:
             "screening": self.screening.cost,
             "self_energy": self_energy.cost,
             "evgw0": self_energy.loop_cost,
+            "evgw": lambda: self_energy.evgw_cost(self.screening),
+            "core": self_energy.core_cost,
+            "bse": lambda: BseCost(self.sizes, self.algorithm).cost(),
         }
         return {stage: costs[stage]() for stage in stages_of(self.job.settings)}
 

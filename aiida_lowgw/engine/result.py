@@ -8,7 +8,7 @@ from typing import Annotated, Any, Literal
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, PrivateAttr
 
-from .settings import DEFAULT_LEVELS
+from .settings import DEFAULT_LEVELS, EVGW0_LEVELS
 
 Stability = Literal["tested", "screened", "untested"]
 UNRELIABLE = 0.1  # eV
@@ -40,14 +40,18 @@ class Level(BaseModel):
     z: float
     solutions: list[Solution]
     evgw0: float | None = None
+    evgw: float | None = None
     error: float
     """An estimate of the grid and continuation error of `g0w0`."""
     warning: str | None = None
     """What is doubtful about this level, in a word or two."""
+    element: str | None = None
+    atoms: list[int] | None = None
+    """Of a level that `core` asked for: those on which it lies, counted from 1."""
 
     @property
     def energy(self) -> float:
-        return self.g0w0 if self.evgw0 is None else self.evgw0
+        return next(value for value in (self.evgw, self.evgw0, self.g0w0) if value is not None)
 
     @property
     def ambiguous(self) -> bool:
@@ -61,6 +65,30 @@ class Level(BaseModel):
 
     def name(self, spins: int) -> str:
         return self.label + (f" {'αβ'[self.spin]}" if spins > 1 else "")
+
+
+class CoreLevel(BaseModel):
+    """The 1s levels of atoms that are equivalent, or so alike that they share their orbitals."""
+
+    element: str
+    atoms: list[int]
+    spin: int
+    binding_energy: float
+    """The mean of theirs, without the `relativistic_shift`."""
+    relativistic_shift: float
+    """What to add for an experiment; 0 with X2C, which has it already."""
+
+
+class Transition(BaseModel):
+    occupied: str
+    unoccupied: str
+    weight: float
+
+
+class Excitation(BaseModel):
+    energy: float
+    oscillator_strength: float
+    transitions: list[Transition]
 
 
 class Result(BaseModel):
@@ -83,6 +111,8 @@ class Result(BaseModel):
     s_squared: float | None = None
     stability: Stability = "untested"
     levels: list[Level]
+    core_levels: list[CoreLevel] = []
+    excitations: list[Excitation] = []
     settings: dict[str, Any]
     timings: dict[str, float]
     peak_memory_mb: float
@@ -146,11 +176,41 @@ def hill_formula(elements: Iterable[str]) -> str:
     return "".join(element + (str(counts[element]) if counts[element] > 1 else "") for element in order)
 
 
+def _with_core(levels: Sequence[Level], report: Mapping[str, Any]) -> list[Level]:
+    """A core level replaces the window's own, but a HOMO keeps its label."""
+    merged = {(level.spin, level.index): level for level in levels}
+    for level in (Level(**fields) for fields in report["levels"]):
+        if (before := merged.get((level.spin, level.index))) and before.label == "HOMO":
+            level.label = before.label
+        merged[level.spin, level.index] = level
+    return [merged[key] for key in sorted(merged)]
+
+
+def _core_levels(levels: Sequence[Level], shifts: Mapping[str, float]) -> list[CoreLevel]:
+    groups: dict[tuple[str, tuple[int, ...], int], list[float]] = {}
+    for level in levels:
+        if level.element and level.atoms:
+            groups.setdefault((level.element, tuple(level.atoms), level.spin), []).append(level.energy)
+    return [
+        CoreLevel(
+            element=element,
+            atoms=list(atoms),
+            spin=spin,
+            binding_energy=-sum(own) / len(own),
+            relativistic_shift=shifts[element],
+        )
+        for (element, atoms, spin), own in groups.items()
+    ]
+
+
 def assemble(
     formula: str, settings: Mapping[str, Any], warnings: Sequence[str], reports: Mapping[str, Mapping[str, Any]]
 ) -> Result:
     """Join the reports of the stages. `settings` are resolved but for what the stages decide."""
-    levels = [Level(**level) for level in reports.get("evgw0", reports["self_energy"])["levels"]]
+    levels = [
+        Level(**level) for level in (reports.get("evgw") or reports.get("evgw0") or reports["self_energy"])["levels"]
+    ]
+    levels = _with_core(levels, reports["core"]) if "core" in reports else levels
     homo, lumo = frontier_levels(levels)
     highest = max((level for level in levels if level.occupied), key=lambda level: level.energy)
     lowest = min((level for level in levels if not level.occupied), key=lambda level: level.energy)
@@ -158,7 +218,7 @@ def assemble(
     spins = reports["self_energy"]["spins"]
     for level in levels:
         level.warning = ", ".join(level.doubts) or None
-    is_default = tuple(settings["levels"]) == DEFAULT_LEVELS
+    is_default = tuple(settings["levels"]) == (EVGW0_LEVELS if settings.get("bse") else DEFAULT_LEVELS)
     warnings += level_warnings(levels_at_the_gap(levels) if is_default else levels, spins)
     for quantity, extreme, frontier in (("ionization potential", highest, homo), ("electron affinity", lowest, lumo)):
         if abs(extreme.energy - frontier.energy) > REORDERED:
@@ -168,7 +228,7 @@ def assemble(
             "The highest occupied level is unbound. An anion needs diffuse functions (def2-SVPD, aug-cc-pVDZ), "
             "and often a hybrid --xc."
         )
-    hidden = {"levels", "spectra", "warnings", "seconds", "chi0_seconds"}
+    hidden = {"levels", "excitations", "spectra", "warnings", "seconds", "chi0_seconds"}
     return Result(
         formula=formula,
         homo=homo.energy,
@@ -178,6 +238,8 @@ def assemble(
         gap=lowest.energy - highest.energy,
         **{key: reports["dft"][key] for key in ("total_energy", "s_squared", "stability") if key in reports["dft"]},
         levels=levels,
+        core_levels=_core_levels(levels, reports.get("core", {}).get("relativistic_shifts", {})),
+        excitations=reports.get("bse", {}).get("excitations", []),
         settings={
             **settings,
             "algorithm": reports["screening"]["algorithm"],

@@ -41,6 +41,12 @@ class Settings(Validated):
     continuation: Literal["w", "pade"] = "w"
     levels: tuple[Count, Count] | None = None
     evgw0: bool = False
+    evgw: bool = False
+    core: str | None = None
+    """Elements, separated by commas, or "all"."""
+    bse: int = Field(0, ge=0, le=200, description="give the number of excitations, up to 200")
+    bse_spin: Literal["singlet", "triplet"] = "singlet"
+    tda: bool = False
     algorithm: Algorithm = "auto"
     separable_ratio: float = Field(2.0, ge=1, le=8, description="give 1 to 8 points per RI function")
     subspace: float | None = Field(None, ge=0, le=0.1, description="give a threshold from 0 to 0.1, such as 0.001")
@@ -56,7 +62,7 @@ class Settings(Validated):
     scf_cycles: int = Field(60, ge=1)
     evgw0_cycles: int = Field(60, ge=1)
 
-    @field_validator("xc", "continuation", "algorithm", "exchange", "relativity", mode="before")
+    @field_validator("xc", "continuation", "algorithm", "exchange", "relativity", "bse_spin", mode="before")
     @classmethod
     def _any_case(cls, value: Any) -> Any:
         return value.strip().lower() if isinstance(value, str) else value
@@ -73,6 +79,15 @@ class Settings(Validated):
             raise ValueError("give at least one occupied and one unoccupied level, as in 1,1")
         return value
 
+    @field_validator("core", mode="before")
+    @classmethod
+    def _elements(cls, value: Any) -> Any:
+        words = value.replace(",", " ").split() if isinstance(value, str) else value
+        if not isinstance(words, list | tuple):
+            return value
+        names = sorted({str(word).capitalize() for word in words})
+        return "all" if "All" in names else None if names in ([], ["None"]) else ",".join(names)
+
     @field_validator("subspace")
     @classmethod
     def _not_with_sparse(cls, value: float | None, info: ValidationInfo) -> float | None:
@@ -87,7 +102,12 @@ class Settings(Validated):
     @property
     def window(self) -> tuple[int, int]:
         """The numbers of occupied and unoccupied levels asked for."""
-        return self.levels or (EVGW0_LEVELS if self.evgw0 else DEFAULT_LEVELS)
+        return self.levels or (EVGW0_LEVELS if self.loop or self.bse else DEFAULT_LEVELS)
+
+    @property
+    def loop(self) -> str | None:
+        """The stage that makes the energies self-consistent, if any."""
+        return "evgw" if self.evgw else "evgw0" if self.evgw0 else None
 
     @property
     def cutoff_bohr(self) -> float:

@@ -17,7 +17,7 @@ from typing import Any
 
 from .. import __version__
 from .errors import DiskFullError, OutOfMemoryError
-from .job import INPUT, PARENTS, Job
+from .job import INPUT, Job, parents_of
 from .runtime.log import log
 from .runtime.machine import usable_cores
 from .runtime.storage import PARTIAL, StageFile
@@ -30,10 +30,13 @@ MODULES = {  # imported on demand: only the first needs PySCF, which takes a sec
     "screening": "screening.stage",
     "self_energy": "self_energy.stage",
     "evgw0": "self_energy.evgw0",
+    "evgw": "self_energy.evgw",
+    "core": "self_energy.core",
+    "bse": "excitations.stage",
     "relax": "mean_field.relax",
     "check": "check",
 }
-SAVED_PROGRESS = (f"*{PARTIAL}", "scf.h5", "geometry.h5")
+SAVED_PROGRESS = (f"*{PARTIAL}", "scf.h5", "geometry.h5", "loop.h5")
 CLOCK = "clock.json"  # written when an attempt starts
 
 Stage = Callable[[Job, Team, Path], StageFile]
@@ -97,7 +100,7 @@ def run_stage(job: Job, folder: Path, comm: Any = None, stage: Stage | None = No
     )
     try:
         earlier = team.broadcast(_take_over(job, team, folder) if team.rank == 0 else 0.0)
-        for parent in PARENTS[job.stage]:
+        for parent in parents_of(job.stage, job.settings):
             job.parent(parent).verify(team)
         with team.working():
             file = stage(job, team, folder)

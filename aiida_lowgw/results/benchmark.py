@@ -36,7 +36,7 @@ def statistics(rows: Sequence[Mapping[str, Any]]) -> dict[str, Any] | None:
 def _row(name: str, kind: str, level: Level, reference: float) -> dict[str, Any]:
     """`value` is what a user is given. References may hold another root, so the nearest one is given beside it."""
     excluded = kind == "homo" and name in PAPER_EXCLUSIONS
-    has_choice = (level.ambiguous or excluded) and len(level.solutions) > 1 and level.evgw0 is None
+    has_choice = (level.ambiguous or excluded) and len(level.solutions) > 1 and level.energy == level.g0w0
     roots = [root.energy for root in level.solutions] if has_choice else [level.energy]
     return {
         "name": name,

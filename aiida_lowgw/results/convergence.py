@@ -7,7 +7,7 @@ only if one step along each axis, and two steps along all axes at once, stay wit
 from __future__ import annotations
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from itertools import product
 from typing import Any
@@ -15,6 +15,7 @@ from typing import Any
 import numpy as np
 
 from ..engine.result import Result
+from .filters import derived
 from .members import Member
 
 Rungs = tuple[int, ...]
@@ -30,8 +31,23 @@ class Outcome:
     confirmation: Rungs | None = None
 
 
+def watched(result: Result) -> list[float]:
+    """What must converge: HOMO and LUMO, and the first excitation and the core levels if the run has them."""
+    core = [level.energy for level in result.levels if level.atoms]
+    return [result.homo, result.lumo, *(one.energy for one in result.excitations[:1]), *core]
+
+
+def _watched_names(results: Iterable[Result | None]) -> str:
+    first = next(filter(None, results), None)
+    further = ["the first excitation"] * bool(first and first.excitations) + ["the core levels"] * bool(
+        first and first.core_levels
+    )
+    *names, last = "HOMO", "LUMO", *further
+    return f"{', '.join(names)} and {last}"
+
+
 def distance(a: Result, b: Result) -> float:
-    return max(abs(a.homo - b.homo), abs(a.lumo - b.lumo))
+    return max(abs(first - second) for first, second in zip(watched(a), watched(b), strict=True))
 
 
 class Search:
@@ -122,9 +138,10 @@ class Search:
     def summary(self) -> dict[str, Any]:
         outcome = self.outcome()
         settings, errors = self.variant(outcome.best or ()), dict(outcome.errors)
+        names = _watched_names(result for _, result in self._runs)
         limit = f"the tolerance of {1e3 * self.tolerance:g} meV"
         if outcome.reached:
-            message = f"HOMO and LUMO are within {limit}, confirmed by a tighter run." if self.ladders else ""
+            message = f"{names} are within {limit}, confirmed by a tighter run." if self.ladders else ""
         else:
             open_axes = [axis for axis, error in errors.items() if error is None or error > self.tolerance]
             message = (
@@ -134,10 +151,7 @@ class Search:
         series = [result for variant in self._basis_variants(outcome) if (result := self._result(variant))]
         extrapolation, converged = extrapolate(series) if len(series) > 1 else None, outcome.reached
         if extrapolation:
-            left = [
-                max(abs(result.homo - extrapolation["homo"]), abs(result.lumo - extrapolation["lumo"]))
-                for result in series
-            ]
+            left = [float(np.abs(np.subtract(watched(result), extrapolation["watched"])).max()) for result in series]
             k = next((k for k in range(len(left)) if max(left[k:]) <= self.tolerance), len(left) - 1)
             errors["basis"] = left[k]
             settings |= {key: series[k].settings[key] for key in ("basis", "ri_basis")}
@@ -165,6 +179,7 @@ class Search:
                     "homo": result.homo,
                     "lumo": result.lumo,
                     "gap": result.gap,
+                    **derived(result.model_dump(include={"gap", "excitations", "core_levels"})),
                     "functions": result.details["dft"]["functions"],
                 }
                 for variant, result in self._runs
@@ -182,7 +197,7 @@ def extrapolate(series: Sequence[Result]) -> dict[str, Any]:
     """The limit from the two largest bases, linear in 1/ζ³; its uncertainty is the difference from
     a line in 1/N_AO. Sets with no ζ have that line alone, and the whole step as uncertainty."""
     pair = series[-2:]
-    energies = np.array([[result.homo, result.lumo] for result in pair])
+    energies = np.array([watched(result) for result in pair])
     zetas = [_zeta(result.settings["basis"]) for result in pair]
 
     def intercept(x: Sequence[float]) -> np.ndarray:
@@ -193,12 +208,13 @@ def extrapolate(series: Sequence[Result]) -> dict[str, Any]:
         method, limit, other = "1/zeta^3", intercept([zetas[0] ** -3.0, zetas[1] ** -3.0]), by_size
     else:
         method, limit, other = "1/functions", by_size, energies[1]
-    (homo, lumo), (homo_error, lumo_error) = limit.tolist(), np.abs(limit - other).tolist()
+    (homo, lumo), (homo_error, lumo_error) = limit[:2].tolist(), np.abs(limit - other)[:2].tolist()
     return {
         "method": method,
         "homo": homo,
         "lumo": lumo,
         "gap": lumo - homo,
+        "watched": limit.tolist(),
         "homo_error": homo_error,
         "lumo_error": lumo_error,
     }

@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import Any
 
 from ..engine.errors import InputError
+from .filters import derived
 
 ENERGIES = ("homo", "lumo", "ionization_potential", "electron_affinity", "gap")
 SETTINGS = (
@@ -27,12 +28,12 @@ SETTINGS = (
     "charge",
     "spin",
 )
-LEVEL_ENERGIES = ("ks", "sigma_x", "vxc", "g0w0", "evgw0", "error")
+LEVEL_ENERGIES = ("ks", "sigma_x", "vxc", "g0w0", "evgw0", "error", "evgw")
 LEVEL_COLUMNS = {"label": "level", "index": "index", "spin": "spin_channel", "occupied": "occupied", "z": "z"}
 LATER_COLUMNS = {
     **{key: key for key in ("relativity", "broken_symmetry", "s_squared", "stability")},
     "total_energy": "total_energy_eV",
-    **{key: key for key in ("subspace", "frozen_core")},
+    **{key: key for key in ("subspace", "frozen_core", "evgw", "core", "bse", "bse_spin", "tda")},
 }
 FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 _NUMBER = re.compile(r"-\d+\.?\d*(?:[eE][-+]?\d+)?")
@@ -74,9 +75,18 @@ def _cell(value: Any) -> Any:
     )
 
 
+def _spectroscopy(run: Mapping[str, Any]) -> dict[str, Any]:
+    return {key + "_eV" * ("strength" not in key): value for key, value in derived(run).items() if value is not None}
+
+
 def _run_columns(run: Mapping[str, Any]) -> dict[str, Any]:
     later = {column: (run["settings"] | dict(run)).get(key) for key, column in LATER_COLUMNS.items()}
-    return {f"{key}_eV": run[key] for key in ENERGIES} | {"warnings": " ".join(run["warnings"])} | later
+    return (
+        {f"{key}_eV": run[key] for key in ENERGIES}
+        | {"warnings": " ".join(run["warnings"])}
+        | later
+        | _spectroscopy(run)
+    )
 
 
 def _level_columns(level: Mapping[str, Any]) -> dict[str, Any]:

@@ -13,11 +13,24 @@ from ..engine.errors import InputError, suggestion
 from ..engine.settings import Settings
 
 NUMBERS = ("homo", "lumo", "ionization_potential", "electron_affinity", "gap", "total_energy", "s_squared")
+DERIVED = ("first_excitation", "first_oscillator_strength", "exciton_binding")
+CORE_COLUMN = re.compile(r"[A-Z][a-z]?_1s")
 RESULTS = (*NUMBERS, "name", "title", "formula", "stability")
 COMPARISONS = {"<=": operator.le, ">=": operator.ge, "<": operator.lt, ">": operator.gt}
 SAME = 5e-4  # `=` on a result holds to the digits that tables show
 
 Document = Mapping[str, Any]
+
+
+def derived(run: Document) -> dict[str, float | None]:
+    """Single numbers from a run's lists: of its first excitation, and the lowest 1s binding energy of each element."""
+    values: dict[str, float | None] = dict.fromkeys(DERIVED)
+    for first in run.get("excitations", [])[:1]:
+        numbers = first["energy"], first["oscillator_strength"], run["gap"] - first["energy"]
+        values |= dict(zip(DERIVED, numbers, strict=True))
+    for level in sorted(run.get("core_levels", []), key=lambda level: -level["binding_energy"]):
+        values[f"{level['element']}_1s"] = level["binding_energy"]
+    return values
 
 
 def _number(value: Any) -> float | None:
@@ -46,7 +59,7 @@ class Condition:
         if not (match := re.fullmatch(r"\s*([^<>=]+?)\s*(<=|>=|<|>|==?)\s*(.*?)\s*", text, re.DOTALL)):
             raise InputError(f"--where {text} has no value. Write it as in points=20, or in quotes as in 'gap<7'.")
         name, sign, value = match[1], match[2].replace("==", "="), match[3]
-        if (plain := name.lower().replace("-", "_")) in (*RESULTS, *Settings.model_fields):
+        if (plain := name.lower().replace("-", "_")) in (*RESULTS, *DERIVED, *Settings.model_fields):
             name = plain
         if (sign != "=" or name in NUMBERS) and _number(value) is None:
             raise InputError(f"--where {text} compares with {value!r}, which is no number. Give energies in eV.")
@@ -56,7 +69,7 @@ class Condition:
 
     def check(self, runs: Iterable[Document]) -> None:
         if self.name not in (
-            known := {*RESULTS, *Settings.model_fields, *(key for run in runs for key in run["fields"])}
+            known := {*RESULTS, *DERIVED, *Settings.model_fields, *(key for run in runs for key in run["fields"])}
         ):
             raise InputError(f"There is no setting, result or column {self.name!r}.{suggestion(self.name, known)}")
 
@@ -64,10 +77,11 @@ class Condition:
         scope = (
             run if self.name in RESULTS else run["settings"] if self.name in Settings.model_fields else run["fields"]
         )
-        value = scope.get(self.name)
+        is_derived = self.name in DERIVED or (CORE_COLUMN.fullmatch(self.name) and self.name not in scope)
+        value = (derived(run) if is_derived else scope).get(self.name)
         if self.sign != "=":
             return (number := _number(value)) is not None and COMPARISONS[self.sign](number, float(self.value))
-        if self.name in NUMBERS:
+        if self.name in NUMBERS or (is_derived and _number(self.value) is not None):
             return value is not None and abs(value - float(self.value)) <= SAME
         if self.name == "formula" and _composition(self.value) == _composition(str(value)):
             return True

@@ -127,6 +127,18 @@ def density_plot(energies: Any, curves: Any) -> Figure:
 
 
 @matplotlib.rc_context(STYLE)
+def absorption_plot(result: Result, energies: Any, curves: Any) -> Figure:
+    """Of `spectra.absorption`. Ticks mark all excitations, the dark ones too."""
+    figure, (axes,) = _figure(1, size=(3.8, 2.7))
+    axes.fill_between(energies, curves[:, 0], color="C0", alpha=0.7, linewidth=0)
+    axes.plot(
+        [one.energy for one in result.excitations], np.zeros(len(result.excitations)), "|", color="k", clip_on=False
+    )
+    axes.set(xlabel="Photon energy (eV)", ylabel="Oscillator strength (1/eV)", ylim=(0, None))
+    return figure
+
+
+@matplotlib.rc_context(STYLE)
 def self_energy(level: Level, curves: Any) -> Figure:
     figure, (left, right) = _figure(2, size=(2.7, 2.3))
     omega, sigma, spectrum = curves

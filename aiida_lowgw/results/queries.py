@@ -21,7 +21,13 @@ MEMBERS = "lowgw_members"  # the extra of a study with the members that it has p
 FINISHED, FAILURES = "lowgw_finished", "lowgw_failures"  # the extras of a lane: each member's run, or its message
 RESULT = {"label": "output_parameters"}
 AT_ONCE = 900  # values in one query; SQLite has a limit
-LATER_SETTINGS = {"subspace": 0.0, "frozen_core": False}  # as the results of version 0.1.0 had them
+LATER_SETTINGS = {
+    "subspace": 0.0,
+    "frozen_core": False,
+    "evgw": False,
+    "core": None,
+    "bse": 0,
+}  # as the results of version 0.1.0 had them
 
 Document = dict[str, Any]
 
@@ -66,7 +72,9 @@ def load(identifier: str) -> orm.WorkChainNode:
 
 
 def _run_document(stored: Document, uuid: str) -> Document:
-    result: Document = stored | {"uuid": uuid, "fields": dict(stored.get("fields", ()))}
+    result: Document = (
+        {"core_levels": [], "excitations": []} | stored | {"uuid": uuid, "fields": dict(stored.get("fields", ()))}
+    )
     result["settings"] = LATER_SETTINGS | result["settings"]
     if "total_energy" not in result:  # version 0.1.0 kept it among the details, and had no X2C
         result |= {"total_energy": result["details"]["dft"]["total_energy"], "s_squared": None, "stability": "untested"}

@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 
 from ..engine.result import Result, method_name
 from . import plots, queries, tables
-from .spectra import density_of_states
+from .spectra import absorption, density_of_states
 
 ALL_LEVELS_UP_TO = 8  # runs; with more, only HOMO and LUMO get a plot, or the page takes minutes
 PLOTS_UP_TO = 40
@@ -44,6 +44,8 @@ def methods(runs: Sequence[Mapping[str, Any]]) -> str:
     frozen = " Runs marked so left the core out of the correlation." * any(
         run["settings"]["frozen_core"] for run in runs
     )
+    further = " Residues of core levels took W at real frequencies." * any(run["core_levels"] for run in runs)
+    further += " Excitations are from the BSE with a static W." * any(run["excitations"] for run in runs)
     thresholds = sorted({run["settings"]["subspace"] for run in runs} - {0})
     subspace = f" W was kept in the static subspace above {' or '.join(map(str, thresholds))}." * bool(thresholds)
     return (
@@ -52,7 +54,7 @@ def methods(runs: Sequence[Mapping[str, Any]]) -> str:
         f"The resolution of the identity used {listed('ri_basis')} and the Coulomb metric truncated at "
         f"{listed('cutoff')} Å; the minimax grids had {listed('points')} points. "
         f"The self-energy at real frequency came from {continued}, and the quasiparticle equation was solved for all "
-        f"roots with Z ≥ 0.1.{relativity}{frozen}{subspace} Software: {', '.join(sorted(versions))}."
+        f"roots with Z ≥ 0.1.{relativity}{frozen}{subspace}{further} Software: {', '.join(sorted(versions))}."
     )
 
 
@@ -67,8 +69,14 @@ def _run_section(stored: queries.Run, count: int) -> dict[str, Any]:
         "table": tables.levels_table(run),
         "diagram": _image(plots.run_diagram(run)) if plotted else None,
         "density": _image(plots.density_plot(*density_of_states(result))) if count <= ALL_LEVELS_UP_TO else None,
+        "further": tables.spectroscopy_tables(run),
+        "absorption": _image(plots.absorption_plot(result, *absorption(result)))
+        if result.excitations and plotted
+        else None,
         "spectra": [
-            (level.name(spins), _image(plots.self_energy(level, spectra[level.spin, level.index]))) for level in plotted
+            (level.name(spins), _image(plots.self_energy(level, spectra[level.spin, level.index])))
+            for level in plotted
+            if not level.atoms
         ],
     }
 

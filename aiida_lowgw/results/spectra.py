@@ -1,4 +1,4 @@
-"""The density of states and the photoemission spectrum of a run, from its quasiparticle energies."""
+"""The density of states, which holds the photoemission spectrum, and the absorption spectrum of a run."""
 
 from __future__ import annotations
 
@@ -28,3 +28,11 @@ def density_of_states(result: Result, width: float = WIDTH) -> tuple[Array, Arra
     states = 2 / len({level.spin for level in result.levels})
     weights = np.array([[level.occupied, not level.occupied] for level in result.levels]) * states
     return broadened(np.array([level.energy for level in result.levels]), weights, width)
+
+
+def absorption(result: Result, width: float = WIDTH) -> tuple[Array, Array]:
+    """Photon energies in eV, and the oscillator strength per eV as [energy, 1]."""
+    if not result.excitations:
+        raise InputError("The run has no excitations. Run it with --bse N.")
+    lines = np.array([[one.energy, one.oscillator_strength] for one in result.excitations])
+    return broadened(lines[:, 0], lines[:, 1:], width)

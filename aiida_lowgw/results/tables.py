@@ -9,6 +9,7 @@ from typing import Any
 
 from ..engine.result import Level, Result, method_name
 from .benchmark import LEVELS
+from .filters import derived
 from .members import describe
 from .sheets import METHODS
 
@@ -25,6 +26,7 @@ SETTING_NAMES = {
     "subspace": "Subspace threshold",
 }
 _NUMBER = re.compile(r"(?:-?\d+\.?\d*(?: ± .*)?)?")
+NANOMETRE_EV = 1239.841984  # a photon's wavelength times its energy
 MARK_NOTE = "! A warning bears on the HOMO or the LUMO. lowgw results show ID prints it."
 _ABOUT_THE_GAP = re.compile("changed the order|is unbound|almost no gap|lies lower|is too wide|is too small")
 
@@ -76,14 +78,14 @@ def frontier_line(run: Document) -> str:
 
 def levels_table(run: Document) -> Table:
     levels = Result(**run).levels
-    spins, iterated = len({level.spin for level in levels}), run["settings"]["evgw0"]
+    spins, iterated = len({level.spin for level in levels}), method_name(run["settings"]) != "G0W0"
     rows = [
         [
             level.name(spins),
             *map(number, (level.ks, level.sigma_x, level.vxc, level.g0w0)),
             number(level.z, 2),
             number(level.error),
-            *[number(level.evgw0)] * iterated,
+            *[number(level.energy)] * iterated,
             ", ".join(f"{root.energy:.2f} ({root.z:.2f})" for root in level.solutions[1:]),
             ", ".join(level.doubts),
         ]
@@ -91,9 +93,52 @@ def levels_table(run: Document) -> Table:
     ]
     return Table(
         f"Levels of {run['formula']} (eV)",
-        ["Level", "KS", "Σx", "v_xc", "G0W0", "Z", "±", *["evGW0"] * iterated, "Other roots (Z)", "Warning"],
+        [
+            "Level",
+            "KS",
+            "Σx",
+            "v_xc",
+            "G0W0",
+            "Z",
+            "±",
+            *[method_name(run["settings"])] * iterated,
+            "Other roots (Z)",
+            "Warning",
+        ],
         rows,
     )
+
+
+def spectroscopy_tables(run: Document) -> list[Table]:
+    """Of the core levels and the excitations, as far as a run has them."""
+    spins = len({level["spin"] for level in run["levels"]})
+    core = [
+        [
+            f"{one['element']} 1s" + f" {'αβ'[one['spin']]}" * (spins > 1),
+            ", ".join(map(str, one["atoms"])),
+            *map(
+                number,
+                (one["binding_energy"], one["relativistic_shift"], one["binding_energy"] + one["relativistic_shift"]),
+            ),
+        ]
+        for one in run["core_levels"]
+    ]
+    optical = [
+        [
+            str(k),
+            number(one["energy"]),
+            number(NANOMETRE_EV / one["energy"], 1),
+            number(one["oscillator_strength"], 4),
+            ", ".join("{occupied} → {unoccupied} ({weight:.2f})".format(**part) for part in one["transitions"][:2]),
+        ]
+        for k, one in enumerate(run["excitations"], 1)
+    ]
+    kind = f"{run['settings'].get('bse_spin', '').capitalize()} excitations{', Tamm-Dancoff' * bool(run['settings'].get('tda'))}"
+    tables = (
+        Table("Core levels (eV)", ["Level", "Atoms", "Binding energy", "Relativistic shift", "Sum"], core),
+        Table(kind, ["State", "eV", "nm", "Strength", "Leading transitions"], optical),
+    )
+    return [table for table in tables if table.rows]
 
 
 def has_doubtful_gap(run: Document) -> bool:
@@ -114,12 +159,24 @@ def runs_table(
             run["formula"],
             *(_text(run["settings"].get(key)) for key in ("charge", "spin")),
             *(number(run.get(key)) for key in ("homo", "lumo", "gap")),
+            number(derived(run)["first_excitation"]),
             marks[k],
             *(method_name(run["settings"]) if key == "method" else _text(run["settings"].get(key)) for key in last),
         ]
         for k, run in enumerate(runs)
     ]
-    header = [*first, "Formula", "Charge", "Spin", "HOMO", "LUMO", "Gap", "!", *(SETTING_NAMES[key] for key in last)]
+    header = [
+        *first,
+        "Formula",
+        "Charge",
+        "Spin",
+        "HOMO",
+        "LUMO",
+        "Gap",
+        "Excitation",
+        "!",
+        *(SETTING_NAMES[key] for key in last),
+    ]
     return Table(title, header, rows, MARK_NOTE * any(marks))
 
 
@@ -145,10 +202,14 @@ def _basis_limit(study: Document) -> Table:
 
 def _convergence(study: Document) -> list[Table]:
     axes = study["axes"]
+    further = {
+        key: key.replace("_", " ") for row in study["table"] for key in row if key.endswith(("_1s", "_excitation"))
+    }
     rows = [
         [
             *(str(row["variant"].get(axis, "")) for axis in axes),
             *(number(row[key], 4) for key in ("homo", "lumo", "gap")),
+            *(number(row.get(key), 4) for key in further),
         ]
         for row in study["table"]
     ]
@@ -157,7 +218,7 @@ def _convergence(study: Document) -> list[Table]:
         for axis, error in sorted(study["errors"].items(), key=lambda item: [*axes, "together"].index(item[0]))
     ]
     return [
-        Table("Runs (eV)", [*(SETTING_NAMES[axis] for axis in axes), "HOMO", "LUMO", "Gap"], rows),
+        Table("Runs (eV)", [*(SETTING_NAMES[axis] for axis in axes), "HOMO", "LUMO", "Gap", *further.values()], rows),
         Table("Error left", ["Setting", "Recommended", "meV"], left),
         _basis_limit(study),
     ]

@@ -43,7 +43,7 @@ REFERENCES = (
         {level: (f"{level.upper()}_Mv2.B_def2-QZVP_auto_firstpeak", 1) for level in ("homo", "lumo")},
     ),
 )
-REFERENCE_SETTINGS = {"xc": "pbe", "basis": "def2-QZVP", "evgw0": False, "relativity": "none"}
+REFERENCE_SETTINGS = {"xc": "pbe", "basis": "def2-QZVP", "evgw0": False, "evgw": False, "relativity": "none"}
 
 
 @dataclass(frozen=True)

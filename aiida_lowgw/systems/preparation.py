@@ -9,6 +9,7 @@ from typing import Any
 from ase.data import atomic_numbers
 
 from ..engine.basis.catalogue import is_name
+from ..engine.basis.core_shells import check_methods
 from ..engine.basis.files import Files
 from ..engine.basis.sets import orbital_basis, ri_basis
 from ..engine.errors import InputError
@@ -97,6 +98,7 @@ def prepare(molecule: Molecule, settings: Settings, files: Files) -> Prepared:
     settings = settings.replace(
         relativity=None if relativity == "none" else relativity, broken_symmetry=settings.broken_symmetry and not spin
     )
+    settings = settings.replace(evgw0=False) if settings.evgw else settings
     system = System(
         kinds=kinds,
         coordinates=(molecule.positions / BOHR).tolist(),
@@ -111,6 +113,7 @@ def prepare(molecule: Molecule, settings: Settings, files: Files) -> Prepared:
             f"The basis has only {system.size(system.basis)} functions for {electrons} electrons. "
             "Choose a larger --basis."
         )
+    check_methods(system, settings)
     used = {
         "basis": orbital.names,
         "ri_basis": ri.names,

@@ -76,6 +76,19 @@ def test_the_scf_follows_an_instability_on_many_ranks(engine, tmp_path):
     assert energies == pytest.approx([level.g0w0 for level in engine(run).levels], abs=1e-4)
 
 
+@pytest.mark.parametrize(("ranks", "groups"), [(2, 1), *(pytest.param(n, 2, marks=pytest.mark.long) for n in (2, 4))])
+def test_evgw_core_levels_and_the_bse_on_many_ranks(tmp_path, ranks, groups):
+    def numbers(count, **variables):
+        (folder := tmp_path / str(count)).mkdir()
+        reports = finish(start(folder, runs, count, **variables), folder)[0]
+        levels = [level["evgw"] or level["g0w0"] for report in reports for level in report.get("levels", ())]
+        return levels + [one["energy"] for report in reports for one in report.get("excitations", ())]
+
+    runs = [case("water-hf", **SMALL | {"core": "O"})]
+    runs += [case("water-hf", algorithm=name, **SMALL | {"evgw": True, "bse": 2}) for name in ("dense", "separable")]
+    assert numbers(ranks, LOWGW_GROUPS=str(groups)) == pytest.approx(numbers(1), abs=2e-4)
+
+
 def test_two_nodes_that_share_no_memory(one_rank, tmp_path):
     """MPICH treats each clique as a node, and talks between them by its network code."""
     probe = "from mpi4py import MPI; assert MPI.COMM_WORLD.Split_type(MPI.COMM_TYPE_SHARED).size == 1"

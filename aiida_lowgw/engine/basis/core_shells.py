@@ -1,12 +1,16 @@
-"""Which electrons of an atom are its core."""
+"""Which electrons of an atom are its core, and which methods a system allows."""
 
 from __future__ import annotations
 
-from ..system import GHOST, System
+from ..errors import InputError
+from ..settings import Settings
+from ..system import GHOST, HARTREE, System
 
 # From which atomic number on so many electrons are frozen. The shell below the valence stays active in groups 1 to 12,
 # and so do the d electrons of the p block: they are near the valence, and screen it.
 CORES = ((81, 68), (55, 46), (49, 36), (37, 28), (31, 18), (13, 10), (5, 2))
+HELIUM = 2
+LIGHT = 137.035999  # its speed, in atomic units
 
 
 def atomic_number(kind: str) -> int:
@@ -14,6 +18,12 @@ def atomic_number(kind: str) -> int:
     from basis_set_exchange import lut  # it is slow to import, and most stages can do without
 
     return 0 if kind.lower().startswith(GHOST) else lut.element_Z_from_sym(kind.rstrip("0123456789@^$-_"))
+
+
+def relativistic_shift(number: int) -> float:
+    """What relativity adds to a 1s binding energy, in eV: Dirac's level for the charge Z − 1, less Schrödinger's."""
+    charge = number - 1
+    return ((1 - (1 - (charge / LIGHT) ** 2) ** 0.5) * LIGHT**2 - charge**2 / 2) * HARTREE
 
 
 def core_orbitals(system: System) -> int:
@@ -25,3 +35,34 @@ def core_orbitals(system: System) -> int:
 
     of_kind = {kind: electrons(kind) for kind in set(system.kinds)}
     return sum(of_kind[kind] for kind in system.kinds) // 2
+
+
+def core_atoms(system: System, settings: Settings) -> dict[str, list[int]]:
+    """The atoms whose 1s levels --core asks for, by element."""
+    from basis_set_exchange import lut
+
+    atoms: dict[str, list[int]] = {}
+    for atom, kind in enumerate(system.kinds if settings.core else ()):
+        if (number := atomic_number(kind)) > HELIUM and kind not in system.ecp:
+            atoms.setdefault(lut.element_sym_from_Z(number, normalize=True), []).append(atom)
+    wanted = atoms if settings.core in (None, "all") else str(settings.core).split(",")
+    if settings.core and (missing := [element for element in wanted if element not in atoms] or not atoms):
+        what = "atom" if missing is True else " or ".join(missing)
+        raise InputError(
+            f"--core {settings.core} finds no {what} with a 1s core here: that takes an element past He, with no ECP. "
+            f"Choose from: {', '.join(atoms) or 'none; use an all-electron basis, or --core none'}."
+        )
+    return {element: atoms[element] for element in wanted}
+
+
+def check_methods(system: System, settings: Settings) -> None:
+    """Refuse what the core levels and the BSE cannot do, before any work."""
+    if core_atoms(system, settings) and (settings.loop or settings.frozen_core or settings.continuation != "w"):
+        raise InputError(
+            "--core is G0W0 with all electrons and --continuation w. Leave out --evgw0, --evgw, --frozen-core and "
+            "--continuation pade; --protocol core gives a good start."
+        )
+    if settings.bse and (system.electrons[0] != system.electrons[1] or settings.broken_symmetry):
+        raise InputError("The BSE takes closed shells only, and this is an open shell. Leave out --bse.")
+    if not settings.bse and (settings.tda or settings.bse_spin != "singlet"):
+        raise InputError("--tda and --bse-spin belong to the BSE. Add --bse N, with the number of excitations.")

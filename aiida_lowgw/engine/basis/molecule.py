@@ -29,7 +29,8 @@ def _pyscf_ecp(ecp: Ecp) -> list[Any]:
     return [ecp.electrons, [[l, terms] for l, terms in sorted(channels.items())]]
 
 
-def build_mole(system: System) -> gto.Mole:
+def build_mole(system: System, with_ecp: bool = True) -> gto.Mole:
+    """Without the ECPs it serves for integrals over the basis alone."""
     return gto.Mole().build(
         dump_input=False,
         parse_arg=False,
@@ -37,7 +38,7 @@ def build_mole(system: System) -> gto.Mole:
         atom=list(zip(system.kinds, system.coordinates, strict=True)),
         unit="bohr",
         basis={kind: pyscf_shells(shells) for kind, shells in system.basis.items()},
-        ecp={kind: _pyscf_ecp(ecp) for kind, ecp in system.ecp.items()},
+        ecp={kind: _pyscf_ecp(ecp) for kind, ecp in system.ecp.items() if with_ecp},
         charge=system.charge,
-        spin=system.electrons[0] - system.electrons[1],
+        spin=system.electrons[0] - system.electrons[1] if with_ecp else None,
     )

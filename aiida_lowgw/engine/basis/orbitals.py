@@ -43,9 +43,11 @@ def quasiparticle_energies(file: StageFile, levels: Sequence[Level]) -> Array:
     """Of all orbitals of the DFT stage's file, as [spin, orbital]."""
     result = []
     for spin, (energies, count) in enumerate(zip(file["energies"], file["occupied"], strict=True)):
-        own = [level for level in levels if level.spin == spin]
+        own = [level for level in levels if level.spin == spin and (level.label == "HOMO" or not level.atoms)]
         indices, values = np.array([level.index for level in own], int), np.array([level.energy for level in own])
         result.append(shifted(energies, np.arange(len(energies)) < count, indices, values / HARTREE))
+    for level in levels:  # a core level's shift says nothing of the others
+        result[level.spin][level.index] = level.energy / HARTREE
     return np.array(result)
 
 
@@ -70,10 +72,12 @@ class Channel:
 
     @property
     def gap(self) -> float:
-        return float(self.energies[self.occupied] - self.energies[self.occupied - 1])
+        return float(self.energies[self.occupied :].min() - self.energies[: self.occupied].max())
 
     @property
     def midgap(self) -> float:
+        if 0 < self.occupied < len(self.energies):  # quasiparticle energies need not be in order
+            return float(self.energies[: self.occupied].max()) + self.gap / 2
         return float(frontier_energies(self.energies, self.occupied).mean())
 
     def window(self, counts: tuple[int, int]) -> range:

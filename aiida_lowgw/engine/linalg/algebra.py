@@ -57,6 +57,10 @@ class Demand(NamedTuple):
     tasks: int | None = None
     """So many equal tasks are dealt out to the groups; None if any number of groups stays busy."""
 
+    def joined(self, other: Demand) -> Demand:
+        """For two steps that take turns."""
+        return Demand(*map(max, self[:3], other[:3]), self.tasks or other.tasks)  # type: ignore[call-arg]
+
     def per_rank(self, members: int) -> float:
         """The least, in a group of so many ranks."""
         return self.matrices / members + self.own + min(BUFFERS, self.matrices) * (members > 1)

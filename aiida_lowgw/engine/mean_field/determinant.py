@@ -31,14 +31,14 @@ def combine(weights: Sequence[float] | Array, terms: Sequence[list[Matrix]]) -> 
     ]
 
 
-def one_electron_matrix(algebra: Algebra, mol: Any, names: Sequence[str]) -> Matrix:
-    """The sum of some of libcint's symmetric integrals."""
+def one_electron_matrix(algebra: Algebra, mol: Any, names: Sequence[str], axis: int | None = None) -> Matrix:
+    """The sum of some of libcint's symmetric integrals; of a vector, the component along an `axis`."""
     slices, atoms = mol.aoslice_by_atom(), range(algebra.team.rank, mol.natm, algebra.team.size)
 
     def rows(atom: int) -> Piece:
         first, last, start, stop = slices[atom]
         values = np.sum([mol.intor(name, shls_slice=(first, last, first, mol.nbas)) for name in names], axis=0)
-        return Piece(slice(start, stop), slice(start, mol.nao), values)
+        return Piece(slice(start, stop), slice(start, mol.nao), values if axis is None else values[axis])
 
     return mirror(algebra.assemble((mol.nao, mol.nao), rows, atoms, np.ptp(slices[atoms, 2:], axis=1) * mol.nao))
 

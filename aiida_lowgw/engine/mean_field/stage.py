@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from ..basis.orbitals import Channel, check_gap
+from ..integrals.core_orbitals import find_core_orbitals
 from ..job import Job
 from ..linalg.algebra import Algebra
 from ..linalg.matrix import Matrix, column_dots
@@ -64,12 +65,16 @@ def write(
     ]
     warnings = [*meta.get("warnings", ()), *check_gap(channels)]
     for spin, channel in enumerate(channels if method != "ri" else ()):
-        window, c = channel.whole_window(job.exchange_window), channel.coefficients
+        c, windows = channel.coefficients, [channel.whole_window(job.exchange_window)]
+        if job.settings.core and (core := find_core_orbitals(job, algebra, channel)):
+            windows.append(range(core[0].index, core[-1].index + 1))
         if isinstance(exchange, list):
             channel.sigma_x[:] = column_dots(c, exchange[spin] @ c)
         elif exchange:
-            levels = c[:, window.start : window.stop]
-            channel.sigma_x[window] = -exchange.exchange_diagonal(c[:, : channel.occupied], levels)
+            levels = np.unique(np.concatenate(windows))
+            channel.sigma_x[levels] = -exchange.exchange_diagonal(
+                c[:, : channel.occupied], algebra.select(c, None, levels)
+            )
     if functions > orbitals:
         warnings.append(
             f"The basis is nearly linearly dependent: {functions - orbitals} of {functions} directions "

@@ -87,6 +87,8 @@ class Contraction(ABC):
     """The screening stage's, with the `kept_units`."""
     subspace: MatrixStack | None = None
     """The rows Q of the static subspace, if W lives in one."""
+    variant: str = ""
+    """What sets its saved progress apart from that of the same job with other energies."""
     flops: list[float] = field(default_factory=list)
     """This rank's share of the matrix products that were spent on χ⁰."""
 
@@ -97,6 +99,11 @@ class Contraction(ABC):
     @property
     def tensor(self) -> Tensor:
         return self.integrals.tensor
+
+    @property
+    def label(self) -> str:
+        """Saved progress counts only if it has the same."""
+        return self.job.fingerprint() + self.variant
 
     @property
     def size(self) -> int:
@@ -125,8 +132,8 @@ class Contraction(ABC):
         both = multiply(self.subspace.read(self.algebra), factor)
         return lambda rows: product(rows, both.T)
 
-    def static(self) -> Matrix:
-        """The upper triangle of −χ⁰(ω = 0), for every group, before `factor`. A few per cent of error do no harm."""
+    def static(self, roughly: bool) -> Matrix:
+        """The upper triangle of −χ⁰(ω = 0), for every group, before `factor`; `roughly` to a few per cent."""
         raise NotImplementedError
 
     def make_room(self, doubles: float) -> None:  # noqa: B027
@@ -158,9 +165,7 @@ class SpaceTimeContraction(Contraction):
     ) -> Array:
         """point(τ, ε⁻¹ − 1) along a last axis. A group takes one time, for which it needs a `reserve` of doubles."""
         count, path = len(screened.times), self.folder / f"far_{screened.name}.h5"
-        sigma = WorkFile(self.team, path, self.job.fingerprint(), {"sigma": [shape[0] * shape[1]] * count}).units(
-            "sigma"
-        )
+        sigma = WorkFile(self.team, path, self.label, {"sigma": [shape[0] * shape[1]] * count}).units("sigma")
         pending = sigma.pending(self.team)
 
         def save(k: int, w: Matrix) -> None:

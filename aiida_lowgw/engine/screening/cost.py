@@ -84,7 +84,7 @@ class ScreeningCost:
         settings = self.sizes.job.settings
         if settings.subspace is not None:
             return settings.subspace
-        pays = self.sizes.ri_functions >= SUBSPACE_FROM and settings.points >= SUBSPACE_POINTS
+        pays = self.sizes.ri_functions >= SUBSPACE_FROM and settings.points >= SUBSPACE_POINTS and not settings.core
         return THRESHOLD if pays and settings.algorithm != "tensor" and self.algorithm != "sparse" else 0.0
 
     @property

@@ -40,7 +40,8 @@ class Dense(Contraction):
         size = self.size
         return Shelf(self.team, self.folder, self.algebra.share(2 * size * (size + ROWS)) + BUFFERS)
 
-    def _batches(self, channel: Channel) -> Iterator[tuple[Array, Array, Matrix]]:
+    def batches(self, channel: Channel) -> Iterator[tuple[Array, Array, Matrix]]:
+        """This group's transitions: their i, their a and their (ia|P)."""
         split, energies = channel.occupied, channel.energies
 
         def orbitals(pairs: Array) -> tuple[Array, Array]:
@@ -62,7 +63,7 @@ class Dense(Contraction):
         if self._kept is None:
             self._kept = Transitions([], self._shelf())
             for spin, channel in enumerate(self.channels):
-                for i, a, matrix in self._batches(channel):
+                for i, a, matrix in self.batches(channel):
                     self._kept.orbitals.append((spin, i, a))
                     self._kept.rows.append(matrix)
                     del matrix
@@ -93,7 +94,7 @@ class Dense(Contraction):
             self.flops.append(algebra.share(alive * size**2))
         return algebra.complete(total)
 
-    def static(self) -> Matrix:
+    def static(self, roughly: bool) -> Matrix:
         return self.weighted_sum(lambda differences: 2 / differences)
 
     def polarizability(self, times: Array, out: MatrixStack, pending: list[tuple[int, int]]) -> None:

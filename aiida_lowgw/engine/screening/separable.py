@@ -146,12 +146,13 @@ class Separable(SpaceTimeContraction):
 
         return contract
 
-    def static(self) -> Matrix:
-        """2/x = 2 ∫ exp(−xτ) dτ, by the trapezoidal rule in ln τ."""
+    def static(self, roughly: bool) -> Matrix:
+        """2/x = 2 ∫ exp(−xτ) dτ, by the minimax rule, or `roughly` by the trapezoidal one in ln τ."""
         times = np.exp(np.arange(np.log(2 / self.grid.low), np.log(0.3 / self.grid.high), -STATIC_STEP))
+        times, weights = (times, STATIC_STEP * times) if roughly else self.grid.laplace_rule
         contract, count = self._polarizer(), len(self._form.blocks)
         own = self.algebra.across.share(range(count), np.arange(count) + 3.0)
-        total = contract([(time, 2 * STATIC_STEP * time) for time in times], own).astype(float, copy=False)
+        total = contract(list(zip(times, 2 * weights, strict=True)), own).astype(float, copy=False)
         total *= -1.0
         return self.algebra.complete(total)
 

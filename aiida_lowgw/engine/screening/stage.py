@@ -98,9 +98,9 @@ def _grid_warnings(grid: Grid) -> list[str]:
     ] * bool(grid.error > COARSE_GRID)
 
 
-def screen(contraction: Contraction, w: MatrixStack, label: str) -> dict[str, float]:
-    """Complete `w`, and tell what χ⁰ took. Saved progress counts only if it has the same `label`."""
-    layout, label = {"chi0": w.panels.sizes(contraction.grid.points)}, label + contraction.PROGRESS_FORMAT
+def screen(contraction: Contraction, w: MatrixStack) -> dict[str, float]:
+    """Complete `w`, and tell what χ⁰ took."""
+    layout, label = {"chi0": w.panels.sizes(contraction.grid.points)}, contraction.label + contraction.PROGRESS_FORMAT
     chi = MatrixStack(WorkFile(contraction.team, contraction.folder / "chi0.h5", label, layout).units("chi0"), w.panels)
     effort = _polarise(contraction, chi)
     _screen(contraction, chi, w)
@@ -114,14 +114,17 @@ def run(job: Job, team: Team, folder: Path) -> StageFile:
     channels = channels_of(job, algebra)
     grid = Grid(job.settings.points, *transition_range(channels))
     layout = kind.kept_units(job.settings, aux) | ({} if cost.threshold else {"w": aux.panels.sizes(grid.points)})
-    file, label = WorkFile(team, job.path(folder), job.fingerprint(), layout), job.fingerprint() + cost.algorithm
-    contraction, start = kind(algebra, job, integrals, grid, channels, folder, file), time.perf_counter()
+    file = WorkFile(team, job.path(folder), job.fingerprint(), layout)
+    contraction, start = (
+        kind(algebra, job, integrals, grid, channels, folder, file, variant=cost.algorithm),
+        time.perf_counter(),
+    )
     if cost.threshold:
         contraction.subspace = find_subspace(contraction, file, cost.threshold)
         log(f"The static subspace has {contraction.size} of {integrals.size} functions")
-        label += str(contraction.subspace.units.marks().sum())
+        contraction.variant += str(contraction.subspace.units.marks().sum())
     seconds = time.perf_counter() - start
-    effort = screen(contraction, MatrixStack(file.units("w"), w_panels(contraction.subspace, aux)), label)
+    effort = screen(contraction, MatrixStack(file.units("w"), w_panels(contraction.subspace, aux)))
     meta = effort | {
         "algorithm": cost.algorithm,
         "subspace": cost.threshold,

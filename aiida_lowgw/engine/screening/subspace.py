@@ -36,7 +36,7 @@ def _static_response(contraction: Contraction) -> MatrixStack:
     stack = MatrixStack(file.units("static"), panels)
 
     def compute(_: None) -> None:
-        static, factor = contraction.static(), contraction.factor()
+        static, factor = contraction.static(roughly=True), contraction.factor()
         stack.write(contraction.algebra, 0, static if factor is None else congruence(static, factor))
 
     team.run_together(compute, [None] * len(stack.pending(team)))

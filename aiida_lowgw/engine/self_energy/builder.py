@@ -25,13 +25,17 @@ ROWS = 4096  # pairs (n, m) per product with W
 class Builder:
     """Computes the `Elements` of one spin channel, from the rows b_nm = U (nm|P) of levels n and near orbitals m."""
 
-    def __init__(self, contraction: Contraction, spin: int, limit: float) -> None:
-        """Transitions below the energy `limit` are needed for the lowest poles of W."""
-        self._contraction, self._algebra, self._spin = contraction, contraction.algebra, spin
+    def __init__(
+        self, contraction: Contraction, spin: int, limit: float, levels: Array, earlier: Elements | None = None
+    ) -> None:
+        """The `levels` follow each other. Transitions below the energy `limit` are needed for the lowest poles of W.
+
+        In a loop, the `earlier` elements give Σx and the near orbitals.
+        """
+        self._contraction, self._algebra, self._spin, self._earlier = contraction, contraction.algebra, spin, earlier
         self._channel: Channel = contraction.channels[spin]
-        energies, split = self._channel.energies, self._channel.occupied
-        self.levels = np.array(self._channel.whole_window(contraction.job.settings.window))
-        self.sigma_x = self.exchange()
+        energies, split, self.levels = self._channel.energies, self._channel.occupied, levels
+        self.sigma_x = earlier.sigma_x if earlier else self.exchange()
         holes, particles = (np.flatnonzero(side < limit) for side in _distances_across_gap(energies, split))
         holes = holes[holes >= self._channel.frozen]
         i, a = np.nonzero(energies[split + particles] - energies[holes, None] < limit)
@@ -51,24 +55,26 @@ class Builder:
         """Keep the b_nm. Returns the energies and √occupation b_ia of the low transitions."""
         algebra, contraction, channel, size = self._algebra, self._contraction, self._channel, self._contraction.size
         self.near = near = self._near_orbitals()
-        first = self._low[0].min(initial=self.levels[0])
+        first, last = self._low[0].min(initial=self.levels[0]), self._low[0].max(initial=self.levels[-1])
         low, skipped = (self._low[0] - first) * len(near) + self._low[1] - near[0], (self.levels[0] - first) * len(near)
 
         def chosen(batch: range) -> Array:
             """Of two levels, one order is enough."""
             pairs = np.arange(batch.start * len(near), batch.stop * len(near))
             n, m = first + pairs // len(near), near[pairs % len(near)]
-            return pairs[(pairs >= skipped) & ((m >= n) | (m < self.levels[0])) | np.isin(pairs, low)]
+            return pairs[
+                (n >= self.levels[0]) & (n <= self.levels[-1]) & ((m >= n) | (m < self.levels[0])) | np.isin(pairs, low)
+            ]
 
         reserve = algebra.share(size * (size / 2 + 2 * min(ROWS, len(self.levels) * len(near)))) + BUFFERS
         self._shelf, rows = Shelf(algebra.team, contraction.folder, reserve), np.zeros((len(low), size))
         self._pairs: list[Array] = []
-        sides = channel.coefficients[:, first : self.levels[-1] + 1], channel.coefficients[:, near[0] : near[-1] + 1]
+        sides = channel.coefficients[:, first : last + 1], channel.coefficients[:, near[0] : near[-1] + 1]
         for pairs, matrix in OrbitalPairs(algebra, contraction.tensor, *sides, chosen, share=PROJECTED_SHARE):
             matrix = whiten(matrix)
             _, places, own = np.intersect1d(low, pairs, assume_unique=True, return_indices=True)
             rows[places] = algebra.take(matrix, [(own, slice(size))])[0]
-            self._pairs.append(pairs - skipped)
+            self._pairs.append(np.where(pairs - skipped < len(self.levels) * len(near), pairs - skipped, -1))
             self._shelf.append(matrix.astype(contraction.precision, copy=False))
             del matrix
         if len(low):
@@ -87,7 +93,10 @@ class Builder:
     def _near_orbitals(self) -> Array:
         """Those whose poles the levels can reach; or all, if summing the others in space would not pay."""
         contraction, channel, levels, energies = self._contraction, self._channel, self.levels, self._channel.energies
-        if isinstance(contraction, SpaceTimeContraction):
+        if self._earlier:
+            near = self._earlier.near
+            return np.arange(near[0], self._low[1].max(initial=near[-1]) + 1)
+        if isinstance(contraction, SpaceTimeContraction) and contraction.job.stage != "core":
             static = energies[levels] + self.sigma_x - channel.vxc[levels]
             low, high = search_range(energies[levels], static, channel.midgap)
             inside = np.flatnonzero((energies > low.min()) & (energies < high.max()))

@@ -22,6 +22,7 @@ PADE_PARAMETERS = 16
 SPLINE_NODES = 200
 SMOOTH_FROM = 60  # frequencies, from which on the orbitals that none of them crosses are interpolated
 WEAKEST_POLE = 1e-10  # Ha²; it moves no root by more than 0.3 meV
+DEEP, DEEP_ERROR, DEEP_SHARE = (30.0, 100.0), 0.6, 2e-3  # eV from the gap over which an error of so many eV sets in
 PADE_TIKHONOV = 1e-6
 
 
@@ -91,7 +92,16 @@ class ContourDeformation(Continuation):
     def _table(self) -> Array:
         return spline_table(self._integral)
 
-    def _contour(self, level: int, variant: int) -> Contour:
+    def bias(self, energy: float) -> float:
+        """Deep levels need W at real frequencies that no continuation reaches."""
+        depth = float(np.abs(energy - self.elements.frontier).min()) * HARTREE
+        return (
+            super().bias(energy)
+            + max(np.interp(depth, DEEP, [0, DEEP_ERROR]), DEEP_SHARE * (depth - DEEP[1])) / HARTREE
+        )
+
+    def _contour(self, level: int, variant: int, continued: Array | bool = True) -> Contour:
+        """Only the near orbitals that are `continued` get their residues."""
         elements, grid = self.elements, self.grid
         w, residues = elements.w[level], elements.residues[level]
         kept = np.delete(
@@ -104,14 +114,24 @@ class ContourDeformation(Continuation):
         # evGW0 ends at x = 0 for m = n; that is also why η sets in gradually.
         static = fit(np.zeros(len(w))) - residues @ (2 / elements.poles)
         mismatch = -2 * w @ self._integral(0.0) - static
+        fit, mismatch = Thiele(fit.nodes, fit.coefficients * continued), mismatch * continued
+        residues = residues * np.reshape(continued, (-1, 1))
         arrays = {"w": w, "signs": self._signs, "mismatch": mismatch, "residues": residues, "energies": elements.poles}
         return Contour(self._integral.x[1], grid.low, fit, spline=self._table, **arrays)
 
     def sigma(self, level: int, energies: Array, variant: int = 0) -> Sigma:
-        elements, edges, sign, near = self.elements, self.edges(energies), self._signs, energies[self.elements.near]
-        contour, every = self._contours.get((level, variant)) or self._contour(level, variant), np.arange(len(near))
+        contour = self._contours.get((level, variant)) or self._contour(level, variant)
         if not variant:  # evGW0 asks for it in every cycle
             self._contours[level, variant] = contour
+        return self._sigma(contour, level, energies)
+
+    def partial_sigma(self, level: int, continued: Array) -> Sigma:
+        """Σᶜ without the residues of the near orbitals that are not `continued`."""
+        return self._sigma(self._contour(level, 0, continued), level, self.elements.energies)
+
+    def _sigma(self, contour: Contour, level: int, energies: Array) -> Sigma:
+        elements, edges, sign, near = self.elements, self.edges(energies), self._signs, energies[self.elements.near]
+        every = np.arange(len(near))
         times, weights = self.grid.laplace_rule
 
         def evaluate(omega: Array, eta: float) -> Array:

@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+from ..basis.core_shells import core_atoms
 from ..integrals.cost import stored_integrals
 from ..integrals.sizes import Sizes
 from ..linalg.algebra import BUFFERS, Demand
-from ..linalg.cost import TRIANGULAR, Layout, StageCost, Work
+from ..linalg.cost import PROCESS, TRIANGULAR, Layout, StageCost, Work
 from ..linalg.stored import panels_per_band
-from ..screening.cost import least_demand, word_size
+from ..screening.cost import ScreeningCost, least_demand, word_size
 from ..screening.separable import BREAK_EVEN
 from ..separable.factorised import BLOCK, point_count
 from .builder import ROWS
@@ -15,6 +16,8 @@ from .low_poles import TRANSITIONS
 
 FLOPS_PER_LEVEL = {"w": 1.5e9, "pade": 3e8}  # of the continuation and the search for roots
 LOOP_FLOPS_PER_LEVEL, LOOP_FLOPS_PER_PAIR = 4e8, 5e5  # of all cycles of evGW0
+SCREENINGS, REPEATED_SHARE = 5, 0.6  # the new W of evGW, and the part of the screening stage that each repeats
+REAL_AXIS_STEPS = 12  # products with ε for each residue of a core level
 NEAR_PER_OCCUPIED = 1.5  # orbitals within the range in which roots are sought
 EXTRA_ROWS = 10  # occupied orbitals below the levels that have low transitions
 POLES = 50  # of W that are found exactly
@@ -113,3 +116,23 @@ class SelfEnergyCost:
         on, levels = self.loop_layout(), self.levels * self.sizes.spins
         work = on.shared(levels * (LOOP_FLOPS_PER_LEVEL + LOOP_FLOPS_PER_PAIR * self.near), levels)
         return on.cost(work, 2 * self._elements, 0, 0)
+
+    def evgw_cost(self, screening: ScreeningCost) -> StageCost:
+        """Each new W costs as much as the first, but for the fit and the subspace."""
+        first, sigma = screening.cost(), self.cost()
+        on = Layout(self.sizes.job.resources, self.demand().joined(screening.demand()))
+        work = (first.work * REPEATED_SHARE + sigma.work + self.loop_cost().work) * SCREENINGS
+        return on.cost(work, (first.memory + sigma.memory - 2 * PROCESS) / 8, (first.disk + sigma.disk) / 8, 0)
+
+    def core_cost(self) -> StageCost:
+        sizes, on, size = self.sizes, self.layout(), self.sizes.ri_functions
+        levels = sum(map(len, core_atoms(sizes.job.system, sizes.job.settings).values()))
+        occupied, stored = max(sizes.occupied), bool(stored_integrals(sizes))
+        transitions = sum(count * (sizes.functions - count) for count in sizes.occupied) / on.groups
+        work, buffers = sizes.transform(on, 2 * occupied + levels, sizes.functions, stored)
+        work += on.product(levels * sizes.functions / on.groups, size, size, FORM_FLOPS) * sizes.points
+        work += on.product(transitions, size, 4 * levels * occupied) * REAL_AXIS_STEPS
+        doubles = (transitions * size + 2 * size**2) / on.members + buffers
+        return on.cost(
+            work * sizes.spins + on.verified(self._stack) * 2, doubles, max(0.0, doubles - on.room) * on.ranks, 0
+        )

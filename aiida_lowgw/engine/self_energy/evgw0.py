@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -10,6 +12,7 @@ from ..basis.orbitals import frontier_energies, shifted
 from ..errors import ConvergenceError
 from ..grids.minimax import Grid
 from ..job import Job
+from ..result import method_name
 from ..runtime.arrays import Array
 from ..runtime.log import log
 from ..runtime.storage import StageFile, WorkFile
@@ -51,14 +54,14 @@ def next_energy(sigma: Sigma, static: float, energy: float, eta: float, searchin
 
 
 def iterate(
-    team: Team, continuation: Continuation, start: Array, damping: float, cycles: int
+    team: Team, continuation: Continuation, start: Array, damping: float, cycles: int, may_jump: bool
 ) -> tuple[Array | None, list[list[float]]]:
     """The converged energies or None, and per cycle the largest change, the HOMO and the LUMO in eV."""
     elements, current, history = continuation.elements, start, []
     eta, own = broadening(elements), team.share(range(len(start)))
     for cycle in range(cycles):
         energies, new = shifted_energies(elements, current), np.zeros(len(start))
-        searching = cycle < SEARCHING_CYCLES and continuation.HAS_TRUE_POLES
+        searching = may_jump and cycle < SEARCHING_CYCLES and continuation.HAS_TRUE_POLES
         steps = [(continuation.sigma(n, energies), elements.static[n], current[n], eta[n], searching) for n in own]
         new[own] = list(team.map(lambda step: next_energy(*step), steps))
         change = np.abs(team.sum(new) - current).max()
@@ -73,29 +76,44 @@ def iterate(
     return None, history
 
 
-def run(job: Job, team: Team, folder: Path) -> StageFile:
-    file, settings = job.parent("self_energy"), job.settings
-    grid, remaining = Grid(settings.points, *file.meta["transition_range"]), file["g0w0"] / HARTREE
-    converged: dict[tuple[int, int], float] = {}
-    histories = []
+def converge(
+    job: Job, team: Team, continuation: Continuation, start: Array, may_jump: bool = True
+) -> tuple[Array, list[list[float]]]:
+    """The self-consistent energies of one spin for a given W, and their history."""
+    for damping in DAMPINGS:
+        energies, history = iterate(team, continuation, start, damping, job.settings.evgw0_cycles, may_jump)
+        if energies is not None:
+            return energies, history
+    raise ConvergenceError(
+        f"The {method_name(job.settings.as_json())} loop did not converge in {job.settings.evgw0_cycles} cycles, even with stronger damping. "
+        "Use --continuation w, fewer --levels or more --evgw0-cycles."
+    )
+
+
+def from_g0w0(job: Job, team: Team) -> list[tuple[Elements, Array, list[list[float]]]]:
+    """For each spin: the elements of the self-energy stage, their evGW0 energies, and the history."""
+    file, results = job.parent("self_energy"), []
+    grid, remaining = Grid(job.settings.points, *file.meta["transition_range"]), file["g0w0"] / HARTREE
     for spin in range(file.meta["spins"]):
         elements = Elements.read(file, spin)
         start, remaining = np.split(remaining, [len(elements.levels)])
-        continuation = CONTINUATIONS[settings.continuation](grid, elements)
-        for damping in DAMPINGS:
-            energies, history = iterate(team, continuation, start, damping, settings.evgw0_cycles)
-            if energies is not None:
-                break
-        else:
-            raise ConvergenceError(
-                f"The evGW0 loop did not converge in {settings.evgw0_cycles} cycles, even with stronger damping. "
-                "Use --continuation w, fewer --levels or more --evgw0-cycles."
-            )
-        converged |= {
-            (spin, index): energy * HARTREE
-            for index, energy in zip(elements.levels.tolist(), energies.tolist(), strict=True)
-        }
-        histories.append(history)
-    levels = [level | {"evgw0": converged[level["spin"], level["index"]]} for level in file.meta["levels"]]
-    meta = {"levels": levels, "history": histories, "warnings": []}
-    return WorkFile(team, job.path(folder), job.fingerprint(), {}).complete({}, meta)
+        results.append(
+            (elements, *converge(job, team, CONTINUATIONS[job.settings.continuation](grid, elements), start))
+        )
+    return results
+
+
+def write(
+    job: Job, team: Team, folder: Path, elements: Sequence[Elements], energies: Sequence[Array], history: Any
+) -> StageFile:
+    """The levels with the loop's energies, and those of all orbitals for the BSE."""
+    every = np.array([shifted_energies(*pair) for pair in zip(elements, energies, strict=True)])
+    levels = job.parent("self_energy").meta["levels"]
+    levels = [level | {job.stage: every[level["spin"], level["index"]] * HARTREE} for level in levels]
+    meta = {"levels": levels, "history": history, "warnings": []}
+    return WorkFile(team, job.path(folder), job.fingerprint(), {}).complete({"energies": every}, meta)
+
+
+def run(job: Job, team: Team, folder: Path) -> StageFile:
+    elements, energies, histories = zip(*from_g0w0(job, team), strict=True)
+    return write(job, team, folder, elements, energies, histories)

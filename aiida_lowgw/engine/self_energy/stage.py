@@ -19,10 +19,12 @@ from ..runtime.log import log
 from ..runtime.storage import StageFile, WorkFile
 from ..runtime.team import Team
 from ..screening.contraction import Contraction
+from ..screening.cost import ScreeningCost
 from ..screening.stage import Screening
 from .builder import Builder
 from .continuation import CONTINUATIONS
 from .cost import SelfEnergyCost
+from .elements import Elements
 from .g0w0 import solve_level
 from .low_poles import LowTransitions, Poles, transition_limit
 
@@ -41,7 +43,7 @@ def _at_each_frequency(
     shapes = [(len(builder.levels), len(builder.near)) for builder in builders]
     starts = np.cumsum([0, *(n * m for n, m in shapes), low.columns.size])
     path, layout = contraction.folder / "elements.h5", {"w": np.full(grid.points, starts[-1])}
-    saved = WorkFile(team, path, contraction.job.fingerprint(), layout).units("w")
+    saved = WorkFile(team, path, contraction.label, layout).units("w")
 
     def frequency(k: int) -> None:
         w = stack.read(algebra, k)
@@ -60,29 +62,39 @@ def _at_each_frequency(
     return near, low.poles(team, grid, lambda k: saved.read(k, np.empty(low.columns.shape), starts[-2]))
 
 
-def run(job: Job, team: Team, folder: Path) -> StageFile:
-    integrals = Integrals.open(job)
-    screening = Screening.open(job, integrals)
-    cost = SelfEnergyCost(Sizes(job, integrals.tensor.pattern), screening.algorithm, screening.w.panels.shape[0])
-    algebra = Algebra.fitting(team, cost.demand(), "The self-energy")
-    contraction = screening.contraction(job, algebra, integrals, folder)
-    channels = contraction.channels
-    limit = transition_limit(channels) if job.settings.continuation == "w" else 0.0
-    builders = [Builder(contraction, spin, limit) for spin in range(len(channels))]
-
+def self_energy_elements(
+    contraction: Contraction, w: MatrixStack, levels: Sequence[Array], earlier: Sequence[Elements] = ()
+) -> list[Elements]:
+    """What Σᶜ of each spin's `levels` is made of, from ε⁻¹ − 1. `earlier` is as in `Builder`."""
+    limit = transition_limit(contraction.channels) if contraction.job.settings.continuation == "w" else 0.0
+    builders = [Builder(contraction, spin, limit, own, *earlier[spin : spin + 1]) for spin, own in enumerate(levels)]
     low = _transform(contraction, builders, limit)
-    near, poles = _at_each_frequency(contraction, screening.w, builders, low)
-    residues, solved = [builder.residues(poles) for builder in builders], []
+    near, poles = _at_each_frequency(contraction, w, builders, low)
+    residues = [builder.residues(poles) for builder in builders]
+    return [builder.build(near[spin], residues[spin], poles, w) for spin, builder in enumerate(builders)]
+
+
+def open_screening(job: Job, team: Team, folder: Path) -> tuple[Screening, Contraction]:
+    """On ranks that are grouped for the self-energy, and in evGW for χ⁰ too."""
+    integrals = Integrals.open(job)
+    screening, sizes = Screening.open(job, integrals), Sizes(job, integrals.tensor.pattern)
+    cost = SelfEnergyCost(sizes, screening.algorithm, screening.w.panels.shape[0])
+    demand = cost.demand().joined(ScreeningCost(sizes).demand()) if job.stage == "evgw" else cost.demand()
+    return screening, screening.contraction(job, Algebra.fitting(team, demand, "The self-energy"), integrals, folder)
+
+
+def run(job: Job, team: Team, folder: Path) -> StageFile:
+    screening, contraction = open_screening(job, team, folder)
+    channels, algebra, solved = contraction.channels, contraction.algebra, []
+    windows = [np.array(channel.whole_window(job.settings.window)) for channel in channels]
     arrays: dict[str, Array] = {}
-    for spin, builder in enumerate(builders):
-        elements = builder.build(near[spin], residues[spin], poles, screening.w)
+    for spin, elements in enumerate(self_energy_elements(contraction, screening.w, windows)):
         continuation = CONTINUATIONS[job.settings.continuation](screening.grid, elements)
         log(f"Solving the quasiparticle equation of {len(elements.levels)} levels")
         solve = partial(solve_level, continuation, spin=spin, subspace=screening.file.meta.get("subspace", 0.0))
         own = list(team.map(solve, team.share(range(len(elements.levels)))))
         solved += [item for part in team.gather(own) for item in part]
         arrays |= elements.arrays(spin)
-
     solved.sort(key=lambda item: (item[0].spin, item[0].index))
     asked = [item for item in solved if item[0].index in channels[item[0].spin].window(job.settings.window)]
     levels: list[Level] = [level for level, _ in asked]

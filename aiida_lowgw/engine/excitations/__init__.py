@@ -1,0 +1,1 @@
+"""Optical excitations of closed shells, from the Bethe-Salpeter equation."""

@@ -1,0 +1,159 @@
+"""The core stage: G0W0 energies of 1s levels, whose residues take W_nm at real frequencies.
+
+Σᶜ_n(ω) is the contour deformation's integral, less Σ_m W_nm(ε_m − ω + iη) over the occupied m above ω.
+"""
+
+from __future__ import annotations
+
+from pathlib import Path
+
+import numpy as np
+
+from ..basis.core_shells import atomic_number, relativistic_shift
+from ..errors import ConvergenceError
+from ..integrals.core_orbitals import CoreOrbital, find_core_orbitals
+from ..integrals.orbital_pairs import OrbitalPairs
+from ..job import Job
+from ..linalg.algebra import BUFFERS
+from ..linalg.stored import Shelf
+from ..result import Level, Solution
+from ..runtime.arrays import Array
+from ..runtime.log import log
+from ..runtime.storage import StageFile, WorkFile
+from ..runtime.team import Team
+from ..screening.contraction import Contraction
+from ..screening.dense import Dense
+from ..system import HARTREE
+from . import quasiparticle as qp
+from .continuation import ContourDeformation
+from .g0w0 import search_mesh
+from .real_axis import Dielectric
+from .stage import open_screening, self_energy_elements
+
+BROADENINGS = np.array([0.05, 0.3, 1.0]) / HARTREE  # η; the larger ones are tried if Newton's method finds no root
+CONTINUED_UP_TO = 15.0 / HARTREE  # orbitals so near to the level guide the search, with their continued W
+NEWTON_STEPS, LONGEST_STEP, LAST_STEP = 8, 1.0 / HARTREE, 5e-3 / HARTREE
+LEAST_WEIGHT = 0.3  # Z; with less, the level shares its weight with satellites
+LEVELS_AT_ONCE = 16
+
+
+def _dielectric(contraction: Contraction) -> Dielectric:
+    algebra, size, c = contraction.algebra, contraction.size, contraction
+    dense = Dense(algebra, c.job, c.integrals, c.grid, c.channels, c.folder, c.file)
+    differences, rows, whiten = [], Shelf(c.team, c.folder, algebra.share(4 * size**2) + BUFFERS), c.whitening()
+    for channel in c.channels:
+        for i, a, matrix in dense.batches(channel):
+            differences.append(channel.energies[a] - channel.energies[i])
+            rows.append(whiten(matrix))
+            del matrix
+    return Dielectric(algebra, c.channels[0].occupation, differences, rows)
+
+
+def _pair_rows(contraction: Contraction, spin: int, indices: Array) -> Array:
+    """b_nm as [n, occupied m, P], on every rank."""
+    algebra, channel, whiten = contraction.algebra, contraction.channels[spin], contraction.whitening()
+    sides = algebra.select(channel.coefficients, None, indices), channel.coefficients[:, : channel.occupied]
+    contraction.team.room(12 * len(indices) * channel.occupied * contraction.size, "The core levels")
+    rows = np.zeros((len(indices) * channel.occupied, contraction.size))
+    for pairs, matrix in OrbitalPairs(algebra, contraction.tensor, *sides):
+        rows[pairs] = algebra.whole(whiten(matrix))
+    return algebra.across.sum(rows).reshape(len(indices), channel.occupied, -1)
+
+
+def _first_guess(continuation: ContourDeformation, level: int) -> float:
+    elements = continuation.elements
+    is_close = elements.energies[elements.near] < elements.energies[elements.levels[level]] + CONTINUED_UP_TO
+    sigma, omega = continuation.partial_sigma(level, is_close), search_mesh(elements, level)
+    peak = qp.spectral_peak(sigma, elements.static[level], omega)
+    return peak.energy if peak else float(elements.energies[elements.levels[level]])
+
+
+def _newton(
+    continuation: ContourDeformation, dielectric: Dielectric, rows: Array, levels: Array, eta: float
+) -> tuple[Array, Array]:
+    """The roots of some levels and their Z; NaN where there is none."""
+    elements, team = continuation.elements, dielectric.algebra.team
+    integrals = [continuation.partial_sigma(n, np.zeros(len(elements.near), bool)) for n in levels]
+    omega, solutions = np.array([_first_guess(continuation, n) for n in levels]), rows.astype(complex)
+    weights, is_open = np.full(len(levels), np.nan), np.ones(len(levels), bool)
+    for _ in range(NEWTON_STEPS):
+        distances = elements.energies[: rows.shape[1]] - (omega := team.broadcast(omega))[:, None]
+        n, m = np.nonzero((distances > 0) & is_open[:, None])
+        with team.step():
+            values, slopes, solutions[n, m] = dielectric.screened(
+                rows[n, m], distances[n, m] + 1j * eta, solutions[n, m]
+            )
+        around = np.array(
+            [f(x + np.array([-1, 1]) * qp.SLOPE_STEP, 0.0) for f, x in zip(integrals, omega, strict=True)]
+        )
+        sigma = around.mean(axis=1) - np.bincount(n, values.real, len(levels))
+        z = 1 / (1 - np.diff(around)[:, 0] / (2 * qp.SLOPE_STEP) - np.bincount(n, slopes.real, len(levels)))
+        steps = team.broadcast(is_open * np.clip(z, qp.MIN_WEIGHT, 1) * (elements.static[levels] + sigma - omega))
+        omega, weights[is_open] = omega + np.clip(steps, -LONGEST_STEP, LONGEST_STEP), z[is_open]
+        log(f"Core levels: the largest step is {np.abs(steps).max() * HARTREE:.4f} eV")
+        if not (is_open := np.abs(steps) > LAST_STEP).any():
+            break
+    return team.broadcast((np.where(is_open | ~((weights > LEAST_WEIGHT) & (weights < 1)), np.nan, omega), weights))
+
+
+def _solve(continuation: ContourDeformation, dielectric: Dielectric, rows: Array, levels: Array) -> Array:
+    """For each level: its energy, Z, and the η that it took."""
+    results = np.full((len(levels), 3), np.nan)
+    for eta in BROADENINGS:
+        if len(k := np.flatnonzero(np.isnan(results[:, 0]))):
+            results[k, 0], results[k, 1] = _newton(continuation, dielectric, rows[k], levels[k], eta)
+            results[k, 2] = eta
+    if np.isnan(results).any():
+        raise ConvergenceError(
+            f"A 1s level has no root with Z above {LEAST_WEIGHT}, as is usual with little exact exchange. "
+            "Use --protocol core, whose functional has 45 %."
+        )
+    return results
+
+
+def _level(continuation: ContourDeformation, orbital: CoreOrbital, spin: int, solution: Array) -> Level:
+    elements, (energy, z, eta) = continuation.elements, solution.tolist()
+    n, atoms = orbital.index - elements.levels[0], [atom + 1 for atom in orbital.atoms]
+    return Level(
+        label=f"{orbital.element}1s({','.join(map(str, atoms))})",
+        index=orbital.index,
+        spin=spin,
+        occupied=True,
+        ks=elements.energies[orbital.index] * HARTREE,
+        sigma_x=elements.sigma_x[n] * HARTREE,
+        vxc=elements.vxc[n] * HARTREE,
+        g0w0=energy * HARTREE,
+        z=z,
+        solutions=[Solution(energy=energy * HARTREE, z=z)],
+        error=(eta / 5 + 0.05 * continuation.grid.error * abs(elements.sigma_x[n])) * HARTREE,
+        element=orbital.element,
+        atoms=atoms,
+    )
+
+
+def run(job: Job, team: Team, folder: Path) -> StageFile:
+    screening, contraction = open_screening(job, team, folder)
+    found = [find_core_orbitals(job, contraction.algebra, channel) for channel in contraction.channels]
+    windows = [np.arange(own[0].index, own[-1].index + 1) for own in found if own]
+    every, dielectric, levels = self_energy_elements(contraction, screening.w, windows), _dielectric(contraction), []
+    for spin, elements in enumerate(every):
+        continuation = ContourDeformation(screening.grid, elements)
+        for start in range(0, len(found[spin]), LEVELS_AT_ONCE):
+            orbitals = found[spin][start : start + LEVELS_AT_ONCE]
+            indices = np.array([orbital.index for orbital in orbitals])
+            solutions = _solve(
+                continuation, dielectric, _pair_rows(contraction, spin, indices), indices - elements.levels[0]
+            )
+            levels += [
+                _level(continuation, orbital, spin, own) for orbital, own in zip(orbitals, solutions, strict=True)
+            ]
+    numbers = {level.element: atomic_number(level.element or "") for level in levels}
+    meta = {
+        "levels": [level.model_dump() for level in levels],
+        "relativistic_shifts": {
+            e: relativistic_shift(z) * (job.settings.relativity != "x2c") for e, z in numbers.items()
+        },
+        "groups": contraction.algebra.groups,
+        "warnings": [],
+    }
+    return WorkFile(team, job.path(folder), job.fingerprint(), {}).complete({}, meta)

@@ -1,0 +1,54 @@
+"""The BSE against an independent solver, and its strengths against PySCF."""
+
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+from pyscf import df, lib
+from pyscf.gw.bse import BSE
+from support import METHODS, case, long_except
+
+from aiida_lowgw.engine import run_gw
+from aiida_lowgw.engine.basis.molecule import build_mole
+from aiida_lowgw.engine.errors import InputError
+
+NAMES = [name for name in METHODS if "bse" in name]
+
+
+@pytest.mark.parametrize("algorithm", ["dense", "separable"])
+@pytest.mark.parametrize("name", long_except(NAMES, *NAMES[:3]))
+def test_excitation_energies(engine, name, algorithm):
+    excitations = engine(case(name, algorithm=algorithm)).excitations
+    assert [one.energy for one in excitations] == pytest.approx(
+        [e["energy"] for e in METHODS[name]["excitations"]], abs=5e-3
+    )
+    assert (excitations[0].transitions[0].occupied, excitations[0].transitions[0].unoccupied) == ("HOMO", "LUMO")
+    assert any(one.oscillator_strength for one in excitations) == ("triplet" not in name)
+
+
+@pytest.mark.parametrize("tda", [False, True])
+def test_oscillator_strengths_against_pyscf(tda):
+    """After evGW, since PySCF screens with the quasiparticle energies."""
+    mf = build_mole(case("water-bse").system).RKS(xc="pbe0").run(conv_tol=1e-11)
+    result = run_gw(mf, ri_basis="def2-SVP-RIFIT", cutoff="inf", levels=(2, 2), evgw=True, bse=8, tda=tda, threads=1)
+    c = mf.mo_coeff
+    integrals = c.T @ lib.unpack_tril(df.incore.cholesky_eri(mf.mol, "def2-svp-ri")) @ c
+    gw = SimpleNamespace(
+        verbose=0, mol=mf.mol, _scf=mf, nocc=5, nmo=24, mo_energy=result.mo_energy, mo_coeff=c, Lpq=integrals
+    )
+    (theirs := BSE(gw)).TDA = tda
+    energies = theirs.full_diagonalization("s")[0]
+    assert [one.energy for one in result.excitations] == pytest.approx(energies[:8] * 27.211386, abs=1e-3)
+    strengths = np.array([one.oscillator_strength for one in result.excitations])
+    assert strengths == pytest.approx(theirs.get_oscillator_strength()[1][:8], abs=5e-4)
+    assert len(repr(result)) < 100
+
+
+def test_degenerate_and_dark_roots_are_all_found(engine):
+    few, many = (engine(case("nitrogen-hf-reordering", bse=count)).excitations for count in (5, 40))
+    assert [one.energy for one in few] == pytest.approx([one.energy for one in many[:5]], abs=1e-3)
+
+
+def test_a_triplet_instability_is_named(engine):
+    with pytest.raises(InputError, match="triplet instability"):
+        engine(case("hydrogen-stretched", bse=1, bse_spin="triplet"))
