@@ -11,18 +11,17 @@
 static double flops;
 static __thread int depth;
 
-typedef struct { const char *name; void *address; } Search;
+typedef struct { const char *name, *library; void *address; } Search;
 
 static int look_in(struct dl_phdr_info *library, size_t size, void *data) {
     Search *search = data;
-    if (!strstr(library->dlpi_name, "scipy_openblas") && !strstr(library->dlpi_name, "libmkl_rt")) return 0;
+    if (!strstr(library->dlpi_name, search->library)) return 0;
     return (search->address = dlsym(dlopen(library->dlpi_name, RTLD_LAZY | RTLD_NOLOAD), search->name)) != NULL;
 }
 
 static void *original(const char *name) {
-    Search search = {name, NULL};
-    dl_iterate_phdr(look_in, &search);
-    return search.address;
+    Search mkl = {name, "libmkl_rt", NULL}, other = {name, "openblas", NULL};
+    return dl_iterate_phdr(look_in, &mkl) ? mkl.address : (dl_iterate_phdr(look_in, &other), other.address);
 }
 
 #define COUNT(name, amount, parameters, arguments)   \

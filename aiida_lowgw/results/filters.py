@@ -68,7 +68,7 @@ class Condition:
         return cls(name, sign, value)
 
     def check(self, runs: Iterable[Document]) -> None:
-        if self.name not in (
+        if not CORE_COLUMN.fullmatch(self.name) and self.name not in (
             known := {*RESULTS, *DERIVED, *Settings.model_fields, *(key for run in runs for key in run["fields"])}
         ):
             raise InputError(f"There is no setting, result or column {self.name!r}.{suggestion(self.name, known)}")

@@ -133,7 +133,8 @@ def spectroscopy_tables(run: Document) -> list[Table]:
         ]
         for k, one in enumerate(run["excitations"], 1)
     ]
-    kind = f"{run['settings'].get('bse_spin', '').capitalize()} excitations{', Tamm-Dancoff' * bool(run['settings'].get('tda'))}"
+    kind = f"{run['settings'].get('bse_spin', '').capitalize()} excitations"
+    kind += ", Tamm-Dancoff" * bool(run["settings"].get("tda"))
     tables = (
         Table("Core levels (eV)", ["Level", "Atoms", "Binding energy", "Relativistic shift", "Sum"], core),
         Table(kind, ["State", "eV", "nm", "Strength", "Leading transitions"], optical),

@@ -88,11 +88,7 @@ def _solve(job: Job, algebra: Algebra, kernel: Kernel, gaps: Matrix) -> Roots:
     try:
         return lowest_roots(algebra, products, own_part(diagonal)[2].ravel(), np.array(starts), count)
     except UnstableError:
-        remedy = (
-            ""
-            if job.settings.tda
-            else "Use --tda, which has no such root unless the state lies below the ground state. "
-        )
+        remedy = "" if job.settings.tda else "Try --tda, which is more robust. "
         raise InputError(
             f"The BSE has a {job.settings.bse_spin} instability: an excitation energy is imaginary or negative. "
             f"{remedy}A hybrid --xc or --evgw opens the gap; or the closed shell is not the ground state."
@@ -106,7 +102,7 @@ def _dipoles(job: Job, algebra: Algebra, orbitals: list[Matrix]) -> list[Matrix]
 
 
 def _transition_orbitals(algebra: Algebra, orbitals: list[Matrix], x: Matrix) -> tuple[Array, Array]:
-    """The weights of the leading natural transition orbitals, and their coefficients as [hole or electron, AO, pair]."""
+    """The weights of the leading natural transition orbitals, and the orbitals as [hole or electron, AO, pair]."""
     values, vectors = algebra.eigh(-(x @ x.T))
     holes, weights = vectors[:, :ORBITAL_PAIRS], np.maximum(-values[:ORBITAL_PAIRS], 1e-30)
     both = orbitals[0] @ holes, orbitals[1] @ (x.T @ holes) / np.sqrt(weights)

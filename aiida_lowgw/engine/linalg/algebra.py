@@ -59,7 +59,8 @@ class Demand(NamedTuple):
 
     def joined(self, other: Demand) -> Demand:
         """For two steps that take turns."""
-        return Demand(*map(max, self[:3], other[:3]), self.tasks or other.tasks)  # type: ignore[call-arg]
+        matrices, own, kept = map(max, self[:3], other[:3])
+        return Demand(matrices, own, kept, self.tasks or other.tasks)
 
     def per_rank(self, members: int) -> float:
         """The least, in a group of so many ranks."""

@@ -85,8 +85,8 @@ def converge(
         if energies is not None:
             return energies, history
     raise ConvergenceError(
-        f"The {method_name(job.settings.as_json())} loop did not converge in {job.settings.evgw0_cycles} cycles, even with stronger damping. "
-        "Use --continuation w, fewer --levels or more --evgw0-cycles."
+        f"The {method_name(job.settings.as_json())} loop did not converge in {job.settings.evgw0_cycles} cycles, "
+        "even with stronger damping. Use --continuation w, fewer --levels or more --evgw0-cycles."
     )
 
 

@@ -1,0 +1,131 @@
+"""evGW, core levels and the BSE: `spectroscopy.py [PART ...]`. The part `gw100` needs LOWGW_GW100."""
+
+from __future__ import annotations
+
+import json
+import sys
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from harness import GW100, discard, from_gw100, load, molecule, run, save, setup
+from peers import refuse_a_slow_peer
+
+from aiida_lowgw.engine.job import stages_of
+from aiida_lowgw.engine.result import Result
+from aiida_lowgw.systems.molecule import Molecule
+from aiida_lowgw.systems.preparation import Prepared
+
+QUEST = {"7732-18-5": 538.99, "74-82-8": 290.96, "7664-41-7": 405.30, "7664-39-3": 692.44}  # G0W0@PBEh, in eV
+OCCUPIED, PBEH = 34, "0.45*hf+0.55*pbe,pbe"  # of naphthalene; and the start for core levels
+EVGW_MOLECULES = 30  # the smallest of GW100
+
+
+def result_of(prepared: Prepared) -> Result:
+    stages = stages_of(prepared.settings)
+    result = prepared.result({stage: run(prepared, stage, fresh=stage != "dft") for stage in stages})
+    discard(prepared, stages[1:])
+    return result
+
+
+def timed(function: Callable[[], Any]) -> tuple[float, Any]:
+    start, value = time.perf_counter(), function()
+    return round(time.perf_counter() - start, 1), value
+
+
+def after_the_scf(result: Result) -> float:
+    return round(sum(seconds for stage, seconds in result.timings.items() if stage not in ("dft", "chi0")), 1)
+
+
+def against_pyscf(
+    theirs: Callable[[Any, Prepared], float], ours: Callable[[Result], float], **settings: Any
+) -> dict[str, Any]:
+    """Naphthalene in def2-TZVP, from the end of the SCF on: the seconds and an energy in eV of each side."""
+    prepared = case("naphthalene-pbe0", cutoff="inf", **settings)
+    result, mf = result_of(prepared), pyscf_mean_field(prepared)
+    seconds, value = timed(lambda: theirs(mf, prepared))
+    found = {
+        "ours": [after_the_scf(result), ours(result)],
+        "pyscf": [seconds, value * HARTREE],
+        "timings": result.timings,
+    }
+    return found | {"speedup": round(seconds / after_the_scf(result), 1)}
+
+
+def evgw() -> dict[str, Any]:
+    def theirs(mf: Any, prepared: Prepared) -> float:
+        gw = with_our_ri_basis(EVGW(mf).set(orbs=range(OCCUPIED - 10, OCCUPIED + 10)), prepared)
+        gw.kernel()
+        return gw.mo_energy[OCCUPIED - 1]
+
+    return against_pyscf(theirs, lambda result: result.homo, evgw=True, levels=(10, 10))
+
+
+def core() -> dict[str, Any]:
+    def theirs(mf: Any, prepared: Prepared) -> float:
+        gw = with_our_ri_basis(GWCD(mf).set(orbs=range(10), qpe_tol=1e-4), prepared)
+        gw.kernel()
+        return gw.mo_energy[0]
+
+    return against_pyscf(theirs, lambda result: result.levels[0].energy, core="C", levels=(1, 1), xc=PBEH)
+
+
+def bse() -> dict[str, Any]:
+    """PySCF corrects only the levels that it is asked for, so both sides take all."""
+
+    def theirs(mf: Any, prepared: Prepared) -> float:
+        gw = with_our_ri_basis(GWAC(mf), prepared)
+        gw.kernel()
+        return BSE(gw).kernel("s")[0][0]
+
+    return against_pyscf(theirs, lambda result: result.excitations[0].energy, bse=10, levels="all")
+
+
+def quest() -> dict[str, Any]:
+    basis = {"default": "aug-cc-pCVTZ", "H": "aug-cc-pVTZ"}
+    results = [result_of(setup(one, "core", basis=basis, levels=(1, 1))) for one in from_gw100(list(QUEST))]
+    return {
+        one.formula: [round(one.core_levels[0].binding_energy, 3), value]
+        for one, value in zip(results, QUEST.values(), strict=True)
+    }
+
+
+def gw100() -> dict[str, Any]:
+    """The highest occupied level by evGW@BH-LYP in def2-TZVPP with all levels iterated; Turbomole's; and CCSD(T)'s."""
+    files = ("evGW@BH-LYP_HOMO_Tv7.0_def2-TZVPP_cbas", "CCSDT_HOMO_Cv_def2-TZVPP")
+    published = [json.loads((Path(GW100 or "") / "data" / f"{name}.json").read_text())["data"] for name in files]
+    names = [cas for cas in published[0] if all(isinstance(own.get(cas), float) for own in published)]
+    structures: dict[str, Molecule] = dict(zip(names, from_gw100(names), strict=True))
+    prepared = {cas: setup(one, "balanced", xc="bhandhlyp", evgw=True, levels="all") for cas, one in structures.items()}
+    light = [cas for cas in names if not prepared[cas].system.ecp]
+    rows = {}
+    for cas in sorted(light, key=lambda cas: prepared[cas].system.size(prepared[cas].system.basis))[:EVGW_MOLECULES]:
+        result = result_of(prepared[cas])
+        rows[result.formula] = [round(-result.ionization_potential - own[cas], 3) for own in published]
+        print(result.formula, rows[result.formula], len(result.details["evgw"]["history"][0]), flush=True)
+    return {"mad": np.abs(list(rows.values())).mean(axis=0).round(3).tolist(), "differences": rows}
+
+
+def sheets() -> dict[str, Any]:
+    """The lowest singlets after evGW0, by `separable`."""
+    rows = {}
+    for size in (1, 2, 3):
+        result = result_of(setup(molecule(f"sheet{size}"), "phosphorene", bse=3, algorithm="separable"))
+        rows[size] = {
+            "gap": round(result.gap, 3),
+            "excitations": [round(one.energy, 3) for one in result.excitations],
+            "functions": result.details["dft"]["functions"],
+            "seconds": round(result.timings["bse"], 1),
+        }
+    sizes, seconds = ([row[key] for row in rows.values()][-2:] for key in ("functions", "seconds"))
+    return {"sheets": rows, "exponent": round(float(np.polyfit(np.log(sizes), np.log(seconds), 1)[0]), 1)}
+
+
+if __name__ == "__main__":
+    refuse_a_slow_peer()
+    parts = {part.__name__: part for part in (evgw, core, bse, quest, gw100, sheets)}
+    for name in sys.argv[1:] or parts:
+        found = parts[name]()
+        save("spectroscopy", load("spectroscopy") | {name: found})
