@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 KERNEL := $(wildcard aiida_lowgw/engine/*/*.[ch])
 
-.PHONY: install example test test-long test-openmpi test-cluster test-install lint grids benchmarks
+.PHONY: install example test test-long test-openmpi test-cluster test-install lint docs grids benchmarks
 
 install: .venv/installed
 
@@ -39,6 +39,10 @@ lint: install
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy -p aiida_lowgw
 	$(BIN)/lint-imports
+
+docs: install
+	$(BIN)/python docs/reference.py
+	$(BIN)/mkdocs build --quiet
 
 grids: install
 	$(BIN)/python -m aiida_lowgw.engine.grids.remez

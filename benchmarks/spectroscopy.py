@@ -10,11 +10,16 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from harness import GW100, discard, from_gw100, load, molecule, run, save, setup
-from peers import refuse_a_slow_peer
+from harness import GW100, case, discard, from_gw100, load, molecule, run, save, setup
+from peers import pyscf_mean_field, refuse_a_slow_peer, with_our_ri_basis
+from pyscf.gw.bse import BSE
+from pyscf.gw.evgw import EVGW
+from pyscf.gw.gw_ac import GWAC
+from pyscf.gw.gw_cd import GWCD
 
 from aiida_lowgw.engine.job import stages_of
 from aiida_lowgw.engine.result import Result
+from aiida_lowgw.engine.system import HARTREE
 from aiida_lowgw.systems.molecule import Molecule
 from aiida_lowgw.systems.preparation import Prepared
 
@@ -84,8 +89,7 @@ def bse() -> dict[str, Any]:
 
 
 def quest() -> dict[str, Any]:
-    basis = {"default": "aug-cc-pCVTZ", "H": "aug-cc-pVTZ"}
-    results = [result_of(setup(one, "core", basis=basis, levels=(1, 1))) for one in from_gw100(list(QUEST))]
+    results = [result_of(setup(one, "core", basis="aug-cc-pCVTZ", levels=(1, 1))) for one in from_gw100(list(QUEST))]
     return {
         one.formula: [round(one.core_levels[0].binding_energy, 3), value]
         for one, value in zip(results, QUEST.values(), strict=True)

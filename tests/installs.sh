@@ -1,5 +1,6 @@
 #!/usr/bin/env bash
-# A wheel, and an install from the git URL, each run the main job from outside the checkout.
+# A wheel, and an install from the git URL, each run the main job from outside the checkout, and the wheel
+# follows the tutorial.
 # Neither has the mpi extra, so this also shows that one rank needs no MPI library.
 set -euo pipefail
 root=$(cd "$(dirname "$0")/.." && pwd)
@@ -18,6 +19,7 @@ git -C source reset --quiet --hard
 
 for package in dist/*.whl "git+file://$scratch/source"; do
     "$uv" pip install --quiet --python env/bin/python --reinstall-package aiida-lowgw "$package"
+    [[ $package == git* ]] || env/bin/python source/tests/follow_tutorial.py "$(mktemp -d -p "$scratch")"
     AIIDA_PATH=$(mktemp -d -p "$scratch") env/bin/lowgw run water.xyz --protocol fast --json |
         env/bin/python -c 'import json, sys; assert abs(json.load(sys.stdin)["homo"] + 11.2424) < 2e-3'
     echo "ok: $package"

@@ -25,7 +25,7 @@ phosphorene:
   points: 14
   evgw0: true
 core:
-  basis: {default: cc-pCVTZ, H: cc-pVTZ, He: cc-pVTZ}
+  basis: cc-pCVTZ
   ri_basis: auto  # no RIFIT set has functions for the core
   xc: 0.45*hf+0.55*pbe,pbe
   cutoff: .inf

@@ -13,6 +13,7 @@ from typing import Any
 
 from ..engine.errors import InputError
 from .filters import derived
+from .tables import setting_text
 
 ENERGIES = ("homo", "lumo", "ionization_potential", "electron_affinity", "gap")
 SETTINGS = (
@@ -66,8 +67,7 @@ def _cell(value: Any) -> Any:
     """Spreadsheets run text that starts like a formula; a leading apostrophe keeps it text."""
     if isinstance(value, float):
         return round(value, 6)
-    if isinstance(value, dict):
-        value = ",".join(f"{key}={name}" for key, name in sorted(value.items()))
+    value = setting_text(value) if isinstance(value, dict) else value
     return (
         f"'{value}"
         if isinstance(value, str) and value.lstrip(" ").startswith(FORMULA_STARTS) and not _NUMBER.fullmatch(value)

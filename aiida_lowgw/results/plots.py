@@ -26,6 +26,7 @@ NAMES = {"dft": "DFT", "g0w0": "G₀W₀", "evgw0": "evGW₀"}
 AXIS_NAMES = SETTING_NAMES | {"points": "Minimax points", "cutoff": "Cutoff radius (Å)"}
 DOTS_PER_INCH = 300
 BREAK = 25.0  # eV; an energy axis is broken where it has no level for so long
+HIGHEST_SHOWN = 20.0  # eV above the LUMO, in a level diagram
 MOST_BREAKS = 3
 STYLE: Any = {
     "font.size": 9,
@@ -86,6 +87,8 @@ def render(figure: Figure, form: str = "svg") -> bytes:
 @matplotlib.rc_context(STYLE)
 def level_diagram(levels: Sequence[Level], loop: str) -> Figure:
     """Each spin has a column. Core levels get a stretch of their own, so that they do not flatten the rest."""
+    ceiling = min(level.energy for level in levels if not level.occupied) + HIGHEST_SHOWN
+    levels = [level for level in levels if level.energy < ceiling]
     spins, is_iterated = sorted({level.spin for level in levels}), any(level.energy != level.g0w0 for level in levels)
     names = [NAMES["dft"], NAMES["g0w0"], *[NAMES.get(loop, "evGW")] * is_iterated]
     energies, x = np.array([[one.ks, one.g0w0, one.energy][: len(names)] for one in levels]), np.arange(len(names))

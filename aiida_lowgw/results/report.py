@@ -25,7 +25,7 @@ def _image(figure: Figure | None) -> str | None:
 
 def methods(runs: Sequence[Mapping[str, Any]]) -> str:
     def listed(key: str) -> str:
-        return " or ".join(sorted({str(run["settings"][key]) for run in runs}))
+        return " or ".join(sorted({tables.setting_text(run["settings"][key]) for run in runs}))
 
     versions = {
         f"{name} {version}"

@@ -56,7 +56,7 @@ def settings_line(settings: Document) -> str:
     extras += " frozen core," * bool(settings.get("frozen_core"))
     return (
         f"{method}@{settings['xc']}, charge {settings['charge']}, spin {settings['spin']},{extras} "
-        f"{settings['basis']} with {settings['ri_basis']}, r_c = {settings['cutoff']} Å, "
+        f"{setting_text(settings['basis'])} with {setting_text(settings['ri_basis'])}, r_c = {settings['cutoff']} Å, "
         f"{settings['points']} points, continuation {settings['continuation']}, {settings['algorithm']}"
     )
 
@@ -158,11 +158,14 @@ def runs_table(
         [
             *(column[k] for column in first.values()),
             run["formula"],
-            *(_text(run["settings"].get(key)) for key in ("charge", "spin")),
+            *(setting_text(run["settings"].get(key)) for key in ("charge", "spin")),
             *(number(run.get(key)) for key in ("homo", "lumo", "gap")),
             number(derived(run)["first_excitation"]),
             marks[k],
-            *(method_name(run["settings"]) if key == "method" else _text(run["settings"].get(key)) for key in last),
+            *(
+                method_name(run["settings"]) if key == "method" else setting_text(run["settings"].get(key))
+                for key in last
+            ),
         ]
         for k, run in enumerate(runs)
     ]
@@ -181,7 +184,9 @@ def runs_table(
     return Table(title, header, rows, MARK_NOTE * any(marks))
 
 
-def _text(value: Any) -> str:
+def setting_text(value: Any) -> str:
+    if isinstance(value, dict):  # a basis for each element
+        return ",".join(f"{key}={name}" for key, name in sorted(value.items()))
     return "" if value is None else str(value)
 
 

@@ -22,6 +22,8 @@ _SPELLINGS = (  # of a name in lower case, without hyphens and blanks
     (r"(ri|/c|/mp2fit|mp2fit)$", "rifit"),
 )
 
+WITHOUT_CORE = ("H", "He")
+
 
 def _key(name: str) -> str:
     key = re.sub(r"[-−–‐‑_\s]", "", name.lower())
@@ -62,6 +64,8 @@ def _covers(entry: dict[str, Any], elements: Iterable[str]) -> bool:
 def element_data(name: str, element: str) -> dict[str, Any]:
     """In Basis Set Exchange's schema; empty if the set lacks the element."""
     entry, number = _entry(name), str(lut.element_Z_from_sym(element))
+    if element in WITHOUT_CORE and not _covers(entry, [element]):  # cc-pCVnZ is cc-pVnZ there
+        entry = _entries().get(re.sub(r"ccpw?cv", "ccpv", _key(name)), entry)
     if not _covers(entry, [element]):
         return {}
     return bse.get_basis(entry["display_name"], elements=[number])["elements"][number]

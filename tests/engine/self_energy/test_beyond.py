@@ -1,12 +1,14 @@
 """evGW and core levels, against an independent solver that is exact in frequency."""
 
 import pytest
-from support import METHODS, case, long_except
+from support import METHODS, case, long_except, molecule
 
 from aiida_lowgw.engine.errors import ConvergenceError, InputError, OutOfTimeError
 from aiida_lowgw.engine.runtime.resources import Resources
 from aiida_lowgw.engine.self_energy import evgw
 from aiida_lowgw.engine.stages import run_stage
+from aiida_lowgw.systems.preparation import prepare
+from aiida_lowgw.workflows.protocols import settings_from_protocol
 
 ALGORITHMS = pytest.mark.parametrize("algorithm", ["dense", "separable"])
 CORES = long_except([name for name in METHODS if name.endswith("core")], "water-core")
@@ -56,6 +58,11 @@ def test_without_core_the_error_of_a_deep_level_covers_the_truth(engine, name, p
     ours = by_place(engine(case(name, points=points)))
     for exact in (exact for exact in METHODS[name]["levels"] if exact["z"] > 0.5):
         assert abs(ours[0, exact["index"]].g0w0 - exact["g0w0"]) < ours[0, exact["index"]].error + 5e-4
+
+
+def test_the_core_protocol_has_a_basis_for_hydrogen():
+    prepared = prepare(molecule(METHODS["water-core"]["atoms"]), settings_from_protocol("core"), {})
+    assert (prepared.system.size(prepared.system.basis), prepared.warnings) == (43 + 2 * 14, [])
 
 
 def test_equivalent_atoms_go_together(engine):
