@@ -8,7 +8,7 @@ import numpy as np
 from aiida import orm
 from aiida.common import CalcInfo, CodeInfo
 from aiida.common.folders import Folder
-from aiida.engine import CalcJob
+from aiida.engine import CalcJob, Process
 
 from aiida_lowgw.engine.job import INPUT, ORBITALS, OUTPUT, RESULTS_VERSION, parents_of
 from aiida_lowgw.engine.settings import Settings
@@ -37,7 +37,15 @@ def define_physics(spec: Any) -> None:
     )
 
 
-class StageCalculation(CalcJob):
+class Thrifty(Process):
+    """AiiDA looks for new outputs in the database at every change of state, which takes a fifth of its time."""
+
+    def update_outputs(self) -> None:
+        if self.outputs:
+            super().update_outputs()
+
+
+class StageCalculation(CalcJob, Thrifty):
     """Runs `lowgw-engine STAGE input.json`. Large files stay where they are, and are read in place."""
 
     CACHE_VERSION = RESULTS_VERSION

@@ -30,9 +30,8 @@ def settings_from_protocol(protocol: str | None = None, overrides: Mapping[str, 
             f"There is no protocol {name!r}.{suggestion(name, protocols())} Known: {', '.join(protocols())}."
         )
     defaults = dict(protocols()[name])
-    if str(overrides.get("basis", defaults["basis"])).lower() != str(defaults["basis"]).lower() and not defaults.get(
-        "core"
-    ):
+    is_other = str(overrides.get("basis", defaults["basis"])).lower() != defaults["basis"].lower()
+    if is_other and defaults["ri_basis"] != "auto":
         del defaults["ri_basis"]
     return Settings.parse(defaults | overrides | {"protocol": name})
 

@@ -7,10 +7,12 @@ from typing import Any
 from aiida import orm
 from aiida.engine import ProcessState, WorkChain
 
+from aiida_lowgw.calculations.base import Thrifty
+
 PATIENCE = 10.0  # seconds after a restart, in which a child that is queued would have started
 
 
-class RevivingWorkChain(WorkChain):
+class RevivingWorkChain(WorkChain, Thrifty):
     """A daemon that stops while a child is being handed to its broker loses that child's task, and the parent would
     wait for ever. So a parent that is loaded again hands over, once more, the children that never started."""
 

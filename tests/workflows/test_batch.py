@@ -132,3 +132,23 @@ def test_a_running_study_is_shown_and_can_be_killed(home, study):
     assert (listed["state"], listed["runs"], listed["planned"]) == ("killed", 1, 2)
     home.lowgw("results", "export", "some.json", pk)
     assert [run["formula"] for run in json.loads((home.path / "some.json").read_text())["runs"]] == ["He"]
+
+
+@pytest.mark.long
+def test_excitations_and_core_levels_in_studies_and_exports(home, study):
+    settings = (*FAST[:4], "--points", 12, "--xc", "hf", "--bse", 2, "--core", "O")
+    scan = home.json("converge", WATER, *settings, "--values", "subspace=0,0.1", "--tolerance", 5)
+    assert "the first excitation and the core levels" in scan["message"]
+    loose, tight = scan["table"]
+    assert scan["errors"]["subspace"] == pytest.approx(
+        max(abs(loose[k] - tight[k]) for k in ("homo", "lumo", "first_excitation", "O_1s"))
+    )
+    home.lowgw(
+        "results", "export", "xps.csv", "--where", "O_1s>500", "--where", "first_excitation<12", "--where", "subspace=0"
+    )
+    (row,) = csv.DictReader((home.path / "xps.csv").read_text().splitlines())
+    assert float(row["O_1s_eV"]) == pytest.approx(tight["O_1s"])
+    home.lowgw("results", "orbitals", "first.molden", row["uuid"], "--level", "S1")
+    mol, _, orbitals, weights, *_ = molden.load(str(home.path / "first.molden"))
+    assert orbitals.T @ mol.intor("int1e_ovlp") @ orbitals == pytest.approx(np.eye(6), abs=1e-6)
+    assert weights[0] > 0.95

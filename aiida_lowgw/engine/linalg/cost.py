@@ -13,7 +13,7 @@ from .algebra import FILLED, Demand
 from .block_cyclic import BLOCK, grid_shape
 
 PROCESS = 110e6  # bytes of a rank before it starts
-MPI_BYTES, SCALAPACK_BYTES = 25e6, 45e6  # that these libraries add
+MPI_BYTES, SCALAPACK_BYTES = 25e6, 5e6  # that these libraries add beyond the buffers
 START_SECONDS = 0.3
 CHOLESKY, INVERSE, TRIANGULAR, QR, EIGENVECTORS = 0.45, 1.3, 1.1, 2.0, 15.0  # flops per N³, as a product's
 REAL_SHARE = 0.8  # of those counts; the rest stands for their lower speed

@@ -20,7 +20,7 @@ MATRICES = 32  # N_AO × N_AO matrices that the SCF holds for each spin, half of
 DISTRIBUTED_FROM = 1500  # AOs; for fewer, each rank diagonalises as fast as all together
 ROUGH_FROM = 150  # AOs; for fewer, the rough cycles save less than setting them up costs
 HELD_SHARE = 0.5  # of the spare memory, that a hybrid's small fit may take
-CYCLES = 13
+CYCLES = 11
 # What all cycles together cost, in accurate ones: with rough cycles, and without.
 GRID_PASSES, COULOMB_PASSES, EXCHANGE_PASSES = {True: 3.5, False: 10}, {True: 8, False: 10}, {True: 1, False: 10}
 PRODUCTS_PER_CYCLE = 4
@@ -95,7 +95,11 @@ class MeanFieldCost:
         has_rough = bool(held) if self._is_hybrid else n >= ROUGH_FROM
         on_grid = points * local * XC_FLOPS_PER_PAIR * spins * local
         work = on.shared(on_grid + points * local * XC_FLOPS_PER_AO, products=on_grid) * GRID_PASSES[has_rough]
-        work += on.shared(COULOMB_FLOPS * sizes.primitive_pairs * pairs * fit) * COULOMB_PASSES[has_rough]
+        work += (
+            on.shared(COULOMB_FLOPS * sizes.primitive_pairs * pairs * fit)
+            * COULOMB_PASSES[has_rough]
+            / (1 + bool(held))
+        )
         cycle = (on.product(n, n, n) * PRODUCTS_PER_CYCLE + on.factorisation(n, EIGENVECTORS)) * spins
         cycle += on.summed(n**2) * (1 + spins) + on.moved(3 * (1 + spins) * n**2)
         work += cycle * CYCLES + Work(START_FLOPS)

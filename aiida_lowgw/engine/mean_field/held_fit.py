@@ -9,7 +9,7 @@ from scipy.linalg import blas
 
 from ..integrals.tensor import Tensor
 from ..linalg.algebra import Algebra
-from ..linalg.matrix import Matrix, add_gram, divide, mirror
+from ..linalg.matrix import Matrix, add_gram, divide, mirror, product
 from ..runtime.arrays import Array
 
 ROWS = 2048  # of half-transformed integrals, per SYRK
@@ -76,4 +76,15 @@ class HeldFit:
                 triangle = self._squares[square, is_lower : size + is_lower].T
                 blas.dsymm(1.0, triangle, orbitals, c=half.T, lower=1 - is_lower, overwrite_c=1)
             add_gram(total, halves[: len(functions)].reshape(-1, size))
+        return self._algebra.distributed(mirror(self._algebra.team.sum(total))[np.ix_(places, places)])
+
+    def coulomb(self, density: Matrix) -> Matrix:
+        """J = Σ_P B_P Tr(B_P D), if the fit is in the Coulomb metric."""
+        whole = self._algebra.whole(density)[np.ix_(self._order, self._order)]
+        size, places, flat = len(whole), np.argsort(self._order), self._squares.reshape(-1, whole.size + len(whole))
+        weights = np.zeros((2, size + 1, size))
+        weights[0, :size] = np.triu(whole) + np.triu(whole, 1)
+        weights[1, 1:] = weights[0, :size].T
+        first, second = product(product(weights.reshape(2, -1), flat.T), flat)
+        total = np.triu(first.reshape(-1, size)[:size] + second.reshape(-1, size)[1:].T)
         return self._algebra.distributed(mirror(self._algebra.team.sum(total))[np.ix_(places, places)])

@@ -50,7 +50,8 @@ class Potential:
     mol: Any
     functional: Functional
     two_electron: Exact | Fitted
-    """For J, and for Σx if it is the accurate potential."""
+    """For the stability screen, and for Σx if it is the accurate potential."""
+    coulomb: Callable[[Matrix], Matrix]
     grid: XcGrid | None
     vv10_grid: Any
     exchange: ExchangeOf | None
@@ -58,7 +59,7 @@ class Potential:
     def __call__(self, factors: Sequence[Matrix]) -> Field:
         densities = [factor @ factor.T for factor in factors]
         density = reduce(np.add, densities)
-        hartree = self.two_electron.coulomb(density)
+        hartree = self.coulomb(density)
         terms = [(dot(density, hartree) / 2, [hartree] * len(factors))]
         if self.grid:
             terms.append(self.grid.matrices(factors, densities))
@@ -92,7 +93,7 @@ def accurate_potential(algebra: Algebra, system: System, settings: Settings, mol
     parts = [(share, (integrals(metric) if metric.omega else coulomb).exchange) for share, metric in operators]
     vv10 = gen_grid.Grids(mol).set(level=max(1, settings.grid_level - 1)).build() if xc.has_vv10 else None
     grid = _grid(algebra, system, mol, xc, settings.grid_level)
-    return Potential(algebra, mol, xc, coulomb, grid, vv10, Exchange(parts) if parts else None)
+    return Potential(algebra, mol, xc, coulomb, coulomb.coulomb, grid, vv10, Exchange(parts) if parts else None)
 
 
 def middling_potential(accurate: Potential, rough: Potential, system: System) -> Potential:
@@ -110,9 +111,12 @@ def rough_potential(accurate: Potential, system: System) -> Potential | None:
     if operators and len(operators) * held_size(mol.nao, system.size(basis), team.size) > room:
         return None
     coulomb = Fitted(algebra, system, basis, COARSE)
-    fits = [(share, Fitted(algebra, system, basis, metric) if metric.omega else coulomb) for share, metric in operators]
-    exchange = Exchange([(share, fit.held().exchange) for share, fit in fits]) if fits else None
-    return Potential(algebra, mol, xc, coulomb, _grid(algebra, system, mol, xc, ROUGH_LEVEL), None, exchange)
+    held = [(Fitted(algebra, system, basis, metric) if metric.omega else coulomb).held() for _, metric in operators]
+    exchange = (
+        Exchange([(share, fit.exchange) for (share, _), fit in zip(operators, held, strict=True)]) if held else None
+    )
+    hartree = held[0].coulomb if held and not operators[0][1].omega else coulomb.coulomb
+    return Potential(algebra, mol, xc, coulomb, hartree, _grid(algebra, system, mol, xc, ROUGH_LEVEL), None, exchange)
 
 
 class Corrected:

@@ -22,6 +22,7 @@ FLOPS_PER_SCALING = 200  # of a number that is multiplied on its own
 FLOPS_PER_TILE = 1e8  # of the bookkeeping of one RI tile at one time
 SPARSE_EFFICIENCY = 0.65
 SEPARABLE_EFFICIENCY = 0.85
+TRANSPOSES = 7  # of a distributed matrix, that the inverse and the congruence send as much as
 SEPARABLE_MARGIN = 1.3  # it is an approximation, and so must save that much to be chosen
 THRESHOLD = 1e-3  # of the static subspace, unless one is given
 KEPT_SHARE = 0.65  # of the RI functions, in that subspace
@@ -177,6 +178,7 @@ class ScreeningCost:
         work += on.verified(sizes.orbitals + sizes.triangle + stored) + on.loaded(sizes.orbitals) + on.saved(stack) * 2
         has_factor = not self.threshold and (not is_separable or self.fit.is_local)
         frequency = on.factorisation(size, INVERSE) + on.factorisation(size, 2 * TRIANGULAR) * has_factor
+        frequency += on.moved(size**2) * TRANSPOSES
         fitting = max(1, int((FILLED * on.room - BUFFERS) * on.members / size**2) - 1)
         at_once = min(on.turns(sizes.points), fitting)
         work += frequency * on.turns(sizes.points) + on.loaded(size**2, sizes.triangle) * has_factor

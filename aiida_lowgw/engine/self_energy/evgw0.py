@@ -24,6 +24,7 @@ from .elements import Elements
 
 TOLERANCE = 5e-5 / HARTREE
 DAMPINGS = (0.6, 0.25)  # the second is the remedy if the first does not converge
+THREADED_FROM = 300  # near orbitals; with fewer, the compiled sums are too short for threads to gain
 SEARCHING_CYCLES = 4  # for so long a level may jump to its heaviest root; then it follows the nearest
 # Offsets that grow finer towards a level. On an even mesh it would lose its root to one less than a step away.
 NEARBY = np.sort(np.outer([-1, 1], np.geomspace(1e-4, 0.06, 10)), axis=None) / HARTREE
@@ -59,11 +60,12 @@ def iterate(
     """The converged energies or None, and per cycle the largest change, the HOMO and the LUMO in eV."""
     elements, current, history = continuation.elements, start, []
     eta, own = broadening(elements), team.share(range(len(start)))
+    workers = team.threads if len(elements.near) >= THREADED_FROM else 1
     for cycle in range(cycles):
         energies, new = shifted_energies(elements, current), np.zeros(len(start))
         searching = may_jump and cycle < SEARCHING_CYCLES and continuation.HAS_TRUE_POLES
         steps = [(continuation.sigma(n, energies), elements.static[n], current[n], eta[n], searching) for n in own]
-        new[own] = list(team.map(lambda step: next_energy(*step), steps))
+        new[own] = list(team.map(lambda step: next_energy(*step), steps, workers))
         change = np.abs(team.sum(new) - current).max()
         if not np.isfinite(change):
             break
