@@ -41,7 +41,7 @@ lint: install
 	$(BIN)/lint-imports
 
 docs: install
-	$(BIN)/python docs/reference.py
+	mkdir -p build && AIIDA_PATH=build $(BIN)/python -W ignore docs/reference.py
 	$(BIN)/mkdocs build --quiet
 
 grids: install
