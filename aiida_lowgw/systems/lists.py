@@ -137,7 +137,9 @@ def read_file(path: Path) -> list[Record]:
     try:
         table = _table(path) if name.suffix.lower() in (*TABLES, *SMILES_FILES) else None
         if table is None and name.suffix.lower() in SMILES_FILES:
-            return _smiles_lines(path)
+            table = _smiles_lines(path)
+        if table == []:
+            raise InputError(f"{path} lists no molecule. Add a row for each.")
         return list(_structures(path, name.stem)) if table is None else table
     except TooManyError:
         raise

@@ -95,11 +95,8 @@ class MeanFieldCost:
         has_rough = bool(held) if self._is_hybrid else n >= ROUGH_FROM
         on_grid = points * local * XC_FLOPS_PER_PAIR * spins * local
         work = on.shared(on_grid + points * local * XC_FLOPS_PER_AO, products=on_grid) * GRID_PASSES[has_rough]
-        work += (
-            on.shared(COULOMB_FLOPS * sizes.primitive_pairs * pairs * fit)
-            * COULOMB_PASSES[has_rough]
-            / (1 + bool(held))
-        )
+        passes = COULOMB_PASSES[has_rough] / (1 + bool(held))  # a held fit gives the rough J too
+        work += on.shared(COULOMB_FLOPS * sizes.primitive_pairs * pairs * fit) * passes
         cycle = (on.product(n, n, n) * PRODUCTS_PER_CYCLE + on.factorisation(n, EIGENVECTORS)) * spins
         cycle += on.summed(n**2) * (1 + spins) + on.moved(3 * (1 + spins) * n**2)
         work += cycle * CYCLES + Work(START_FLOPS)
