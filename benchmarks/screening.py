@@ -102,6 +102,7 @@ if __name__ == "__main__":
     home, count = Path(sys.argv[1]).resolve(), int(sys.argv[2]) if sys.argv[2:] else 300
     home.mkdir(parents=True)
     os.environ["AIIDA_PATH"] = str(home)
+    os.environ["PATH"] += f"{os.pathsep}{Path(sys.executable).parent}"  # for verdi daemon restart
     with (home / "list.csv").open("w", newline="") as file:
         csv.writer(file).writerows(
             [("name", "smiles"), *((f"m{k}", text) for k, text in enumerate((*molecules(count), *BAD)))]

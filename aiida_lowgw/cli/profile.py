@@ -5,6 +5,7 @@ from __future__ import annotations
 import getpass
 import hashlib
 import os
+import shutil
 import socket
 import tempfile
 import warnings
@@ -77,6 +78,8 @@ def _open_profile() -> None:
     name = click.get_current_context().meta.get("lowgw.profile")
     warnings.filterwarnings("ignore", "Object of type <Db.* not in session")  # AiiDA's, with SQLAlchemy 2.1
     warnings.filterwarnings("ignore", module="asyncssh")
+    if (verdi := find_program("verdi")) and not shutil.which("verdi"):  # AiiDA starts its daemon by that name
+        os.environ["PATH"] = f"{os.environ.get('PATH', '')}{os.pathsep}{Path(verdi).parent}"
     with warnings.catch_warnings(record=True), exclusive():  # AiiDA warns that it makes its folder
         import aiida
         from aiida.common.exceptions import AiidaException
