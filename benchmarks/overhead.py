@@ -11,7 +11,7 @@ from pathlib import Path
 
 from harness import save
 
-from aiida_lowgw.engine.direct import find_program
+from aiida_lowgw.engine.runtime.machine import find_program
 
 STAGES, MOLECULES = 4, 8
 OPTIONS = ("--protocol", "fast", "--threads", "1")

@@ -13,7 +13,7 @@ from typing import Any
 
 from harness import HERE, load, save
 
-from aiida_lowgw.engine.direct import find_program
+from aiida_lowgw.engine.runtime.machine import find_program
 from aiida_lowgw.results.plots import save_plot
 from aiida_lowgw.results.sheets import METHODS, fit
 

@@ -21,7 +21,7 @@ import psutil
 from harness import save
 from rdkit import Chem, rdBase
 
-from aiida_lowgw.engine.direct import find_program
+from aiida_lowgw.engine.runtime.machine import find_program
 
 BAD = ("C1CC", "C(C)(C)(C)(C)C", "[Na+].[Cl-]", "not a molecule", "")
 ATOMS, ENDS = ("C", "N", "O", "S"), ("", "F", "Cl", "[NH3+]", "[O-]", "[CH2]", "[O]", "C", "N", "O", "=C", "=O", "#N")
@@ -29,17 +29,19 @@ STORED = (750, 1500, 3000)
 COPY = """
 import sys
 from aiida import orm
-from aiida.common import LinkType
 from aiida.manage import get_manager
+from aiida.orm.entities import EntityTypes
 from aiida_lowgw.results.queries import runs
-found = [run for run in runs() if run.document]
-with get_manager().get_profile_storage().transaction():
-    for k in range(int(sys.argv[1]) - len(found)):
-        source = found[k % len(found)].node
-        copy = orm.WorkChainNode(process_type=source.process_type)
-        copy.base.attributes.set_many({"process_state": "finished", "exit_status": 0})
-        result = source.outputs.output_parameters.clone().store()
-        result.base.links.add_incoming(copy.store(), LinkType.RETURN, "output_parameters")
+found, storage = [run.node for run in runs() if run.document], get_manager().get_profile_storage()
+sources = [(node, node.outputs.output_parameters) for node in found[:300]]
+rows = [
+    dict(node_type=n.node_type, process_type=n.process_type, user_id=n.user.pk, attributes=n.base.attributes.all)
+    for pair in sources for n in pair
+]
+rows = [dict(rows[k % len(rows)]) for k in range(2 * (int(sys.argv[1]) - len(found)))]
+ids = storage.bulk_insert(EntityTypes.NODE, rows, allow_defaults=True)
+link = {"type": "return", "label": "output_parameters"}
+storage.bulk_insert(EntityTypes.LINK, [link | {"input_id": a, "output_id": b} for a, b in zip(ids[::2], ids[1::2])])
 """
 
 

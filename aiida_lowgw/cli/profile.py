@@ -17,9 +17,8 @@ from typing import Any
 import click
 from filelock import FileLock
 
-from ..engine.direct import find_program
 from ..engine.errors import InputError, suggestion
-from ..engine.runtime.machine import available_cores
+from ..engine.runtime.machine import available_cores, find_program
 from .output import say
 
 EMBEDDED = "lowgw"
@@ -66,7 +65,7 @@ def _create(config: Any) -> None:
 
 def load_profile() -> None:
     """Load it, with a runner that works whether or not the daemon is running."""
-    _open_profile()
+    open_profile()
     from aiida.manage import get_manager
 
     from .runner import ForegroundRunner
@@ -74,7 +73,8 @@ def load_profile() -> None:
     get_manager().set_runner(ForegroundRunner())
 
 
-def _open_profile() -> None:
+def open_profile() -> None:
+    """For commands that run nothing."""
     name = click.get_current_context().meta.get("lowgw.profile")
     warnings.filterwarnings("ignore", "Object of type <Db.* not in session")  # AiiDA's, with SQLAlchemy 2.1
     warnings.filterwarnings("ignore", module="asyncssh")

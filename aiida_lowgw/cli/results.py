@@ -19,7 +19,7 @@ from ..results.filters import Condition
 from ..results.tables import Table, runs_table
 from .options import JSON
 from .output import print_document, print_json, print_table, say
-from .profile import load_profile
+from .profile import open_profile
 
 Nodes = list[Any]
 Runs = list[Any]
@@ -66,7 +66,7 @@ def selection(command: Callable[..., None]) -> Callable[..., None]:
         ids: Texts, formula: str | None, study: str | None, group: str | None, where: Texts, **values: Any
     ) -> None:
         conditions = [*map(Condition.parse, where), *[Condition("formula", "=", formula)] * bool(formula)]
-        load_profile()
+        open_profile()
         from ..results.queries import select
 
         command(*select(ids, study, group, conditions), **values)
@@ -82,7 +82,7 @@ def _finished(runs: Runs, studies: Nodes) -> tuple[Runs, Nodes]:
 
 def _load(identifier: str) -> tuple[Any, dict[str, Any]]:
     """A run or a study, and its document."""
-    load_profile()
+    open_profile()
     from ..results import queries
 
     node = queries.load(identifier)

@@ -3,10 +3,8 @@
 from __future__ import annotations
 
 import json
-import shutil
 import subprocess
 import sys
-import sysconfig
 import tempfile
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -15,12 +13,8 @@ from typing import Any
 
 from .errors import InputError, LowgwError, error_with_status
 from .job import INPUT, OUTPUT, Job, last_words, stages_of
+from .runtime.machine import find_program
 from .stages import Stage, run_stage
-
-
-def find_program(name: str) -> str | None:
-    """The program of this Python environment, before any other on the PATH."""
-    return shutil.which(name, path=sysconfig.get_path("scripts")) or shutil.which(name)
 
 
 def require_launcher() -> str:

@@ -93,11 +93,13 @@ def _run_queries(uuids: Sequence[str] | None, project: list[str]) -> Iterator[or
 
 
 def _results(uuids: Sequence[str] | None, project: str) -> dict[str, Any]:
-    queries = _run_queries(uuids, ["uuid"])
-    rows = (
-        query.append(orm.Dict, with_incoming="run", edge_filters=RESULT, project=project).all() for query in queries
-    )
-    return {uuid: value for part in rows for uuid, value in part}
+    found: dict[str, Any] = {}
+    for query in _run_queries(uuids, ["uuid"]):
+        query.append(orm.Dict, with_incoming="run", edge_filters=RESULT, project=project)
+        # The QueryBuilder would search every value of every result for nodes, which takes most of a list's time.
+        rows = query.all() if project == "*" else list(query.backend.query().iterall(query.as_dict(), None))
+        found |= {uuid: value for uuid, value in rows}  # noqa: C416
+    return found
 
 
 def runs(uuids: Sequence[str] | None = None) -> list[Run]:

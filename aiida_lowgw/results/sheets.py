@@ -6,7 +6,6 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
-from scipy.stats import linregress
 
 from ..engine.result import Result
 from .members import Member
@@ -36,6 +35,8 @@ def core_hours(result: Result) -> float:
 
 def fit(sizes: Sequence[int], values: Sequence[float]) -> dict[str, float | None]:
     """gap = limit + slope / L, with standard errors if more than two sizes allow any."""
+    from scipy.stats import linregress  # it is slow to import, and every table imports this module
+
     line = linregress(1 / np.array(sizes), values)
     errors = (float(line.intercept_stderr), float(line.stderr)) if len(sizes) > 2 else (None, None)
     return {

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import os
+import shutil
+import sysconfig
 from contextlib import suppress
 from pathlib import Path
 
@@ -33,3 +35,8 @@ def machine_memory(root: Path = Path("/")) -> int:
                         path = root / "sys/fs/cgroup" / controller / folder / _LIMIT_FILES[controller]
                         limits.append(int(path.read_text()))
     return min(limits)
+
+
+def find_program(name: str) -> str | None:
+    """The program of this Python environment, before any other on the PATH."""
+    return shutil.which(name, path=sysconfig.get_path("scripts")) or shutil.which(name)
