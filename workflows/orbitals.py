@@ -91,7 +91,7 @@ def _transition_orbitals(run: orm.WorkChainNode, result: Result, state: int, sid
         weights, orbitals = file["weights"][state - 1], file["transition_orbitals"][state - 1]
     half = np.full(len(weights), result.excitations[state - 1].energy / HARTREE / 2)
     both = {"electron": _Orbitals(orbitals[1], half, weights), "hole": _Orbitals(orbitals[0], -half, weights)}
-    return [both[side]] if side else [both["electron"], both["hole"]]
+    return [both[side] if side else _Orbitals(np.hstack(orbitals[::-1]), np.hstack([half, -half]), np.tile(weights, 2))]
 
 
 def write_orbitals(path: Path, run: orm.WorkChainNode, result: Result, level: str | None) -> None:
