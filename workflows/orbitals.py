@@ -112,6 +112,7 @@ def write_orbitals(path: Path, run: orm.WorkChainNode, result: Result, level: st
             return
         with partial.open("w") as text:
             molden.header(mol, text)
+            text.write("[MO]\n" * sets[0].spin)  # PySCF writes it before α orbitals only
             for one in sets:
                 values = {"spin": ("Alpha", "Beta")[one.spin], "ene": one.energies, "occ": one.occupations}
                 molden.orbital_coeff(mol, text, one.coefficients, **values)
