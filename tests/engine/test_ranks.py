@@ -76,7 +76,8 @@ def test_the_scf_follows_an_instability_on_many_ranks(engine, tmp_path):
     assert energies == pytest.approx([level.g0w0 for level in engine(run).levels], abs=1e-4)
 
 
-@pytest.mark.parametrize(("ranks", "groups"), [(2, 1), *(pytest.param(n, 2, marks=pytest.mark.long) for n in (2, 4))])
+@pytest.mark.long
+@pytest.mark.parametrize(("ranks", "groups"), [(2, 1), (2, 2), (4, 2)])
 def test_evgw_core_levels_and_the_bse_on_many_ranks(tmp_path, ranks, groups):
     def numbers(count, **variables):
         (folder := tmp_path / str(count)).mkdir()

@@ -75,6 +75,7 @@ def test_names_and_fields_stay_text(home, study):
     assert not list(home.path.rglob("x"))
 
 
+@pytest.mark.long
 def test_orbitals_and_the_spectrum(home, study):
     (run,) = home.json("batch", WATER, *FAST)["runs"]
     for command, name in (("orbitals", "all.molden"), ("orbitals", "homo.cube"), ("spectrum", "dos.csv")):

@@ -102,6 +102,7 @@ def test_a_scan_of_the_separable_points(home, folder_study):
     )
 
 
+@pytest.mark.long
 def test_a_relaxed_sheet_from_a_users_cell(home):
     """One carbon in a square cell gives planar methane, whose bonds start too long."""
     write_xyz(home.path / "cell.xyz", "C 0 0 0", 'Lattice="1.5 0 0 0 1.5 0 0 0 20"')

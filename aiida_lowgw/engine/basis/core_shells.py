@@ -17,7 +17,8 @@ def atomic_number(kind: str) -> int:
     """0 for a ghost."""
     from basis_set_exchange import lut  # it is slow to import, and most stages can do without
 
-    return 0 if kind.lower().startswith(GHOST) else lut.element_Z_from_sym(kind.rstrip("0123456789@^$-_"))
+    is_ghost = kind.lower().startswith((GHOST, "x-"))  # PySCF has both
+    return 0 if is_ghost else lut.element_Z_from_sym(kind.rstrip("0123456789@^$-_"))
 
 
 def relativistic_shift(number: int) -> float:

@@ -19,7 +19,7 @@ def by_place(result):
 
 
 @ALGORITHMS
-@pytest.mark.parametrize("name", ["water-evgw", "water-evgw-cutoff-3", "hydroxyl-evgw"])
+@pytest.mark.parametrize("name", long_except(["water-evgw", "water-evgw-cutoff-3", "hydroxyl-evgw"], "water-evgw"))
 def test_evgw(engine, name, algorithm):
     result = engine(case(name, algorithm=algorithm))
     for exact in METHODS[name]["levels"]:
