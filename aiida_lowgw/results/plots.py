@@ -218,7 +218,7 @@ def _scan(study: Document) -> Figure:
         for rest, points in lines.items():
             axes.plot(*zip(*sorted(points), strict=True), "o-", label=rest)
         _label_values(axes, axis, values)
-        axes.set(title=f"{level.upper()} against {reference}", ylabel="Mean absolute deviation (meV)", ylim=(0, None))
+        axes.set(title=f"{level.upper()} against {reference}", ylabel="MAD (meV)", ylim=(0, None))
         if len(lines) > 1:
             axes.legend(frameon=False)
     return figure
