@@ -40,9 +40,12 @@ def define_physics(spec: Any) -> None:
 class Thrifty(Process):
     """AiiDA looks for new outputs in the database at every change of state, which takes a fifth of its time."""
 
+    _linked: frozenset[str] = frozenset()
+
     def update_outputs(self) -> None:
-        if self.outputs:
+        if (labels := frozenset(self._flat_outputs())) != self._linked:
             super().update_outputs()
+            self._linked = labels
 
 
 class StageCalculation(CalcJob, Thrifty):

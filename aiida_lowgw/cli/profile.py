@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import gc
 import getpass
 import hashlib
 import os
@@ -71,6 +72,7 @@ def load_profile() -> None:
     from .runner import ForegroundRunner
 
     get_manager().set_runner(ForegroundRunner())
+    gc.freeze()  # or every collection walks through all that the imports made
 
 
 def open_profile() -> None:

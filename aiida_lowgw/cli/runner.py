@@ -1,58 +1,68 @@
 """The runner of foreground commands. Import it only once a profile is loaded.
 
-Every look at a job or a child process costs database work, together up to a third of a core. So the
-longer one has run, the rarer the looks.
+Every look at a job or a child process costs database work, together up to a third of a core. So it does not poll:
+a child tells when it ends, and the scheduler is asked about a job of this machine once its process is gone.
 """
 
 from __future__ import annotations
 
-import time
-from collections.abc import Callable, Hashable
+import asyncio
+from collections.abc import Callable, Hashable, Iterator
+from contextlib import contextmanager, suppress
 from typing import Any
 
+import psutil
 from aiida import orm
-from aiida.engine import JobManager, JobsList, Runner
+from aiida.engine import JobManager, Runner
 
-SHORTEST, LONGEST = 0.05, 3.0  # seconds between looks
+from ..workflows.placement import is_this_machine
 
-
-def _pause(start: float, share: float) -> float:
-    return min(max(share * (time.monotonic() - start), SHORTEST), LONGEST)
+GLANCE, GLANCES = 0.02, 1000  # seconds between looks at a process, and how many until the scheduler is asked anyway
 
 
-class _JobsList(JobsList):
-    def __init__(self, *args: Any) -> None:
-        super().__init__(*args)
-        self._starts: dict[Hashable, float] = {}
-
-    def request_job_info_update(self, authinfo: orm.AuthInfo, job_id: Hashable) -> Any:
-        self._starts.setdefault(job_id, time.monotonic())
-        return super().request_job_info_update(authinfo, job_id)
-
-    def get_minimum_update_interval(self) -> float:
-        return max(super().get_minimum_update_interval(), _pause(max(self._starts.values()), 0.05))
+async def _wait_for_process(pid: int) -> None:
+    with suppress(psutil.Error):
+        process = psutil.Process(pid)
+        for _ in range(GLANCES):
+            if process.status() == psutil.STATUS_ZOMBIE:
+                return
+            await asyncio.sleep(GLANCE)
 
 
 class _JobManager(JobManager):
-    def get_jobs_list(self, authinfo: Any) -> JobsList:
-        return self._job_lists.setdefault(authinfo.pk, _JobsList(authinfo, self._transport_queue))
+    @contextmanager
+    def request_job_info_update(self, authinfo: orm.AuthInfo, job_id: Hashable) -> Iterator[asyncio.Future[Any]]:
+        ask = super().request_job_info_update
+
+        async def update() -> Any:
+            if is_this_machine(authinfo.computer):
+                await _wait_for_process(int(str(job_id)))
+            with ask(authinfo, job_id) as request:
+                return await request
+
+        task = asyncio.ensure_future(update())
+        try:
+            yield task
+        finally:
+            task.cancel()
 
 
 class ForegroundRunner(Runner):
     """It has no communicator: children would go to the daemon, and even SSH would wait for its broker."""
 
     def __init__(self) -> None:
-        super().__init__(poll_interval=SHORTEST)
+        super().__init__(poll_interval=1)
         self._job_manager = _JobManager(self.transport)
+        self._outcomes: dict[int, asyncio.Future[Any]] = {}
+
+    def instantiate_process(self, process: Any, **inputs: Any) -> Any:
+        made = super().instantiate_process(process, **inputs)
+        self._outcomes[made.pid] = made.future()
+        made.future().add_done_callback(lambda _: self._outcomes.pop(made.pid))
+        return made
 
     def call_on_process_finish(self, pk: int, callback: Callable[[], Any]) -> None:
-        node: Any = orm.load_node(pk)
-        start = time.monotonic()
-
-        def look() -> None:
-            if node.is_terminated:
-                self.loop.call_soon(callback)
-            else:
-                self.loop.call_later(_pause(start, 0.01), look)
-
-        look()
+        if pk in self._outcomes:
+            self._outcomes[pk].add_done_callback(lambda _: callback())
+        else:
+            super().call_on_process_finish(pk, callback)

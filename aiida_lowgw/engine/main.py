@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+import gc
 import json
 import os
 import sys
@@ -87,6 +88,7 @@ def main() -> int:
             report = run_stage(job, Path.cwd(), comm)
         if comm is None or comm.rank == 0:
             _write({"report": report})
+        gc.freeze()  # the collection at exit would take a tenth of a small stage
         return 0
     except KeyboardInterrupt:
         status = 130

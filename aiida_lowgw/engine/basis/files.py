@@ -92,8 +92,8 @@ def _one_set(choice: str, text: str, element: str) -> str:
             f"The basis file {path} has {fault} {', '.join(names[:12])}{' and more' * (len(names) > 12)}. "
             f"Choose one, as in '{path}#{names[-1]}'."
         )
-    # The readers also refuse the further sets of other elements.
-    unwanted = [one for one in sections if one not in chosen and (one in own or one.names[-1] != "1")]
+    # Other elements go too, since a fault in their sets does not matter. Without a match, the readers see each first.
+    unwanted = [one for one in sections if one not in chosen and (chosen or one.names[-1] != "1")]
     edges = [0, *(edge for section in unwanted for edge in section.span), len(text)]
     kept = "".join(text[start:stop] for start, stop in zip(edges[::2], edges[1::2], strict=True))
     return re.sub(r"(?m)^\*\n(?:(?:#.*)?\n)*(?=\*$)", "", kept)  # Turbomole's separator, where two now meet

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from itertools import product
 
 import numpy as np
-from scipy.special import gammaln
+import scipy
 
 from ..system import Basis, Shell
 from .shells import MAX_L, normalised_coefficients
@@ -18,7 +18,7 @@ def _tightest(shell: Shell) -> float:
     """The largest exponent of a primitive with the same <r> as one of the contractions."""
     sums, c = np.add.outer(shell.exponents, shell.exponents), normalised_coefficients(shell)
     radius = np.einsum("cp,pq,cq->c", c, sums ** -(shell.l + 2.0), c).min() / 2
-    return float(np.exp(-2 * gammaln(shell.l + 1.5)) / radius**2 / 2)
+    return float(np.exp(-2 * scipy.special.gammaln(shell.l + 1.5)) / radius**2 / 2)
 
 
 def fitting_shells(shells: Sequence[Shell], compact: bool = False) -> tuple[Shell, ...]:

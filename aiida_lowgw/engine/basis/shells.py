@@ -8,7 +8,7 @@ from functools import cached_property
 from math import gamma, sqrt
 
 import numpy as np
-from scipy.spatial import KDTree
+import scipy
 
 from ..runtime.arrays import Array
 from ..system import Shell
@@ -109,7 +109,7 @@ class Shells:
 
     def reaching(self, points: Array) -> Array:
         """The shells that are not zero at all of the points."""
-        return np.flatnonzero(self.decay * KDTree(points).query(self.centers)[0] ** 2 < OUT_OF_REACH)
+        return np.flatnonzero(self.decay * scipy.spatial.KDTree(points).query(self.centers)[0] ** 2 < OUT_OF_REACH)
 
     def functions_of(self, shells: Array) -> Array:
         return concatenated_ranges(self.offsets[shells], self.sizes[shells])

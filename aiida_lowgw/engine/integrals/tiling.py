@@ -8,8 +8,7 @@ from functools import cached_property
 from itertools import pairwise
 
 import numpy as np
-from scipy.spatial import KDTree
-from scipy.spatial.distance import cdist
+import scipy
 
 from ..basis.shells import Shells, concatenated_ranges
 from ..linalg.stored import Panels
@@ -139,8 +138,8 @@ class Pattern:
         """
         centers, exponents = ao.gaussians
         aux_centers, aux_exponents = aux.gaussians
-        budget = -np.log(threshold)
-        i, j = KDTree(centers).query_pairs(np.sqrt(2 * budget / exponents.min()), output_type="ndarray").T
+        budget, cdist = -np.log(threshold), scipy.spatial.distance.cdist
+        i, j = scipy.spatial.KDTree(centers).query_pairs(np.sqrt(2 * budget / exponents.min()), output_type="ndarray").T
         i, j = np.concatenate([j, np.arange(len(centers))]), np.concatenate([i, np.arange(len(centers))])
         a, b = exponents[i], exponents[j]
         left = (

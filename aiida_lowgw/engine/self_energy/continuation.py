@@ -9,7 +9,7 @@ from functools import cached_property
 from typing import ClassVar
 
 import numpy as np
-from scipy.interpolate import CubicSpline
+import scipy
 
 from ..grids.minimax import Grid, lorentzian
 from ..runtime.arrays import Array
@@ -78,11 +78,13 @@ class ContourDeformation(Continuation):
         return grid.laplace_rule[0]
 
     @cached_property
-    def _integral(self) -> CubicSpline:
+    def _integral(self) -> scipy.interpolate.CubicSpline:
         """The weights of W(iω_k) in the integral, by ln(1 + |x| / gap). A pole at Ω gives 1 / (|x| + Ω)."""
         grid = self.grid
         u = np.linspace(0, np.log(2 + 3 * (grid.high + 10) / grid.low), SPLINE_NODES)
-        return CubicSpline(u, -grid.from_frequencies(1 / (grid.low * np.expm1(u)[:, None] + grid.energies)))
+        return scipy.interpolate.CubicSpline(
+            u, -grid.from_frequencies(1 / (grid.low * np.expm1(u)[:, None] + grid.energies))
+        )
 
     @cached_property
     def _signs(self) -> Array:

@@ -7,7 +7,7 @@ from functools import cache
 from typing import Any
 
 import numpy as np
-from scipy.interpolate import CubicSpline
+import scipy
 
 from ..integrals.kernel import compiled_library, usable_builds
 from ..runtime.arrays import Array
@@ -33,7 +33,7 @@ def _function() -> Any:
     return function
 
 
-def spline_table(spline: CubicSpline) -> Array:
+def spline_table(spline: scipy.interpolate.CubicSpline) -> Array:
     """Its coefficients in the order that contour.c reads."""
     return np.ascontiguousarray(spline.c.transpose(1, 0, 2))
 

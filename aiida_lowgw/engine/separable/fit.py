@@ -12,7 +12,7 @@ from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
-from scipy.spatial import KDTree
+import scipy
 
 from ..basis.orbitals import Channel
 from ..integrals.orbital_pairs import OrbitalPairs
@@ -38,7 +38,7 @@ class Fit:
         self._form, self._algebra, self._tensor = form, form.algebra, form.integrals.tensor
         aux = self._tensor.aux
         self._regions = FitSizes.cheapest(aux, self._tensor.metric.cutoff, form.capacity).regions
-        owners = KDTree(aux.shells.atom_positions).query(form.points)[1]
+        owners = scipy.spatial.KDTree(aux.shells.atom_positions).query(form.points)[1]
         self._domains = [np.flatnonzero(np.isin(owners, region.atoms)) for region in self._regions]
         """The points of each region."""
         self._is_local = len(self._regions) > 1

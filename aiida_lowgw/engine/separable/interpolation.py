@@ -7,8 +7,8 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 from scipy.linalg import lapack
-from scipy.spatial import KDTree
 
 from ..basis.orbitals import Channel
 from ..basis.shells import Shells
@@ -92,7 +92,7 @@ def _best_points(team: Team, products: Products, shells: Shells, quotas: Array) 
     """At most quotas.sum() points. Each atom ranks those of its own Voronoi cell, and then its shortlist
     among those of its neighbours. So the work per atom does not grow, and still no two points double."""
     atoms = shells.atom_positions
-    own, cells = team.share(range(len(atoms)), quotas**2), KDTree(atoms)
+    own, cells = team.share(range(len(atoms)), quotas**2), scipy.spatial.KDTree(atoms)
     workers, _ = team.workers(4 * (CANDIDATES * quotas.max() + SPARE_CANDIDATES) ** 2, "Choosing the separable points")
 
     def in_cell(atom: int) -> Contest:
@@ -110,7 +110,7 @@ def _best_points(team: Team, products: Products, shells: Shells, quotas: Array) 
     owners, gains = np.repeat(np.arange(len(atoms)), [len(one[1]) for one in lists]), np.zeros(len(points))
 
     def nearest(atom: int) -> Array:
-        distances = KDTree(points[owners == atom]).query(points)[0]
+        distances = scipy.spatial.KDTree(points[owners == atom]).query(points)[0]
         return np.argsort(distances, kind="stable")[: (1 + NEIGHBOURS) * (owners == atom).sum()].copy()
 
     rivals = list(team.map(nearest, own))

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 from functools import cached_property, lru_cache
 
 import numpy as np
-from scipy.spatial.distance import cdist
+import scipy
 
 from ..integrals.tiling import Tiling, bisect
 from ..linalg.algebra import Algebra
@@ -44,9 +44,13 @@ def split(aux: Tiling, cutoff: float, parts: int) -> list[Region]:
     regions = []
     for tiles in map(np.sort, bisect(middles, aux.sizes, shells.size / parts)):
         own = np.isin(tile_of, tiles)
-        overlaps = cdist(centers, centers[own], "sqeuclidean") / np.add.outer(1 / exponents, 1 / exponents[own])
+        overlaps = scipy.spatial.distance.cdist(centers, centers[own], "sqeuclidean") / np.add.outer(
+            1 / exponents, 1 / exponents[own]
+        )
         sites = ((overlaps < NEIGHBOURLY) & (tile_of[:, None] >= tile_of[own])).any(axis=1)
-        reached = cdist(atoms, centers[sites]) < max(cutoff, LEAST_CUTOFF) + np.sqrt(REACH / exponents[sites])
+        reached = scipy.spatial.distance.cdist(atoms, centers[sites]) < max(cutoff, LEAST_CUTOFF) + np.sqrt(
+            REACH / exponents[sites]
+        )
         regions.append(Region(tiles, np.flatnonzero(np.repeat(sites, sizes)), np.flatnonzero(reached.any(axis=1))))
     return regions
 
