@@ -26,6 +26,7 @@ from aiida_lowgw.engine.runtime.machine import find_program
 BAD = ("C1CC", "C(C)(C)(C)(C)C", "[Na+].[Cl-]", "not a molecule", "")
 ATOMS, ENDS = ("C", "N", "O", "S"), ("", "F", "Cl", "[NH3+]", "[O-]", "[CH2]", "[O]", "C", "N", "O", "=C", "=O", "#N")
 STORED = (750, 1500, 3000)
+PAUSE = 60  # seconds between looks at the study
 COPY = """
 import sys
 from aiida import orm
@@ -78,7 +79,7 @@ def follow(pk: int, count: int) -> list[tuple[float, int, float]]:
     """At each look: the time, the runs that are done, and the processor time of the daemon's worker so far."""
     looks, faults, earlier = [], ["restart", "kill"], 0.0
     while True:
-        time.sleep(20)
+        time.sleep(PAUSE)
         study = json.loads(call("lowgw", "results", "show", pk, "--json"))
         worker = sum(sum(process.cpu_times()[:2]) for process in processes("worker"))
         looks.append((time.monotonic(), len(study["runs"]), earlier + worker))
@@ -109,7 +110,7 @@ if __name__ == "__main__":
         csv.writer(file).writerows(
             [("name", "smiles"), *((f"m{k}", text) for k, text in enumerate((*molecules(count), *BAD)))]
         )
-    pk = int(call("lowgw", "batch", home / "list.csv", "--protocol", "fast", "--clean", "--submit"))
+    pk = int(call("lowgw", "batch", home / "list.csv", "--protocol", "fast", "--concurrent", 2, "--clean", "--submit"))
     looks = follow(pk, count)
     time.sleep(20)
     call("verdi", "daemon", "stop")

@@ -13,7 +13,7 @@ from aiida.engine import CalcJob, Process
 from aiida_lowgw.engine.job import INPUT, ORBITALS, OUTPUT, RESULTS_VERSION, parents_of
 from aiida_lowgw.engine.settings import Settings
 
-from .nodes import prepare_inputs, validate_inputs
+from .nodes import lattice_of, prepare_inputs, validate_inputs
 from .schedulers import granted, launcher_environment
 
 FINGERPRINT = "lowgw_fingerprint"  # the extra by which later runs find a stage
@@ -71,6 +71,7 @@ class StageCalculation(CalcJob, Thrifty):
             required=False,
             help="An attempt whose saved progress is taken over.",
         )
+        spec.input("kpoints", valid_type=orm.KpointsData, required=False, help="The mesh of the periodic stage.")
         spec.input(
             "metadata.options.memory_per_rank_mb", valid_type=int, required=False, help="The engine's memory budget."
         )
@@ -110,6 +111,8 @@ class StageCalculation(CalcJob, Thrifty):
 
         if fault := validate_inputs(inputs, port):
             return fault
+        if cls.STAGE and ("kpoints" in inputs) != (cls.STAGE == "periodic"):
+            return "The periodic stage needs kpoints, and no other stage takes them."
         settings = Settings.parse(inputs["settings"].get_dict() if "settings" in inputs else {})
         for stage in parents_of(cls.STAGE, settings) if cls.STAGE else ():
             folder = inputs.get("parents", {}).get(stage)
@@ -129,6 +132,7 @@ class StageCalculation(CalcJob, Thrifty):
             resources,
             parents={stage: remote.get_remote_path() for stage, remote in self.inputs.get("parents", {}).items()},
             restart=self.inputs.restart_folder.get_remote_path() if "restart_folder" in self.inputs else None,
+            lattice=lattice_of(self.inputs),
         )
         with folder.open(INPUT, "w", encoding="utf-8") as file:
             file.write(job.model_dump_json(exclude_none=True))

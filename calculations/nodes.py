@@ -16,7 +16,9 @@ from aiida import orm
 from aiida_lowgw.engine.basis.files import read_files
 from aiida_lowgw.engine.errors import InputError
 from aiida_lowgw.engine.settings import Settings
+from aiida_lowgw.engine.system import BOHR, Lattice
 from aiida_lowgw.systems.molecule import Molecule, check_atom_count
+from aiida_lowgw.systems.phosphorene import Cell
 from aiida_lowgw.systems.preparation import Prepared, prepare
 
 CONTENT = "lowgw_content"  # the extra by which a structure is found again
@@ -37,6 +39,29 @@ def structure_node(molecule: Molecule, label: str = "") -> orm.StructureData:
     source = {key: getattr(molecule, key) for key in ("charge", "spin", "notes", "ghosts")}
     node.base.attributes.set_many({"sites": sites, SOURCE: source})
     return node
+
+
+def cell_node(cell: Cell) -> orm.StructureData:
+    """A sheet, which is periodic along its two vectors."""
+    node = orm.StructureData(cell=[*cell.vectors.tolist(), [0, 0, 0]], pbc=(True, True, False), label="monolayer")
+    for symbol, position in zip(cell.symbols, cell.positions.tolist(), strict=True):
+        node.append_atom(symbols=symbol, position=position)
+    return node
+
+
+def cell_of(node: orm.StructureData) -> Cell:
+    atoms = node.get_ase()
+    return Cell(atoms.cell[:2], atoms.get_chemical_symbols(), atoms.positions)
+
+
+def lattice_of(inputs: Mapping[str, Any]) -> Lattice | None:
+    """From the ports `structure` and `kpoints`, if there is the second."""
+    if "kpoints" not in inputs:
+        return None
+    (*mesh, across), offset = inputs["kpoints"].get_kpoints_mesh()
+    if across != 1 or any(offset) or min(mesh) < 1:
+        raise InputError("A sheet takes a mesh of k-points such as [8, 6, 1], with no offset.")
+    return Lattice(vectors=(cell_of(inputs["structure"]).vectors / BOHR).tolist(), kpoints=mesh)
 
 
 def stored_once(node: orm.StructureData) -> orm.StructureData:
@@ -86,10 +111,16 @@ def basis_file_nodes(*settings: Settings) -> dict[str, orm.SinglefileData]:
     }
 
 
+@lru_cache(maxsize=8)
+def _stored_text(uuid: str) -> str:
+    """Each stage asks for it several times, and the repository is slow."""
+    return orm.load_node(uuid).get_content(mode="r")  # type: ignore[attr-defined]
+
+
 def basis_texts(nodes: Mapping[str, orm.SinglefileData]) -> dict[str, str]:
     """Settings may call a file by its port name, its file name, or the path it was read from."""
     return {
-        name: node.get_content(mode="r")
+        name: _stored_text(node.uuid) if node.is_stored else node.get_content(mode="r")
         for key, node in nodes.items()
         for name in (key, node.filename, node.description)
         if name
@@ -121,8 +152,11 @@ def _prepare(key: str) -> Prepared:
 
 
 def prepare_inputs(inputs: Mapping[str, Any]) -> Prepared:
-    """From the ports `structure`, `settings` and `basis_files` of a process."""
-    return prepare_nodes(inputs["structure"], inputs["settings"].get_dict(), inputs.get("basis_files", {}))
+    """From the ports `structure`, `settings` and `basis_files` of a process; with `kpoints`, for one cell's atoms."""
+    structure = inputs["structure"]
+    if lattice_of(inputs):
+        structure = structure_node(Molecule((cell := cell_of(structure)).symbols, cell.positions))
+    return prepare_nodes(structure, inputs["settings"].get_dict(), inputs.get("basis_files", {}))
 
 
 def validate_inputs(inputs: Mapping[str, Any], port: Any) -> str | None:

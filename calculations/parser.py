@@ -13,10 +13,13 @@ from aiida.engine import ExitCode
 from aiida.parsers import Parser
 
 from aiida_lowgw.engine.job import OUTPUT, STARTED, last_words
+from aiida_lowgw.engine.periodic.monolayer import Monolayer
+from aiida_lowgw.engine.settings import Settings
 from aiida_lowgw.systems.molecule import FORCE_FIELD_NOTE
+from aiida_lowgw.systems.phosphorene import Cell
 
 from .base import STDERR, STDOUT
-from .nodes import molecule_of, structure_node
+from .nodes import cell_node, molecule_of, structure_node
 
 # What a job that could not write a result leaves in its logs.
 SIGNS = (
@@ -74,6 +77,9 @@ class StageParser(Parser):
                 "output_structure",
                 structure_node(replace(molecule, positions=np.array(positions, dtype=float)), start.label),
             )
+        if "kpoints" in report:
+            self.out("output_structure", cell_node(Cell.of(Monolayer(*(report[name] for name in Monolayer._fields)))))
+            report["basis"] = self.node.inputs.settings.get("basis", Settings().basis)
         self.out("output_parameters", orm.Dict(report))
         return ExitCode(0)
 

@@ -57,6 +57,12 @@ class RelaxCalculation(StageCalculation):
     STAGE = "relax"
 
 
+class PeriodicCalculation(StageCalculation):
+    """Relaxes the cell of the phosphorene monolayer, and gives its PBE gap. It needs `kpoints`."""
+
+    STAGE = "periodic"
+
+
 class CheckCalculation(StageCalculation):
     """Checks that the engine and MPI work on a computer."""
 

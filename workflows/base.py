@@ -135,3 +135,21 @@ class BaseWorkChain(BaseRestartWorkChain, RevivingWorkChain):
                 scope[key] = scope[key] * before // after
         options.update(launcher_options(self.ctx.inputs.code.computer, options))
         return True
+
+
+def submit_stage(
+    caller: Any, stage: str, inputs: dict[str, Any], placement: tuple[Any, Any], attempt: orm.RemoteData | None
+) -> orm.ProcessNode:
+    """From a WorkChain. `placement` is the code and the job's options, and `attempt` the folder to resume from."""
+    code, options = placement
+    calculation = inputs | {"code": code, "metadata": {"options": options, "label": stage}}
+    calculation |= {"restart_folder": attempt} if attempt else {}
+    metadata = {"label": stage, "call_link_label": stage}
+    node = caller.submit(BaseWorkChain, stage=orm.Str(stage), calculation=calculation, metadata=metadata)
+    caller.report(f"{stage}: {'resumed' if attempt else 'started'} on {code.computer.label}")
+    return node
+
+
+def failure_message(node: Any) -> str:
+    """Why a child did not succeed; one that was killed or excepted has no message of its own."""
+    return node.exit_message or f"It was {node.process_state.value}; see verdi process report {node.pk}."

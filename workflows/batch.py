@@ -101,8 +101,6 @@ class BatchWorkChain(StudyWorkChain):
         for variant in variants(parameters.get("scan", [])):
             settings = vary(self.settings, variant).as_json()
             for position, row in enumerate(rows):
-                if row.get("failure") and variant != variants(parameters.get("scan", []))[0]:
-                    continue
                 member = Member.of(
                     row["name"], {} if row.get("failure") else variant, str(position), row.get("failure")
                 )

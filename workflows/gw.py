@@ -22,16 +22,11 @@ from aiida_lowgw.engine.settings import Settings
 from aiida_lowgw.systems.lists import name_of
 
 from . import reuse
-from .base import BaseWorkChain
+from .base import failure_message, submit_stage
 from .placement import define_placement, fill_placement, stage_inputs
 from .protocols import relaxation_settings, settings_from_protocol
 from .revival import RevivingWorkChain
 from .sources import Structure, as_structure, import_mean_field, record_node
-
-
-def failure_message(node: Any) -> str:
-    """Why a child did not succeed; one that was killed or excepted has no message of its own."""
-    return node.exit_message or f"It was {node.process_state.value}; see verdi process report {node.pk}."
 
 
 @calcfunction
@@ -183,28 +178,17 @@ class GwWorkChain(RevivingWorkChain):
         self.ctx.running = []
         for stage in self._ready():
             found, attempt = _find_stage(self.inputs, self.ctx.structure, stage, self.ctx.done)
-            code, options = stage_inputs(self.inputs, stage)
-            parents = {parent: self.ctx.done[parent].outputs.remote_folder for parent in self._parents(stage)}
             if found:
                 self._accept(stage, found, f"taken from an earlier run (job {found.pk})")
                 continue
-            calculation = {
-                "code": code,
+            inputs = {
                 "structure": self.ctx.structure,
                 "settings": self._settings(stage),
-                "parents": parents,
+                "parents": {parent: self.ctx.done[parent].outputs.remote_folder for parent in self._parents(stage)},
                 "basis_files": self.inputs.get("basis_files", {}),
-                "metadata": {"options": options, "label": stage},
-                **({"restart_folder": attempt} if attempt else {}),
                 **({"orbitals": self.inputs.orbitals} if stage == "dft" and "orbitals" in self.inputs else {}),
             }
-            node = self.submit(
-                BaseWorkChain,
-                stage=orm.Str(stage),
-                calculation=calculation,
-                metadata={"label": stage, "call_link_label": stage},
-            )
-            self.report(f"{stage}: {'resumed' if attempt else 'started'} on {code.computer.label}")
+            node = submit_stage(self, stage, inputs, stage_inputs(self.inputs, stage), attempt)
             self.ctx.running.append(stage)
             self.to_context(**{f"child_{stage}": node})
 

@@ -19,10 +19,11 @@ from aiida_lowgw.results.queries import FAILURES, FINISHED, lane_extras
 from aiida_lowgw.systems.smiles import Smiles
 
 from . import reuse
-from .gw import GwWorkChain, failure_message, reusable_stages
+from .base import failure_message
+from .gw import GwWorkChain, reusable_stages
 from .placement import define_placement, placement_of
 from .revival import RevivingWorkChain
-from .sources import embedded
+from .sources import embedded, record_node
 
 TAKEN = "lowgw_taken"  # the extra with the round of a lane, and its places in that round's queue
 
@@ -82,7 +83,7 @@ class LaneWorkChain(RevivingWorkChain):
         if self.ctx.run is None:
             inputs = placement_of(self.inputs) | {"structure": structure}
             inputs |= {port: orm.Dict(member[port]) for port in ("settings", "relax", "resources") if member[port]}
-            inputs["record"] = orm.Dict(member["record"] or {"name": member["member"]["name"], "fields": []})
+            inputs["record"] = record_node(**(member["record"] or {"name": member["member"]["name"]}))
             inputs["reused"] = reusable_stages(inputs)
             inputs["metadata"] = {"label": member["title"][:255], "call_link_label": member["key"]}
             node = self.submit(GwWorkChain, inputs)

@@ -7,28 +7,57 @@ from pathlib import Path
 from typing import Any
 
 from aiida import orm
-from aiida.engine import ProcessBuilder, calcfunction
+from aiida.engine import ExitCode, ProcessBuilder, calcfunction, if_
 
-from aiida_lowgw.calculations.nodes import basis_texts, structure_node
+from aiida_lowgw.calculations.nodes import (
+    basis_file_nodes,
+    basis_texts,
+    cell_node,
+    cell_of,
+    lattice_of,
+    prepare_inputs,
+    structure_node,
+    validate_inputs,
+)
 from aiida_lowgw.calculations.schedulers import counts_machines
+from aiida_lowgw.calculations.stages import PeriodicCalculation
 from aiida_lowgw.engine.errors import InputError
 from aiida_lowgw.engine.plan import refuse_if_too_large, suggest_resources
 from aiida_lowgw.engine.runtime.resources import Resources
+from aiida_lowgw.engine.settings import Settings
 from aiida_lowgw.results.members import Member
 from aiida_lowgw.systems.phosphorene import Cell, sheet
 from aiida_lowgw.systems.preparation import prepare
 from aiida_lowgw.systems.reading import read_atoms
 
-from .placement import local_work_folder
+from . import reuse
+from .base import failure_message, submit_stage
+from .placement import local_work_folder, stage_inputs
 from .protocols import RELAX_BASIS, relaxation_settings, settings_from_protocol
 from .study import Planned, StudyWorkChain
 
+GAP_BASIS, KPOINTS, MOST_KPOINTS = "cc-pVTZ", (8, 6), 400
+
 
 def _cell(node: orm.StructureData | None) -> Cell | None:
-    if node is None:
-        return None
-    atoms = node.get_ase()
-    return Cell(atoms.cell[:2], atoms.get_chemical_symbols(), atoms.positions)
+    return None if node is None else cell_of(node)
+
+
+def _periodic_inputs(kpoints: Sequence[int], basis: str) -> dict[str, Any]:
+    if len(kpoints) != 2 or min(kpoints) < 1 or kpoints[0] * kpoints[1] > MOST_KPOINTS:
+        raise InputError(f"Give two numbers of k-points, as in --kpoints 8,6, and at most {MOST_KPOINTS} in all.")
+    mesh, settings = orm.KpointsData(), Settings.parse({"basis": basis})
+    mesh.set_kpoints_mesh([*kpoints, 1])
+    inputs: dict[str, Any] = {
+        "structure": cell_node(Cell.phosphorene()),
+        "settings": orm.Dict(settings.as_json()),
+        "kpoints": mesh,
+    }
+    inputs["basis_files"] = basis_file_nodes(settings)
+    prepared = prepare_inputs(inputs)
+    if prepared.system.ecp or prepared.settings.relativity == "x2c":
+        raise InputError(f"The periodic gap needs a nonrelativistic all-electron basis, such as {GAP_BASIS}.")
+    return inputs
 
 
 @calcfunction
@@ -45,6 +74,23 @@ class PhosphoreneWorkChain(StudyWorkChain):
         spec.input(
             "cell", valid_type=orm.StructureData, required=False, help="A cell whose first two vectors span the sheet."
         )
+        spec.expose_inputs(
+            PeriodicCalculation,
+            namespace="periodic",
+            include=("structure", "settings", "kpoints", "basis_files"),
+            namespace_options={
+                "required": False,
+                "populate_defaults": False,
+                "validator": validate_inputs,
+                "help": "A cell that periodic DFT relaxes first, and the basis of its gap.",
+            },
+        )
+        spec.output("cell", valid_type=orm.StructureData, required=False, help="The relaxed cell.")
+        spec.exit_code(403, "ERROR_PERIODIC_FAILED", message="The periodic stage failed. {message}")
+
+    @classmethod
+    def _steps(cls: Any) -> tuple[Any, ...]:
+        return if_(cls.is_periodic)(cls.launch_periodic, cls.inspect_periodic), *super()._steps()
 
     @classmethod
     def get_builder_from_protocol(
@@ -59,8 +105,16 @@ class PhosphoreneWorkChain(StudyWorkChain):
         relax_basis: str = RELAX_BASIS,
         cell: orm.StructureData | str | Path | None = None,
         resources: Mapping[int, Mapping[str, Any]] | None = None,
+        periodic: bool = False,
+        kpoints: Sequence[int] = KPOINTS,
+        gap_basis: str = GAP_BASIS,
     ) -> ProcessBuilder:
-        """`resources` are per size. A size with none, and no `ranks` in `options`, gets the cost model's."""
+        """`resources` are per size. A size with none, and no `ranks` in `options`, gets the cost model's.
+
+        With `periodic`, the sheets are cut from a cell that is relaxed first.
+        """
+        if periodic and cell is not None:
+            raise InputError("--periodic relaxes phosphorene's own cell. Give it or --cell, not both.")
         settings, sizes = settings_from_protocol(protocol or "phosphorene", overrides), sorted(set(sizes))
         if not sizes:
             raise InputError("There is no size to run. Give some, as in --sizes 1,2,3.")
@@ -92,10 +146,34 @@ class PhosphoreneWorkChain(StudyWorkChain):
         builder.parameters = orm.Dict(parameters)
         if cell is not None:
             builder.cell = cell
+        if periodic:
+            builder.periodic = _periodic_inputs(kpoints, gap_basis)
         return builder
 
+    def is_periodic(self) -> bool:
+        return "kpoints" in self.inputs.get("periodic", {})
+
+    def launch_periodic(self) -> None:
+        inputs, (code, options) = self.inputs.periodic, stage_inputs(self.inputs, "periodic")
+        job = prepare_inputs(inputs).job("periodic", lattice=lattice_of(inputs))
+        self.ctx.periodic, attempt = reuse.find_stage(job, code.computer, {}, None)
+        if self.ctx.periodic is None:
+            self.to_context(periodic=submit_stage(self, "periodic", dict(inputs), (code, options), attempt))
+
+    def inspect_periodic(self) -> ExitCode | None:
+        if not (node := self.ctx.periodic).is_finished_ok:
+            return self.exit_codes.ERROR_PERIODIC_FAILED.format(message=failure_message(node))
+        self.out("cell", node.outputs.output_structure)
+        found = node.outputs.output_parameters.get_dict()
+        self.report("periodic: a = {a:.3f} Å, b = {b:.3f} Å, PBE gap {gap:.3f} eV".format(**found))
+        return None
+
+    def references(self) -> Mapping[str, orm.Dict]:
+        return {"periodic": self.ctx.periodic.outputs.output_parameters} if self.is_periodic() else {}
+
     def structures(self) -> dict[str, orm.StructureData]:
-        cell = {"cell": self.inputs.cell} if "cell" in self.inputs else {}
+        node = self.ctx.periodic.outputs.output_structure if self.is_periodic() else self.inputs.get("cell")
+        cell = {} if node is None else {"cell": node}
         return {f"size_{size}": build_sheet(orm.Int(size), **cell) for size in self.inputs.parameters["sizes"]}
 
     def next_runs(self) -> list[Planned]:

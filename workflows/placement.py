@@ -94,7 +94,13 @@ def _merged(inputs: Mapping[str, Any], stage: str, port: str) -> dict[str, Any]:
 def stage_inputs(inputs: Mapping[str, Any], stage: str) -> tuple[Any, dict[str, Any]]:
     """The code and the `metadata.options` of a stage."""
     code = inputs.get("stages", {}).get(stage, {}).get("code", inputs["code"])
-    options = job_options(code.computer, Resources.parse(_merged(inputs, stage, "resources")))
+    resources = Resources.parse(_merged(inputs, stage, "resources"))
+    if stage == "periodic" and resources.ranks > 1:  # PySCF has threads only, so one rank takes a machine's share
+        ranks = -(-resources.ranks // resources.machines)
+        threads, memory = (value and value * ranks for value in (resources.threads, resources.memory))
+        threads = threads and min(threads, code.computer.get_default_mpiprocs_per_machine() or threads)
+        resources = resources.replace(ranks=1, machines=1, threads=threads, memory=memory)
+    options = job_options(code.computer, resources)
     options.pop("mpirun_extra_params", None)  # the user's own options may change the threads
     options |= _merged(inputs, stage, "options")
     return code, options | launcher_options(code.computer, options)

@@ -72,12 +72,16 @@ class StudyWorkChain(RevivingWorkChain):
             validator=lambda node, _: None if node.value >= 1 else "It must be at least 1.",
         )
         spec.input("group", valid_type=orm.Str, required=False, help="The label of a group that collects the runs.")
-        spec.outline(cls.setup, while_(cls.plan_round)(cls.launch_round, cls.inspect_round), cls.finalize)
+        spec.outline(*cls._steps())
         spec.output("output_parameters", valid_type=orm.Dict, help="The analysis, and the list of members.")
         spec.output_namespace("results", valid_type=orm.Dict, dynamic=True, required=False)
         spec.default_output_node = "output_parameters"
         spec.exit_code(401, "ERROR_MEMBERS_FAILED", message="{count} of {total} runs failed: {names}. {first}")
         spec.exit_code(402, "ERROR_NOT_CONVERGED", message="{message}")
+
+    @classmethod
+    def _steps(cls: Any) -> tuple[Any, ...]:
+        return cls.setup, while_(cls.plan_round)(cls.launch_round, cls.inspect_round), cls.finalize
 
     @classmethod
     def _builder(
@@ -112,6 +116,10 @@ class StudyWorkChain(RevivingWorkChain):
     def next_runs(self) -> list[Planned]:
         """All runs that the results so far call for. Those already started are passed over."""
         raise NotImplementedError
+
+    def references(self) -> Mapping[str, orm.Dict]:
+        """What the analysis gets beside the results of the runs."""
+        return self.inputs.get("references", {})
 
     def setup(self) -> None:
         self.ctx.members, self.ctx.results = [], {}
@@ -166,9 +174,7 @@ class StudyWorkChain(RevivingWorkChain):
                 member["failure"] = failures.get(member["key"], stopped)
 
     def finalize(self) -> ExitCode | None:
-        summary = summarise(
-            self.inputs.parameters, orm.List(self.ctx.members), **self.ctx.results, **self.inputs.get("references", {})
-        )
+        summary = summarise(self.inputs.parameters, orm.List(self.ctx.members), **self.ctx.results, **self.references())
         self.out("output_parameters", summary)
         for key, node in self.ctx.results.items():
             self.out(f"results.{key}", node)

@@ -17,7 +17,7 @@ from aiida.engine import JobManager, Runner
 
 from ..workflows.placement import is_this_machine
 
-GLANCE, GLANCES = 0.02, 1000  # seconds between looks at a process, and how many until the scheduler is asked anyway
+GLANCE, GLANCES = 0.05, 400  # seconds between looks at a process, and how many until the scheduler is asked anyway
 
 
 async def _wait_for_process(pid: int) -> None:

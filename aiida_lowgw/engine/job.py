@@ -14,7 +14,7 @@ from .runtime.models import Frozen
 from .runtime.resources import Resources
 from .runtime.storage import StageFile
 from .settings import Settings
-from .system import System
+from .system import Lattice, System
 
 INPUT, OUTPUT = "input.json", "output.json"
 ORBITALS = "orbitals.npy"
@@ -38,16 +38,19 @@ PARENTS: dict[str, tuple[str, ...]] = {
     "core": ("dft", "integrals", "screening"),
     "bse": ("dft", "integrals", "screening", "self_energy"),
     "relax": (),
+    "periodic": (),
     "check": (),
 }
 _SYSTEM_KEYS = {
     "dft": {"kinds", "coordinates", "electrons", "charge", "basis", "ecp"},
     "relax": {"kinds", "coordinates", "electrons", "charge", "basis", "ecp"},
     "integrals": {"kinds", "coordinates", "basis", "ri_basis"},
+    "periodic": {"kinds", "coordinates", "basis"},
 }
 _SETTINGS_KEYS = {
     "dft": {"xc", "exchange", "grid_level"},
     "relax": {"xc", "grid_level"},
+    "periodic": {"grid_level"},
     "integrals": {"cutoff", "filter"},
     "screening": {"points", "algorithm"},
     "self_energy": {"continuation"},
@@ -94,6 +97,8 @@ class Job(Frozen):
     """The folder of each earlier stage."""
     restart: Path | None = None
     """The folder of an attempt that was cut short."""
+    lattice: Lattice | None = None
+    """Of the periodic stage."""
 
     @property
     def spins(self) -> int:
@@ -117,6 +122,7 @@ class Job(Frozen):
         ]
         # Settings that came later count only if they are changed, so that earlier files keep their fingerprints.
         inputs += self.settings.model_dump(include=_LATER_KEYS.get(stage, set()), exclude_defaults=True).items()
+        inputs += [self.lattice.model_dump()] if self.lattice else []
         return hashlib.sha256(json.dumps(inputs, sort_keys=True).encode()).hexdigest()
 
     def path(self, folder: Path) -> Path:

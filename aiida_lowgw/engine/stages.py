@@ -24,7 +24,7 @@ from .runtime.storage import PARTIAL, StageFile
 from .runtime.team import Team
 from .runtime.units import TRAFFIC
 
-MODULES = {  # imported on demand: only the first needs PySCF, which takes a second to load
+MODULES = {  # imported on demand: only the mean fields need PySCF, which takes a second to load
     "dft": "mean_field.stage",
     "integrals": "integrals.stage",
     "screening": "screening.stage",
@@ -34,6 +34,7 @@ MODULES = {  # imported on demand: only the first needs PySCF, which takes a sec
     "core": "self_energy.core",
     "bse": "excitations.stage",
     "relax": "mean_field.relax",
+    "periodic": "periodic.stage",
     "check": "check",
 }
 SAVED_PROGRESS = (f"*{PARTIAL}", "scf.h5", "geometry.h5", "loop.h5")

@@ -61,3 +61,10 @@ class System(Frozen):
     def size(self, basis: Basis) -> int:
         sizes = {kind: sum(shell.size for shell in shells) for kind, shells in basis.items()}
         return sum(sizes[kind] for kind in self.kinds)
+
+
+class Lattice(Frozen):
+    """What makes a `System` the cell of a sheet: two vectors in bohr, and the Γ-centred mesh of k-points."""
+
+    vectors: tuple[tuple[float, float, float], tuple[float, float, float]]
+    kpoints: tuple[Annotated[int, Field(ge=1)], Annotated[int, Field(ge=1)]]

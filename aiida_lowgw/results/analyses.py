@@ -25,6 +25,6 @@ def analyse(
     elif kind == "batch":
         analysis = {"relaxed": bool(parameters.get("relax")), "warnings": []}
     else:
-        analysis = sheets.summary(parameters, members, results)
+        analysis = sheets.summary(parameters, members, results, references.get("periodic"))
     failed = failures([asdict(member) for member in members])
     return {"schema": 1, "study": kind, **analysis, "members": [asdict(member) for member in members], "failed": failed}

@@ -257,6 +257,8 @@ def _sheets(study: Document) -> Figure:
                 color=f"C{k}",
                 label="the paper" if k == 2 else None,
             )
+    if "periodic" in study:
+        left.plot(0, study["periodic"]["gap"], "s", color="C0", fillstyle="none", label="periodic DFT")
     left.set(xlabel="1 / L", ylabel="Gap (eV)", ylim=(0, None))
     right.plot(sizes, [row["core_hours"] for row in rows], "o-", color="k", label="this study")
     if with_paper:

@@ -161,7 +161,10 @@ def counts(study: orm.WorkChainNode) -> tuple[int, int, int]:
 
 def members(study: orm.WorkChainNode) -> list[Run]:
     """Those that have a result, in the study's order, each under the study's name for it."""
-    listed, finished = _membership(study)
+    return _finished_runs(*_membership(study))
+
+
+def _finished_runs(listed: list[Document], finished: dict[str, str]) -> list[Run]:
     found = {run.uuid: run for run in runs(list(set(finished.values())))}
     return [
         replace(run, document=run.document | {"name": member["name"], "variant": member["variant"]})
@@ -177,9 +180,10 @@ def document(node: orm.WorkChainNode) -> Document | None:
     result: Document = {"schema": 1, "study": STUDIES[node.process_type or ""], "uuid": node.uuid, "state": state(node)}
     if is_complete := "output_parameters" in node.outputs:
         result |= node.outputs.output_parameters.get_dict()
-    listed = result.pop("members") if is_complete else _membership(node)[0]
+    result.pop("members", None)
+    listed, finished = _membership(node)
     failed = failed_members(listed)
-    own = [run.document for run in members(node)]
+    own = [run.document for run in _finished_runs(listed, finished)]
     return result | {
         "complete": is_complete,
         "runs": own,

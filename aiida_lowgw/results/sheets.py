@@ -11,7 +11,9 @@ from ..engine.result import Result
 from .members import Member
 
 METHODS = ("dft", "g0w0", "evgw0")
+PERIODIC = ("a", "b", "u", "h", "gap", "basis", "kpoints", "relaxed_with")
 LINEAR_FROM = 4  # the paper finds the gaps linear in 1/L from this size on
+NEARLY_LINEAR_FROM = 3  # a line through smaller sheets ends 0.7 eV too high
 
 
 def gaps(result: Result) -> dict[str, float | None]:
@@ -47,7 +49,21 @@ def fit(sizes: Sequence[int], values: Sequence[float]) -> dict[str, float | None
     }
 
 
-def summary(parameters: Mapping[str, Any], members: Sequence[Member], results: Mapping[str, Result]) -> dict[str, Any]:
+def exponent(rows: Sequence[Mapping[str, Any]]) -> float | None:
+    """Of the core-hours against the number of AOs."""
+    if len(rows) < 2:
+        return None
+    functions, hours = (np.log([row[key] for row in rows]) for key in ("functions", "core_hours"))
+    return float(np.polyfit(functions, hours, 1)[0])
+
+
+def summary(
+    parameters: Mapping[str, Any],
+    members: Sequence[Member],
+    results: Mapping[str, Result],
+    periodic: Mapping[str, Any] | None = None,
+) -> dict[str, Any]:
+    """`periodic` is the report of the periodic stage, if it ran."""
     rows = []
     for size, member in zip(parameters["sizes"], members, strict=True):
         if result := results.get(member.key):
@@ -61,7 +77,8 @@ def summary(parameters: Mapping[str, Any], members: Sequence[Member], results: M
                 }
             )
     large = [row for row in rows if row["size"] >= LINEAR_FROM]
-    used, warnings = large if len(large) >= 3 else rows, []
+    middling = [row for row in rows if row["size"] >= NEARLY_LINEAR_FROM]
+    used, warnings = large if len(large) >= 3 else middling if len(middling) >= 2 else rows, []
     if len(large) < 3:
         warnings.append(
             f"These sizes are too small to extrapolate from: that takes three of L ≥ {LINEAR_FROM}. "
@@ -79,5 +96,7 @@ def summary(parameters: Mapping[str, Any], members: Sequence[Member], results: M
         "fitted_sizes": sizes,
         "relaxed": bool(parameters["relax"]),
         "own_cell": parameters.get("own_cell", False),
+        "exponent": exponent(used),
+        **({"periodic": {key: periodic[key] for key in PERIODIC}} if periodic else {}),
         "warnings": warnings,
     }

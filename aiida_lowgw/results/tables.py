@@ -309,7 +309,14 @@ def _sheets(study: Document) -> list[Table]:
             for method in METHODS
         ]
         rows.append(["∞", "fit in 1/L", "", *limits, ""])
-    return [Table("Gaps (eV)", ["L", "Formula", "AOs", "DFT", "G0W0", "evGW0", "Core-hours"], rows)]
+    layers = [
+        [*(number(layer[key]) for key in ("a", "b", "gap")), str(layer["basis"]), "{}×{}".format(*layer["kpoints"])]
+        for layer in filter(None, [study.get("periodic")])
+    ]
+    return [
+        Table("Gaps (eV)", ["L", "Formula", "AOs", "DFT", "G0W0", "evGW0", "Core-hours"], rows),
+        Table("The periodic monolayer", ["a (Å)", "b (Å)", "PBE gap (eV)", "Basis of the gap", "k-points"], layers),
+    ]
 
 
 def study_tables(study: Document) -> list[Table]:

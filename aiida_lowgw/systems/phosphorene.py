@@ -10,10 +10,12 @@ from ase.data import atomic_numbers, covalent_radii
 from scipy.spatial import KDTree
 
 from ..engine.errors import InputError
+from ..engine.periodic.monolayer import Monolayer
 from ..engine.runtime.arrays import Array
 from .molecule import BONDED, Molecule, check_atom_count
 
 P_H = 1.42  # Å
+MONOLAYER = Monolayer(a=3.2993, b=4.5908, u=0.4052, h=2.119)  # Å
 PAPER_GAPS = {4: (1.55, 3.65, 3.95), 15: (0.91, 2.13, 2.36)}
 """PBE, G0W0 and evGW0 gaps in eV, from Wilhelm, Seewald and Golze (2021)."""
 PAPER_LIMIT = (0.68, 1.56, 1.76)
@@ -31,9 +33,11 @@ class Cell:
 
     @classmethod
     def phosphorene(cls) -> Cell:
-        a, b, u, h = 3.2993, 4.5908, 0.4052, 2.119
-        positions = np.array([[0, b / 2 + u, 0], [0, b / 2 - u, h], [a / 2, u, h], [a / 2, b - u, 0]])
-        return cls(np.array([[a, 0, 0], [0, b, 0]]), ["P"] * 4, positions)
+        return cls.of(MONOLAYER)
+
+    @classmethod
+    def of(cls, layer: Monolayer) -> Cell:
+        return cls(layer.vectors, ["P"] * len(layer.positions), layer.positions)
 
 
 def sheet(size: int, cell: Cell | None = None) -> Molecule:

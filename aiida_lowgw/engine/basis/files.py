@@ -25,6 +25,7 @@ _GAUSSIAN_BLOCK = re.compile(r"(?ims)^[ \t]*-?([a-z]{1,2})[ \t]+0[ \t]*\n[ \t]*[
 _NAMED_BLOCK = re.compile(  # CP2K's and Turbomole's: an element and its names, then rows of numbers
     r"(?im)^[ \t]*([a-z]{1,2})[ \t]+([^\s#][^\n#]+)(?:#.*)?\n((?:[ \t]*(?:[-+.\d#*][^\n]*)?\n)+)"
 )
+_CP2K_SHELLS = re.compile(r"(?m)^[ \t]*\d+(?:[ \t]+\d+){4,}[ \t]*$")
 
 Files = Mapping[str, str]
 """The text of basis files, by the name that the settings call them."""
@@ -67,7 +68,7 @@ def _sections(text: str) -> list[_Section]:
     elif blocks := list(_GAUSSIAN_BLOCK.finditer(text)):
         found = [((), {m[1].lower()}, m.span()) for m in blocks]
     else:
-        blocks = list(_NAMED_BLOCK.finditer(text.partition("$ecp")[0] + "\n"))
+        blocks = list(_NAMED_BLOCK.finditer((text + "\n").partition("$ecp")[0]))
         found = [(tuple(m[2].split()), {m[1].lower()}, m.span()) for m in blocks if re.search(r"\d", m[3])]
     seen: Counter[str] = Counter()
     sections = []
@@ -117,6 +118,16 @@ def _parse(name: str, text: str) -> dict[str, Any]:
     raise InputError(
         f"Cannot read the basis file {name} ({cause}). Give it in NWChem, Gaussian, CP2K or Turbomole format."
     )
+
+
+@lru_cache(maxsize=256)
+def uncounted_shells(choice: str, text: str, element: str) -> int:
+    """CP2K's format states how many blocks a set has, and its readers pass over any that follow."""
+    own = _one_set(choice, text, element)
+    blocks = [m[3] for m in _NAMED_BLOCK.finditer(own + "\n") if m[1].lower() == element.lower()]
+    if len(blocks) != 1 or not (stated := re.match(r"(?:\s*#.*)*\s*(\d+)[ \t]*\n", blocks[0])):
+        return 0
+    return max(0, len(_CP2K_SHELLS.findall(blocks[0])) - int(stated[1]))
 
 
 def element_data(choice: str, text: str, element: str) -> dict[str, Any]:

@@ -65,6 +65,14 @@ def _display(choice: str, files: Files) -> str:
     return (basis_files if choice in files else catalogue).display_name(choice)
 
 
+def _uncounted(choice: str, element: str, files: Files) -> list[str]:
+    count = basis_files.uncounted_shells(choice, files[choice], element) if choice in files else 0
+    return [
+        f"{_display(choice, files)} lists {count} more block(s) of shells for {element} than its count says. They are "
+        "left out, as in CP2K; correct the count to use them."
+    ] * bool(count)
+
+
 def _collapse(names: dict[str, str]) -> BasisChoice:
     return next(iter(names.values())) if len(set(names.values())) == 1 else names
 
@@ -92,6 +100,7 @@ def orbital_basis(settings: Settings, kinds: list[str], files: Files) -> Resolve
             raise InputError(f"--basis {name} is a fitting set, not an orbital basis. Did you mean --ri-basis?")
         basis[kind], ecp = _require("--basis", name, element, elements, files)
         names[element] = shown = _display(name, files)
+        warnings += _uncounted(name, element, files)
         if basis_files.asks_for_cartesian(files.get(name, "")) and basis[kind][-1].l > 1:
             warnings.append(f"{shown} asks for Cartesian functions, but spherical ones are used.")
         if kind != element:  # a ghost has no core, and no nucleus to be relativistic about
@@ -126,7 +135,7 @@ def _scale_diffuse(shells: tuple[Shell, ...], factor: float) -> tuple[Shell, ...
 
 def ri_basis(settings: Settings, basis: Basis, elements: Mapping[str, str], files: Files) -> Resolved:
     """The RI set for each kind of `basis`; `elements` gives the element of each kind."""
-    result, names, generated, small = {}, {}, [], []
+    result, names, generated, small, warnings = {}, {}, [], [], list[str]()
     for kind, shells in basis.items():
         element = elements[kind]
         name = _pick(settings.ri_basis, element) or own_ri_basis(_pick(settings.basis, element), element)
@@ -136,11 +145,11 @@ def ri_basis(settings: Settings, basis: Basis, elements: Mapping[str, str], file
             fit = fitting_shells(shells)
         else:
             fit = _require("--ri-basis", name, element, list(elements.values()), files)[0]
+            warnings += _uncounted(name, element, files)
             if sum(s.size for s in fit) < 1.3 * sum(s.size for s in shells) or fit[-1].l < shells[-1].l:
                 small.append(element)
         result[kind] = _scale_diffuse(fit, settings.ri_diffuse_scale)
         names[element] = _display(name or GENERATED, files)
-    warnings = []
     if generated:
         warnings.append(
             f"The basis has no RI set of its own for {', '.join(dict.fromkeys(generated))}, so one was generated."

@@ -13,6 +13,7 @@ from typing import Protocol
 import numpy as np
 
 from ..basis.orbitals import Channel
+from ..integrals.half_transform import half_transform
 from ..linalg.algebra import BUFFERS, Piece
 from ..linalg.matrix import Matrix, mirror, multiply, plain, product, row_dots, symmetric_product
 from ..linalg.stored import Shelf
@@ -62,10 +63,8 @@ class DenseKernel:
 
         def transform(tile: int) -> Array:
             """As [n, P, m]."""
-            near, values = orbitals[tensor.near_functions(tile)], np.empty((width, tensor.aux.sizes[tile], width))
-            for out, half in zip(values, tensor.half_transform(tile, near.T), strict=True):
-                np.matmul(half, near, out=out)
-            return values
+            near = orbitals[tensor.near_functions(tile)]
+            return half_transform(tensor, tile, near.T).transpose(0, 2, 1) @ near
 
         for values in team.map(transform, tiles, team.workers(reserve, "The dense BSE")[0]):
             with_occupied.append(values[:count].copy())

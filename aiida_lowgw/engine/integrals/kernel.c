@@ -20,14 +20,16 @@ typedef struct { int32_t l, primitives, contractions, exponents, coefficients, f
 typedef struct { const Shell *shells; const double *centers, *data; } Basis;
 /* cutoff: 0 is the overlap, infinity 1/r. omega > 0 turns 1/r into (plain + attenuated erf(omega r))/r. */
 typedef struct { double cutoff, omega, tolerance, plain, attenuated; } Operator;
+/* (ab|c) goes to data[a * a_step + b * b_step + c * c_step], and likewise as (ba|c) to the mirror, if there is one. */
+typedef struct { double *data, *mirror; int64_t a_step, b_step, c_step; } Target;
 typedef struct { vec center[3], exponent, root, factor; int l, used, first[LANES]; } Batch;
 typedef struct { double value; int index; } Entry;
 typedef struct { double center[3], exponent, root, reach; size_t rows; } Product;
 typedef struct { int order, na, nb, a, b; size_t begin, end; } Pair;
 /* The primitive products of a block of shell pairs, with E in compressed rows, one per (a, b). */
 typedef struct {
-    Pair *pairs; Product *products; size_t *rows; Entry *entries;
-    size_t n_pairs, n_products, n_rows, n_entries, room[4], widest;
+    Pair *pairs; Product *products; size_t *rows; Entry *entries; double *dense;
+    size_t n_pairs, n_products, n_rows, n_entries, room[5], widest;
 } Block;
 
 static struct { int power[3]; } monomial[UP_TO(MAX_ORDER)];
@@ -85,7 +87,7 @@ static int reserve(void *pointer, size_t *room, size_t needed, size_t size) {
 }
 
 static void release(Block *block) {
-    free(block->pairs), free(block->products), free(block->rows), free(block->entries);
+    free(block->pairs), free(block->products), free(block->rows), free(block->entries), free(block->dense);
 }
 
 typedef double Expansion[MAX_L + 1][MAX_L + 1][MAX_PAIR + 2];
@@ -127,7 +129,9 @@ static int add_products(Block *block, const Basis *left, int i, const Basis *rig
     const double *A = left->centers + 3 * i, *B = right->centers + 3 * j;
     const int order = a->l + b->l, da = 2 * a->l + 1, db = 2 * b->l + 1;
     const size_t size = (size_t)da * a->contractions * db * b->contractions;
-    double r2 = 0, dense[UP_TO(MAX_PAIR)];
+    const int terms = UP_TO(order);
+    if (!reserve(&block->dense, block->room + 4, (size_t)da * db * terms, sizeof(double))) return 0;
+    double r2 = 0;
     for (int x = 0; x < 3; x++) r2 += (A[x] - B[x]) * (A[x] - B[x]);
     for (int pa = 0; pa < a->primitives; pa++)
         for (int pb = 0; pb < b->primitives; pb++) {
@@ -142,7 +146,7 @@ static int add_products(Block *block, const Basis *left, int i, const Basis *rig
             if (weight < tolerance) continue;
             if (!reserve(&block->products, block->room + 1, block->n_products + 1, sizeof(Product))
                 || !reserve(&block->rows, block->room + 2, block->n_rows + size + 1, sizeof(size_t))
-                || !reserve(&block->entries, block->room + 3, block->n_entries + size * UP_TO(order), sizeof(Entry)))
+                || !reserve(&block->entries, block->room + 3, block->n_entries + size * terms, sizeof(Entry)))
                 return 0;
             Product *product = block->products + block->n_products++;
             *product = (Product){{0}, p, root, sqrt(log(weight / tolerance) + 2), block->n_rows};
@@ -152,15 +156,16 @@ static int add_products(Block *block, const Basis *left, int i, const Basis *rig
                 product->center[x] = A[x] + eb / p * ab;
                 expand_axis(a->l, b->l, eb / p * ab, -ea / p * ab, 0.5 / p, e[x]);
             }
+            for (int m = 0; m < da * db; m++) expand_harmonics(a->l, m / db, b->l, m % db, e, block->dense + m * terms);
             Entry *entry = block->entries + block->n_entries;
             for (int ka = 0; ka < a->contractions; ka++)
                 for (int ma = 0; ma < da; ma++)
                     for (int kb = 0; kb < b->contractions; kb++)
                         for (int mb = 0; mb < db; mb++) {
                             double c = gauss * ca[ka * a->primitives] * cb[kb * b->primitives];
-                            expand_harmonics(a->l, ma, b->l, mb, e, dense);
+                            const double *dense = block->dense + (ma * db + mb) * terms;
                             block->rows[block->n_rows++] = entry - block->entries;
-                            for (int h = 0; h < UP_TO(order); h++) {
+                            for (int h = 0; h < terms; h++) {
                                 *entry = (Entry){c * dense[h], h};
                                 entry += entry->value != 0;
                             }
@@ -207,19 +212,18 @@ static void add_lane(Batch *batch, const Basis *aux, int shell, int primitive, i
     batch->l = c->l, batch->first[batch->used++] = first;
 }
 
-static Batch *build_batches(const Basis *aux, const int32_t *shells, int n_shells, int *count) {
+static Batch *build_batches(const Basis *aux, const int32_t *shells, const int32_t *places, int n_shells, int *count) {
     size_t primitives = 0;
     for (int s = 0; s < n_shells; s++) primitives += aux->shells[shells[s]].primitives;
     Batch *batches = (Batch *)vectors((primitives / LANES + MAX_L + 1) * (sizeof(Batch) / sizeof(vec)));
     Batch *open[MAX_L + 1] = {0};
     *count = 0;
-    for (int s = 0, first = 0; batches && s < n_shells; s++) {
+    for (int s = 0; batches && s < n_shells; s++) {
         const Shell *c = aux->shells + shells[s];
         for (int p = 0; p < c->primitives; p++) {
             if (!open[c->l] || open[c->l]->used == LANES) (open[c->l] = batches + (*count)++)->used = 0;
-            add_lane(open[c->l], aux, shells[s], p, first);
+            add_lane(open[c->l], aux, shells[s], p, places[s]);
         }
-        first += 2 * c->l + 1;
     }
     return batches;
 }
@@ -329,45 +333,64 @@ INLINE void contract(int l, const Block *block, const Pair *pair, const Product 
     }
 }
 
-static void scatter(const Pair *pair, const Batch *batch, const vec *sums, int mirror, size_t n_left, size_t n_right, double *out) {
-    const int width = 2 * batch->l + 1;
-    for (int m = 0; m < width; m++)
-        for (int lane = 0; lane < batch->used; lane++) {
-            double *matrix = out + (batch->first[lane] + m) * n_left * n_right;
-            const double *from = (const double *)(sums + m) + lane;
-            for (int a = pair->a; a < pair->a + pair->na; a++)
-                for (int b = pair->b; b < pair->b + pair->nb; b++, from += width * LANES) {
-                    matrix[a * n_right + b] += *from;
-                    if (mirror) matrix[b * n_right + a] += *from;
-                }
-        }
+INLINE void scatter(int l, const Pair *pair, const Batch *batch, const vec *sums, double *data, int64_t a_step,
+                    int64_t b_step, int64_t c_step) {
+    const int width = 2 * l + 1;
+    for (int a = pair->a; a < pair->a + pair->na; a++)
+        for (int b = pair->b; b < pair->b + pair->nb; b++, sums += width)
+            for (int lane = 0; lane < batch->used; lane++) {
+                double *row = data + a * a_step + b * b_step + batch->first[lane] * c_step;
+                for (int m = 0; m < width; m++) row[m * c_step] += ((const double *)(sums + m))[lane];
+            }
 }
 
-/* out[c][a][b] += (ab|c). Like the next entry point, it returns 0 if memory ran out. */
-int lowgw_integrals(const Basis *left, const Basis *right, const int32_t *range, const Basis *aux,
-                    const int32_t *shells, int n_shells, const Operator *op, int n_left, int n_right, double *out) {
+INLINE void add_batch(int l, const Block *block, const Pair *pair, const Batch *batch, const Operator *op, vec *r,
+                      const Target *out, int is_mirrored) {
+    vec *work = r + UP_TO(MAX_ORDER), *sums = work + UP_TO(MAX_PAIR) * MAX_M;
+    int reached = 0;
+    for (const Product *p = block->products + pair->begin; p < block->products + pair->end; p++) {
+        if (!hermite_integrals(pair->order, p, batch, op, r)) continue;
+        if (!reached++) memset(sums, 0, (size_t)pair->na * pair->nb * (2 * l + 1) * sizeof(vec));
+        contract(l, block, pair, p, r, work, sums);
+    }
+    if (reached) scatter(l, pair, batch, sums, out->data, out->a_step, out->b_step, out->c_step);
+    if (reached && is_mirrored) scatter(l, pair, batch, sums, out->mirror, out->b_step, out->a_step, out->c_step);
+}
+
+/* Adds (ab|c) to the target, where the functions of each of the `shells` c start at its place.
+ * Like the later entry points, it returns 0 if memory ran out. */
+int lowgw_integrals(const Basis *left, const Basis *right, const int32_t *range, const Basis *aux, const int32_t *shells,
+                    const int32_t *places, int n_shells, const Operator *op, const Target *out) {
     Block block = {0};
     int n_batches, ok = build_block(&block, left, right, range, op->tolerance);
-    Batch *batches = build_batches(aux, shells, n_shells, &n_batches);
+    Batch *batches = build_batches(aux, shells, places, n_shells, &n_batches);
     vec *r = vectors(UP_TO(MAX_ORDER) + (UP_TO(MAX_PAIR) + block.widest) * MAX_M);
     ok = ok && batches && r;
-    for (const Batch *batch = batches; ok && batch < batches + n_batches; batch++)
-        for (const Pair *pair = block.pairs; pair < block.pairs + block.n_pairs; pair++) {
-            vec *work = r + UP_TO(MAX_ORDER), *sums = work + UP_TO(MAX_PAIR) * MAX_M;
-            int reached = 0;
-            for (const Product *p = block.products + pair->begin; p < block.products + pair->end; p++) {
-                if (!hermite_integrals(pair->order, p, batch, op, r)) continue;
-                if (!reached++) memset(sums, 0, (size_t)pair->na * pair->nb * (2 * batch->l + 1) * sizeof(vec));
-                switch (batch->l) {
-#define CASE(l) case l: contract(l, &block, pair, p, r, work, sums); break;
-                    CASE(0) CASE(1) CASE(2) CASE(3) CASE(4) CASE(5) CASE(6)
-                }
-            }
-            int mirror = left == right && range[0] == range[2] && pair->a != pair->b;
-            if (reached) scatter(pair, batch, sums, mirror, n_left, n_right, out);
+    /* The outer loop takes the index that is far apart in the target. */
+    const int is_c_outer = out->c_step > 1;
+    for (size_t k = 0; ok && k < block.n_pairs * n_batches; k++) {
+        const Pair *pair = block.pairs + (is_c_outer ? k % block.n_pairs : k / n_batches);
+        const Batch *batch = batches + (is_c_outer ? k / block.n_pairs : k % n_batches);
+        const int is_mirrored = out->mirror && (out->mirror != out->data || pair->a != pair->b);
+        switch (batch->l) {
+#define CASE(l) case l: add_batch(l, &block, pair, batch, op, r, out, is_mirrored); break;
+            CASE(0) CASE(1) CASE(2) CASE(3) CASE(4) CASE(5) CASE(6)
         }
+    }
     release(&block), free(batches), free(r);
     return ok;
+}
+
+typedef void Gemm(const char *, const char *, const int *, const int *, const int *, const double *, const double *,
+                  const int *, const double *, const int *, const double *, double *, const int *);
+
+/* out[k] += left right[k], by BLAS. `sizes` are those of k, rows, columns and the sum; `steps` are between the rows
+ * of left, then between the matrices and the rows of right, and of out. */
+void lowgw_add_products(Gemm *gemm, const int *sizes, const int *steps, const double *left, const double *right, double *out) {
+    const double one = 1;
+    for (size_t k = 0; k < (size_t)sizes[0]; k++)
+        gemm("N", "N", sizes + 2, sizes + 1, sizes + 3, &one, right + k * steps[1], steps + 2, left, steps, &one,
+             out + k * steps[3], steps + 4);
 }
 
 /* ---- Contractions that never form the integrals ----
@@ -376,6 +399,8 @@ int lowgw_integrals(const Basis *left, const Basis *right, const int32_t *range,
  * not overlap, all look like the same point multipole to it, and are taken at once.
  */
 
+#define POINT_EXPONENT 1e10 /* of the Gaussian that stands for a point charge */
+#define POINT_REACH 4.0
 #define FAR_MARGIN 0.5 /* in widths; a fit magnifies errors that differ between its functions */
 
 /* A batch, the Cartesian components of its own primitives, and those of the multipole of all from it on. */
@@ -449,6 +474,32 @@ static void exchange_with_pair(const Block *block, const Pair *pair, const Produ
     }
 }
 
+/* Between the Hermite components of a product and those of all links, in either direction. */
+static void exchange_with_links(int order, const Product *p, double *hermite, Link *links, int n_links,
+                                const Operator *op, vec *r, int to_product) {
+    const int size = UP_TO(order);
+    vec sums[UP_TO(MAX_PAIR)];
+    for (int h = 0; h < size; h++) sums[h] = splat(0);
+    for (Link *link = links; link < links + n_links; link++) {
+        const int far = is_far(p, order, link);
+        if (!hermite_integrals(order, p, &link->batch, far ? NULL : op, r)) continue;
+        const int low = UP_TO(link->batch.l - 1), count = UP_TO(link->batch.l) - low;
+        vec *components = far ? link->tail : link->own;
+        for (int h = 0; to_product && h < size; h++) {
+            vec sum = sums[h];
+            for (int c = 0; c < count; c++) sum += components[c] * r[sum_of[h][low + c]];
+            sums[h] = sum;
+        }
+        for (int c = 0; !to_product && c < count; c++) {
+            vec sum = components[c];
+            for (int h = 0; h < size; h++) sum += hermite[h] * r[sum_of[h][low + c]];
+            components[c] = sum;
+        }
+        if (far) link += link->later;
+    }
+    for (int h = 0; to_product && h < size; h++) hermite[h] = vsum(sums[h]);
+}
+
 /* vector[c] += sum_ab (ab|c) matrix[a][b], or with to_matrix, matrix[a][b] += sum_c (ab|c) vector[c].
  * Shell pairs off the diagonal count twice, since only one triangle of a symmetric matrix is visited. */
 int lowgw_contract(const Basis *basis, const int32_t *range, const Basis *aux, const Slots *slots, int n_links,
@@ -456,41 +507,41 @@ int lowgw_contract(const Basis *basis, const int32_t *range, const Basis *aux, c
     Block block = {0};
     int ok = build_block(&block, basis, basis, range, op->tolerance);
     Link *links = build_links(aux, slots, n_links, op);
-    vec *r = vectors(UP_TO(MAX_ORDER)), sums[UP_TO(MAX_PAIR)];
+    vec *r = vectors(UP_TO(MAX_ORDER));
     if (!(ok = ok && links && r)) goto done;
     if (to_matrix) vector_to_links(vector, links, n_links);
     for (const Pair *pair = block.pairs; pair < block.pairs + block.n_pairs; pair++)
         for (const Product *p = block.products + pair->begin; p < block.products + pair->end; p++) {
-            const int size = UP_TO(pair->order);
             const double factor = range[0] == range[2] && pair->a == pair->b ? 1 : 2;
             double hermite[UP_TO(MAX_PAIR)];
-            for (int h = 0; h < size; h++) hermite[h] = 0, sums[h] = splat(0);
+            memset(hermite, 0, UP_TO(pair->order) * sizeof *hermite);
             if (!to_matrix) exchange_with_pair(&block, pair, p, factor, hermite, matrix, n_right, 0);
-            for (Link *link = links; link < links + n_links; link++) {
-                const int far = is_far(p, pair->order, link);
-                if (!hermite_integrals(pair->order, p, &link->batch, far ? NULL : op, r)) continue;
-                const int low = UP_TO(link->batch.l - 1), count = UP_TO(link->batch.l) - low;
-                vec *components = far ? link->tail : link->own;
-                for (int h = 0; to_matrix && h < size; h++) {
-                    vec sum = sums[h];
-                    for (int c = 0; c < count; c++) sum += components[c] * r[sum_of[h][low + c]];
-                    sums[h] = sum;
-                }
-                for (int c = 0; !to_matrix && c < count; c++) {
-                    vec sum = components[c];
-                    for (int h = 0; h < size; h++) sum += hermite[h] * r[sum_of[h][low + c]];
-                    components[c] = sum;
-                }
-                if (far) link += link->later;
-            }
-            if (!to_matrix) continue;
-            for (int h = 0; h < size; h++) hermite[h] = vsum(sums[h]);
-            exchange_with_pair(&block, pair, p, factor, hermite, matrix, n_right, 1);
+            exchange_with_links(pair->order, p, hermite, links, n_links, op, r, to_matrix);
+            if (to_matrix) exchange_with_pair(&block, pair, p, factor, hermite, matrix, n_right, 1);
         }
     if (!to_matrix) links_to_vector(links, n_links, vector);
 done:
     release(&block), free(links), free(r);
     return ok;
+}
+
+/* The same with point charges: vector[c] += sum_p (p|c) values[p], or with to_points, values[p] = sum_c (p|c) vector[c]. */
+int lowgw_contract_points(const double *points, int n_points, const Basis *aux, const Slots *slots, int n_links,
+                          const Operator *op, double *values, double *vector, int to_points) {
+    const double height = pow(POINT_EXPONENT / M_PI, 1.5);
+    Link *links = build_links(aux, slots, n_links, op);
+    vec r[UP_TO(MAX_L)];
+    if (!links) return 0;
+    if (to_points) vector_to_links(vector, links, n_links);
+    for (const double *x = points; x < points + 3 * n_points; x += 3, values++) {
+        const Product point = {{x[0], x[1], x[2]}, POINT_EXPONENT, sqrt(POINT_EXPONENT), POINT_REACH, 0};
+        double hermite = height * *values;
+        exchange_with_links(0, &point, &hermite, links, n_links, op, r, to_points);
+        if (to_points) *values = height * hermite;
+    }
+    if (!to_points) links_to_vector(links, n_links, vector);
+    free(links);
+    return 1;
 }
 
 #include "values.h"

@@ -93,22 +93,25 @@ class Kernel:
 
     def block(self, rows: range, columns: range, aux_shells: Array) -> Array:
         """The integrals as [c, a, b]. In one basis, the two ranges are equal or disjoint."""
-        shells = np.ascontiguousarray(aux_shells, dtype=np.int32)
-        shape = len(self.left.functions(rows)), len(self.right.functions(columns))
-        out = np.zeros((int(self.aux.sizes[shells].sum()), *shape))
+        sizes = self.aux.sizes[aux_shells]
+        out = np.zeros((int(sizes.sum()), len(self.left.functions(rows)), len(self.right.functions(columns))))
+        view, is_diagonal = out.transpose(1, 2, 0), self.right is self.left and rows == columns
+        self.add_block(rows, columns, aux_shells, np.cumsum(sizes) - sizes, view, view if is_diagonal else None)
+        return out
+
+    def add_block(
+        self, rows: range, columns: range, aux_shells: Array, places: Array, out: Array, mirror: Array | None
+    ) -> None:
+        """Add the integrals to out[a, b, c], where the functions of each of the `aux_shells` start at its place, and
+        to mirror[b, a, c], a view with the same strides. A block on the diagonal must be its own mirror."""
+        shells, places = (np.ascontiguousarray(part, dtype=np.int32) for part in (aux_shells, places))
+        steps = (stride // out.itemsize for stride in out.strides)
+        target = (ctypes.c_int64 * 5)(out.ctypes.data, 0 if mirror is None else mirror.ctypes.data, *steps)
+        aux = self._aux, pointer(shells), pointer(places), len(shells)
         if not self._library.lowgw_integrals(
-            self._left,
-            self._right,
-            _ranges(rows, columns),
-            self._aux,
-            pointer(shells),
-            len(shells),
-            self._metric,
-            *shape,
-            pointer(out),
+            self._left, self._right, _ranges(rows, columns), *aux, self._metric, target
         ):
             raise MemoryError
-        return out
 
     def project(self, rows: range, columns: range, density: Array) -> Array:
         """Σ_ab (ab|c) D_ab over a block of a symmetric D and over its mirror image."""
@@ -121,6 +124,24 @@ class Kernel:
         matrix = np.zeros((len(self.left.functions(rows)), len(self.left.functions(columns))))
         self._contract(rows, columns, matrix, np.ascontiguousarray(vector), to_matrix=True)
         return matrix
+
+    def project_points(self, points: Array, charges: Array) -> Array:
+        """Σ_p (p|c) q_p, for point charges."""
+        self._contract_points(points, np.ascontiguousarray(charges), vector := np.zeros(self.aux.size), False)
+        return vector
+
+    def potential_at(self, points: Array, vector: Array) -> Array:
+        """Σ_c (p|c) vector_c at each point."""
+        self._contract_points(points, values := np.zeros(len(points)), np.ascontiguousarray(vector), True)
+        return values
+
+    def _contract_points(self, points: Array, values: Array, vector: Array, to_points: bool) -> None:
+        points, slots = np.ascontiguousarray(points), self._slots
+        links = self._aux, pointer(slots), len(slots), self._metric
+        if not self._library.lowgw_contract_points(
+            pointer(points), len(points), *links, pointer(values), pointer(vector), int(to_points)
+        ):
+            raise MemoryError
 
     @cached_property
     def _slots(self) -> Array:

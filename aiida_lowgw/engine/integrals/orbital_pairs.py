@@ -14,7 +14,8 @@ import numpy as np
 from ..linalg.algebra import FILLED, Algebra, Piece
 from ..linalg.matrix import Matrix, plain, row_dots
 from ..runtime.arrays import Array
-from .tensor import Tensor, half_transform_size
+from .half_transform import half_transform, half_transform_size
+from .tensor import Tensor
 from .tiling import Pattern
 
 FEWEST_PER_PASS, MOST_PER_PASS = 16, 256  # orbitals per pass over the integrals; with more, their cost no longer shows
@@ -111,13 +112,15 @@ class OrbitalPairs:
         def transform(k: int) -> tuple[slice, Array]:
             columns = slice(*self._edges[tiles[k] : tiles[k] + 2])
             wanted = self._columns[columns] - tensor.aux.offsets[tiles[k]]
-            values, second = np.zeros((len(batch), self.count, len(wanted))), right(k).T if right else None
-            for out, half in zip(values, tensor.half_transform(tiles[k], left(k).T), strict=True):
-                half = half if len(wanted) == len(half) else half[wanted]
-                if second is None:
-                    out[near[k]] = half.T
-                else:
-                    np.matmul(second, half.T, out=out)
+            half = half_transform(tensor, tiles[k], left(k).T)
+            if right:
+                values = right(k).T @ half
+            elif len(near[k]) < self.count:
+                values = np.zeros((len(batch), self.count, half.shape[2]))
+                values[:, near[k]] = half
+            else:
+                values = half
+            values = values if len(wanted) == half.shape[2] else values[:, :, wanted]
             return columns, values.reshape(-1, len(wanted))
 
         return algebra.team.map(transform, range(len(tiles)), workers)

@@ -16,7 +16,7 @@ from ..linalg.matrix import Matrix, dot, mirror
 from ..runtime.arrays import Array
 from ..runtime.team import Team
 from .exchange import trace_with_density
-from .potential import Field, FieldOf
+from .field import Field, FieldOf
 
 DEPENDENT = 1e-7  # directions of the AO space with a smaller overlap eigenvalue are dropped
 MISPLACED = 0.1  # electrons outside the lowest orbitals, from which on a state is not the ground state

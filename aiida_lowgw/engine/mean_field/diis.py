@@ -9,7 +9,8 @@ import numpy as np
 from ..linalg.matrix import Matrix
 from ..runtime.arrays import Array
 from .determinant import Determinant, Space, combine
-from .potential import Corrected, FieldOf
+from .field import FieldOf
+from .potential import Corrected
 
 HISTORY = 8
 PATIENCE = 8  # cycles in which the gradient must halve, or the iteration counts as oscillating

@@ -14,7 +14,7 @@ import numpy as np
 from ..linalg.matrix import Matrix
 from ..runtime.arrays import Array
 from .determinant import Determinant, combine
-from .potential import Field, FieldOf
+from .field import Field, FieldOf
 
 STEP = 2e-4  # of the finite differences
 SEPARATION = 100.0  # Ha; a shift that lifts every unoccupied orbital above the occupied ones

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from .determinant import Determinant, combine
 from .diis import Observer
+from .field import FieldOf
 from .hessian import Hessian, Rotation
-from .potential import FieldOf
 
 FIRST_RADIUS, LARGEST_RADIUS = 0.15, 0.5  # of √(Σ (ε_a − ε_i) x_ai²), in √Ha
 MOST_PRODUCTS = 25  # per step

@@ -21,27 +21,14 @@ from ..system import System
 from .cost import HELD_SHARE, MATRICES
 from .coulomb import ACCURATE, COARSE, Exact, Fitted
 from .exchange import Exchange, ExchangeOf, exchange_operators, trace_with_density
+from .field import Field, FieldOf
 from .functional import Functional, functional
 from .held_fit import held_size
 from .methods import exchange_method
+from .sampled import SampledField
 from .xc import XcGrid
 
 ROUGH_LEVEL, MIDDLING_LEVEL = 0, 1  # of PySCF's grids
-
-
-@dataclass(frozen=True)
-class Field:
-    """A potential at one density, as matrices between AOs."""
-
-    energy: float
-    """E_H + E_xc."""
-    hartree: Matrix
-    total: list[Matrix]
-    """J + v_xc of each spin channel, with a hybrid's share of exact exchange."""
-
-
-FieldOf = Callable[[Sequence[Matrix]], Field]
-"""From the factor F of each channel's density matrix F Fᵀ; a single channel holds both spins."""
 
 
 @dataclass(frozen=True)
@@ -55,22 +42,25 @@ class Potential:
     grid: XcGrid | None
     vv10_grid: Any
     exchange: ExchangeOf | None
+    sampled: SampledField | None = None
+    """Takes the place of `coulomb` and of the grid's own matrices."""
 
-    def __call__(self, factors: Sequence[Matrix]) -> Field:
+    def _local(self, factors: Sequence[Matrix]) -> Field:
         densities = [factor @ factor.T for factor in factors]
         density = reduce(np.add, densities)
         hartree = self.coulomb(density)
-        terms = [(dot(density, hartree) / 2, [hartree] * len(factors))]
+        field = Field(dot(density, hartree) / 2, lambda: hartree, [hartree] * len(factors))
         if self.grid:
-            terms.append(self.grid.matrices(factors, densities))
+            field = field.plus(*self.grid.matrices(factors, densities))
         if self.vv10_grid:
             whole = self.algebra.whole(density)
             _, energy, matrix = numint.NumInt().nr_nlc_vxc(self.mol, self.vv10_grid, self.functional.name, whole)
-            terms.append((energy, [self.algebra.distributed(matrix)] * len(factors)))
-        if self.exchange:
-            terms.append(self.exchange(factors))
-        energies, matrices = zip(*terms, strict=True)
-        return Field(sum(energies), hartree, [reduce(np.add, parts) for parts in zip(*matrices, strict=True)])
+            field = field.plus(energy, [self.algebra.distributed(matrix)] * len(factors))
+        return field
+
+    def __call__(self, factors: Sequence[Matrix]) -> Field:
+        field = (self.sampled or self._local)(factors)
+        return field.plus(*self.exchange(factors)) if self.exchange else field
 
 
 def _grid(algebra: Algebra, system: System, mol: Any, xc: Functional, level: int) -> XcGrid | None:
@@ -106,24 +96,26 @@ def rough_potential(accurate: Potential, system: System) -> Potential | None:
     """With a coarse grid and small fits. A hybrid has none if its small fit has no room in memory."""
     algebra, mol, xc, team = accurate.algebra, accurate.mol, accurate.functional, accurate.algebra.team
     operators = exchange_operators(*xc.exact_exchange, COARSE.tolerance)
-    basis = small_basis(system.basis) if operators else fitting_basis(system.basis, compact=True)
-    room = HELD_SHARE * (team.common_room() - algebra.share(2 * MATRICES * mol.nao**2))
-    if operators and len(operators) * held_size(mol.nao, system.size(basis), team.size) > room:
-        return None
-    coulomb = Fitted(algebra, system, basis, COARSE)
-    held = [(Fitted(algebra, system, basis, metric) if metric.omega else coulomb).held() for _, metric in operators]
-    exchange = (
-        Exchange([(share, fit.exchange) for (share, _), fit in zip(operators, held, strict=True)]) if held else None
-    )
-    hartree = held[0].coulomb if held and not operators[0][1].omega else coulomb.coulomb
-    return Potential(algebra, mol, xc, coulomb, hartree, _grid(algebra, system, mol, xc, ROUGH_LEVEL), None, exchange)
+    basis, grid = small_basis(system.basis), _grid(algebra, system, mol, xc, ROUGH_LEVEL)
+    rough = replace(accurate, grid=grid, vv10_grid=None)
+    if operators:
+        room = HELD_SHARE * (team.common_room() - algebra.share(2 * MATRICES * mol.nao**2))
+        if len(operators) * held_size(mol.nao, system.size(basis), team.size) > room:
+            return None
+        coulomb = Fitted(algebra, system, basis, COARSE)
+        held = [(Fitted(algebra, system, basis, one) if one.omega else coulomb).held() for _, one in operators]
+        exchange = Exchange([(share, fit.exchange) for (share, _), fit in zip(operators, held, strict=True)])
+        rough = replace(rough, two_electron=coulomb, coulomb=coulomb.coulomb, exchange=exchange)
+        if not operators[0][1].omega:
+            return replace(rough, coulomb=held[0].coulomb)
+    return replace(rough, sampled=SampledField(algebra, system, grid, accurate.coulomb)) if grid else rough
 
 
 class Corrected:
     """A rough potential, plus its difference from the accurate one at the density of `factors`."""
 
     def __init__(self, rough: FieldOf, factors: Sequence[Matrix], accurate: Field, approximate: Field) -> None:
-        self._rough, self._hartree = rough, accurate.hartree - approximate.hartree
+        self._rough, self._hartrees = rough, (accurate.hartree, approximate.hartree)
         self._total = [good - poor for good, poor in zip(accurate.total, approximate.total, strict=True)]
         self._energy = accurate.energy - approximate.energy - trace_with_density(self._total, factors)
         self.latest = approximate
@@ -131,8 +123,9 @@ class Corrected:
 
     def __call__(self, factors: Sequence[Matrix]) -> Field:
         rough = self.latest = self._rough(factors)
+        own, (good, poor) = rough.hartree, self._hartrees
         return Field(
             rough.energy + self._energy + trace_with_density(self._total, factors),
-            rough.hartree + self._hartree,
+            lambda: own() + good() - poor(),
             [matrix + difference for matrix, difference in zip(rough.total, self._total, strict=True)],
         )

@@ -7,8 +7,9 @@ import numpy as np
 from ..runtime.arrays import Array
 from ..system import HARTREE
 from .determinant import Determinant
+from .field import FieldOf
 from .hessian import Hessian, Rotation, semicanonical
-from .potential import FieldOf, Potential
+from .potential import Potential
 
 FLAT = 2e-4  # Ha; less curvature is that of turning a whole atom or a linear molecule on the grid
 ANGLES = (0.1, 0.25, 0.5, 1.0, 2.0)  # tangents of the rotations that are tried along a way down

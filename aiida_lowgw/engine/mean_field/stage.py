@@ -30,7 +30,8 @@ def run(job: Job, team: Team, folder: Path) -> StageFile:
     scf = (take_orbitals if job.settings.orbitals else converge)(job, algebra, folder)
     state = scf.state
     energies, coefficients = canonical_orbitals(state)
-    vxc = [matrix - state.field.hartree for matrix in state.field.total]
+    hartree = state.field.hartree()
+    vxc = [matrix - hartree for matrix in state.field.total]
     meta = {
         "total_energy": state.energy * HARTREE,
         "s_squared": state.spin_squared,
@@ -41,7 +42,7 @@ def run(job: Job, team: Team, folder: Path) -> StageFile:
         "warnings": scf.warnings,
     }
     exchange = scf.sigma_x or scf.potential.two_electron
-    del scf, state  # Σx needs the room
+    del scf, state, hartree  # Σx needs the room
     return write(job, algebra, folder, np.array(energies), coefficients, vxc, exchange, meta)
 
 

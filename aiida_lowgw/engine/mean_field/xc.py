@@ -28,7 +28,7 @@ AO_DECAY = 15.0  # an AO is left out of a block where exp(−a r²) is below exp
 PARTITION_REACH = 8.0  # bohr; atoms so much further away than the nearest have no say in Becke's weights
 
 
-@dataclass
+@dataclass(eq=False)
 class Block:
     points: Array
     weights: Array
@@ -93,7 +93,7 @@ class XcGrid:
     ) -> Iterator[tuple[Sequence[Block], list[Density]]]:
         """This rank's blocks, with the densities F Fᵀ between the AOs that reach them."""
         for blocks in self._patches:
-            own, densities = np.unique(np.concatenate([np.zeros(0, int), *(block.functions for block in blocks)])), []
+            own, densities = _functions_of(blocks), []
             for factor, matrix in zip(factors, matrices, strict=True):
                 is_thin = factor.shape[1] < FEW_ORBITALS * len(own) / (1 if self.kind == "LDA" else 4)
                 (rows,) = self._algebra.take(factor, [(own, slice(factor.shape[1] * is_thin))])
@@ -110,12 +110,27 @@ class XcGrid:
         part._bas = self._mol._bas[block.shells]
         return part.eval_gto("GTOval_sph_deriv2", block.points).transpose(0, 2, 1)
 
+    def _variables(self, block: Block, ao: Array, densities: Sequence[Density]) -> Array:
+        return np.array([density.on_grid(block, ao, self.kind == "MGGA") for density in densities])
+
+    def variables(self, factors: Sequence[Matrix], matrices: Sequence[Matrix]) -> list[Array]:
+        """For each of the `blocks`: (ρ, ∇ρ, τ) as [spin, variable, point]."""
+
+        def sample(densities: list[Density], block: Block) -> Array:
+            return self._variables(block, self.values(block), densities)
+
+        team, patches = self._algebra.team, self.patches(factors, matrices)
+        return [values for blocks, densities in patches for values in team.map(partial(sample, densities), blocks)]
+
     def weighted_potential(self, block: Block, ao: Array, densities: Sequence[Density]) -> tuple[float, Array]:
         """E_xc of a block, and its derivatives by (ρ, ∇ρ, τ) as [spin, variable, point]."""
-        variables = np.array([density.on_grid(block, ao, self.kind == "MGGA") for density in densities])
+        return self.derivatives(block, self._variables(block, ao, densities))
+
+    def derivatives(self, block: Block, variables: Array) -> tuple[float, Array]:
+        """The same, from those variables."""
         argument = variables[:, 0] if self.kind == "LDA" else variables
-        argument = argument if len(densities) == 2 else argument[0]
-        spin = len(densities) - 1
+        argument = argument if len(variables) == 2 else argument[0]
+        spin = len(variables) - 1
         energy, potential = self._numint.eval_xc_eff(self._xc, argument, deriv=1, xctype=self.kind, spin=spin)[:2]
         electrons = variables[:, 0].sum(axis=0) * block.weights
         return energy @ electrons, potential.reshape(variables.shape) * block.weights
@@ -136,12 +151,23 @@ class XcGrid:
 
     def matrices(self, factors: Sequence[Matrix], matrices: Sequence[Matrix]) -> tuple[float, list[Matrix]]:
         """E_xc and v_xc, for the density `matrices` F Fᵀ of both spins or of each."""
+        return self._integrated(self.weighted_potential, len(factors), self.patches(factors, matrices))
 
+    def matrices_of(self, potentials: dict[Block, tuple[float, Array]], spins: int) -> tuple[float, list[Matrix]]:
+        """The same, from what `derivatives` gives for each block."""
+        return self._integrated(lambda block, *_: potentials[block], spins, self.patches([], []))
+
+    def _integrated(
+        self,
+        potential_of: Callable[[Block, Array, list[Density]], tuple[float, Array]],
+        spins: int,
+        patches: Iterator[tuple[Sequence[Block], list[Density]]],
+    ) -> tuple[float, list[Matrix]]:
         def integrate(densities: list[Density], block: Block) -> tuple[float, list[Array]]:
             ao = self.values(block)
-            energy, potentials = self.weighted_potential(block, ao, densities)
+            energy, potentials = potential_of(block, ao, densities)
             halves = []
-            for potential in potentials:
+            for potential in potentials.copy():
                 potential[0] /= 2
                 half = ao[0] @ sum_over_derivatives(ao, potential[: len(ao)]).T
                 if self.kind == "MGGA":
@@ -150,9 +176,9 @@ class XcGrid:
             return energy, halves
 
         algebra, total = self._algebra, np.zeros(1)
-        results = [algebra.zeros(matrix.shape) for matrix in matrices]
-        for blocks, densities in self.patches(factors, matrices):
-            own = densities[0].functions
+        results = [algebra.zeros((self._shells.size,) * 2) for _ in range(spins)]
+        for blocks, densities in patches:
+            own = _functions_of(blocks)
             sums = np.zeros((len(results), len(own), len(own)))
             for block, (energy, halves) in zip(
                 blocks, algebra.team.map(partial(integrate, densities), blocks), strict=True
@@ -164,6 +190,10 @@ class XcGrid:
                     np.add.at(part.reshape(-1), flat, half.ravel())
             algebra.add(results, [Piece(own, own, part, spin) for spin, part in enumerate(sums)])
         return float(algebra.team.sum(total)[0]), [half + half.T for half in map(algebra.complete, results)]
+
+
+def _functions_of(blocks: Sequence[Block]) -> Array:
+    return np.unique(np.concatenate([np.zeros(0, int), *(block.functions for block in blocks)]))
 
 
 def _becke_weights(points: Array, owners: Array, near: Array, atoms: Array, radii: Array) -> Array:

@@ -9,8 +9,9 @@ from functools import lru_cache, partial
 
 import numpy as np
 
+from ..integrals.half_transform import half_transform, half_transform_size
 from ..integrals.panels import Panel, contract, panels
-from ..integrals.tensor import Tensor, half_transform_size
+from ..integrals.tensor import Tensor
 from ..integrals.tiling import Pattern
 from ..linalg.algebra import BUFFERS, FILLED
 from ..linalg.matrix import Matrix, mirror, multiply
@@ -134,8 +135,8 @@ class Sparse(SpaceTimeContraction):
         def transform(orbitals: Array, tile: int, out: Array) -> None:
             near, halves = orbitals[tensor.near_functions(tile)].T, out.reshape(orbitals.shape[1], -1)
             for start in range(0, len(near), LEVELS_PER_PASS):
-                for n, values in enumerate(tensor.half_transform(tile, near[start : start + LEVELS_PER_PASS]), start):
-                    halves[n] = values.T.ravel()
+                own = slice(start, start + LEVELS_PER_PASS)
+                halves[own] = half_transform(tensor, tile, near[own]).reshape(-1, halves.shape[1])
 
         def point(halves: Readable, count: int, time: float, w: Matrix) -> Array:
             w = multiply(multiply(mirror(w), factor), factor, on_left=True, transposed=True)

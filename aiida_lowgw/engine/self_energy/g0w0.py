@@ -23,9 +23,9 @@ def label(index: int, occupied: int) -> str:
     return f"{name}{offset:+d}" if offset else name
 
 
-def search_mesh(elements: Elements, level: int) -> Array:
+def search_mesh(elements: Elements, level: int, step: float = qp.STEP) -> Array:
     ends = qp.search_range(elements.energies[elements.levels[level]], elements.static[level], elements.frontier.mean())
-    return qp.mesh(float(ends[0]), float(ends[1]))
+    return qp.mesh(float(ends[0]), float(ends[1]), step)
 
 
 def _error(continuation: Continuation, level: int, sigma: Sigma, root: qp.Root) -> float:
@@ -56,12 +56,20 @@ def _newton_first(solutions: list[qp.Root], sigma: Sigma, static: float, kohn_sh
 def solve_level(continuation: Continuation, level: int, spin: int, subspace: float) -> tuple[Level, dict[str, Any]]:
     """A level, and its Σᶜ(ω) and spectral function for plots. `subspace` is the threshold of the static subspace."""
     elements = continuation.elements
-    index, static, omega = int(elements.levels[level]), elements.static[level], search_mesh(elements, level)
+    index, static = int(elements.levels[level]), elements.static[level]
     sigma, name = continuation.sigma(level, elements.energies), label(index, int(elements.occupied.sum()))
-    solutions = [root for root in qp.roots(sigma, static, omega) if root.z >= qp.MIN_WEIGHT]
+    survey = search_mesh(elements, level, qp.SURVEY_STEP)
+    if len(survey) < SPECTRUM_POINTS:
+        survey = np.linspace(survey[0], survey[-1], SPECTRUM_POINTS)
+    values = sigma(survey, qp.BROADENING)
+    spectrum = qp.spectral_function(values, static, survey)
+    meshes = qp.peak_meshes(spectrum, survey) if continuation.HAS_TRUE_POLES else [search_mesh(elements, level)]
+    solutions = [root for omega in meshes for root in qp.roots(sigma, static, omega) if root.z >= qp.MIN_WEIGHT]
+    solutions.sort(key=lambda root: -root.z)
     if not continuation.HAS_TRUE_POLES:
         solutions = _newton_first(solutions, sigma, static, elements.energies[index])
-    best = solutions[0] if solutions else qp.spectral_peak(sigma, static, omega)
+    peaks = filter(None, (qp.spectral_peak(sigma, static, omega) for omega in meshes))
+    best = solutions[0] if solutions else max(peaks, key=lambda peak: peak.z, default=None)
     if best is None:
         raise ConvergenceError(
             f"The quasiparticle equation of {name} has no root and no peak in reach. "
@@ -80,7 +88,8 @@ def solve_level(continuation: Continuation, level: int, spin: int, subspace: flo
         solutions=[Solution(energy=root.energy * HARTREE, z=root.z) for root in solutions],
         error=_error(continuation, level, sigma, best) * HARTREE + SUBSPACE_ERROR * subspace,
     )
-    omega = np.linspace(omega[0], omega[-1], SPECTRUM_POINTS)
-    values = sigma(omega, qp.BROADENING)
-    curves = np.array([omega * HARTREE, values.real * HARTREE, qp.spectral_function(values, static, omega) / HARTREE])
+    shown = np.linspace(survey[0], survey[-1], SPECTRUM_POINTS)
+    curves = np.array(
+        [np.interp(shown, survey, y) for y in (survey * HARTREE, values.real * HARTREE, spectrum / HARTREE)]
+    )
     return result, {"index": index, "spin": spin, "curves": curves.round(4).tolist()}

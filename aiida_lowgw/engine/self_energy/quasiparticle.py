@@ -16,6 +16,8 @@ STEP = 0.025 / HARTREE
 MAX_MESH = 3000
 MARGIN = 5.0 / HARTREE
 BROADENING = 0.2 / HARTREE  # of spectral functions
+SURVEY_STEP = 0.15 / HARTREE  # of the broadened spectrum, which tells where to look for roots
+FAINTEST = 0.25  # of the peak of a root with MIN_WEIGHT; a margin for the step, and for poles of the wrong sign
 SLOPE_STEP = 5e-5 / HARTREE
 NEWTON_STEPS, NEWTON_TOLERANCE = 50, 1e-7 / HARTREE
 
@@ -32,8 +34,8 @@ def search_range(kohn_sham: Array, static: Array, midgap: float) -> tuple[Array,
     return np.minimum(kohn_sham, static) - margin, np.maximum(kohn_sham, static) + margin
 
 
-def mesh(low: float, high: float) -> Array:
-    return np.linspace(low, high, int(np.clip((high - low) / STEP, 2, MAX_MESH)))
+def mesh(low: float, high: float, step: float = STEP) -> Array:
+    return np.linspace(low, high, int(np.clip((high - low) / step, 2, MAX_MESH)))
 
 
 def weights(sigma: Sigma, energies: Array, eta: float = 0.0) -> Array:
@@ -102,3 +104,14 @@ def spectral_peak(sigma: Sigma, static: float, omega: Array) -> Root | None:
     left, middle, right = spectrum[peak - 1 : peak + 2]
     shift = (left - right) / (2 * (left - 2 * middle + right))
     return Root(float(omega[peak] + shift * (omega[1] - omega[0])), float(middle * np.pi * BROADENING))
+
+
+def peak_meshes(spectrum: Array, survey: Array) -> list[Array]:
+    """Fine meshes over the parts of a `survey` where the spectrum is high enough for a weighty root, or is highest.
+
+    A root of weight Z adds a Lorentzian of height Z / (π BROADENING).
+    """
+    least = min(FAINTEST * MIN_WEIGHT / (np.pi * BROADENING), np.nanmax(spectrum))
+    is_near = np.convolve(~(spectrum < least), np.ones(5))[2:-2] > 0
+    starts, stops = np.flatnonzero(np.diff(is_near, prepend=False, append=False)).reshape(-1, 2).T
+    return [mesh(low, high) for low, high in zip(survey[starts], survey[stops - 1], strict=True)]

@@ -1,5 +1,6 @@
 """Basis sets, functionals, charge and spin: all is settled before any work."""
 
+import re
 import shutil
 
 import basis_set_exchange as bse
@@ -53,6 +54,26 @@ def test_two_sets_in_any_format_are_never_mixed(form):
         prepared(files={"file": text}, basis="file")
     system = prepared(files={"file#2": text}, basis="file#2").system
     assert system.size(system.basis) == 24
+
+
+def miscounted(name, element, change):
+    """A set in CP2K's format, whose stated number of blocks is off."""
+    text = bse.get_basis(name, elements=[element], fmt="cp2k", header=False)
+    return re.sub(r"(?m)^ *(\d+) *$", lambda count: str(int(count[1]) + change), text, count=1)
+
+
+def test_a_fault_in_the_set_of_another_element_does_not_matter():
+    text = "".join(miscounted("def2-SVP", *case) for case in (("H", 0), ("C", 1), ("O", 0)))
+    ours = prepared(files={"file": text}, basis="file", ri_basis="def2-SVP-RIFIT")
+    assert (ours.system.size(ours.system.basis), ours.warnings) == (24, [])
+
+
+@pytest.mark.parametrize(("option", "name"), [("basis", "def2-SVP"), ("ri_basis", "def2-SVP-RIFIT")])
+def test_shells_beyond_the_stated_count_get_a_warning(option, name):
+    files = {"file": miscounted(name, "H", 0) + miscounted(name, "O", -1)}
+    warnings = [text for text in prepared(files=files, **{option: "file"}).warnings if "count" in text]
+    assert len(warnings) == 1
+    assert "1 more block(s) of shells for O" in warnings[0]
 
 
 @pytest.mark.parametrize(

@@ -11,6 +11,7 @@ from support import BIN, CASE_NAMES, CASES, case
 from aiida_lowgw.engine import main
 from aiida_lowgw.engine.basis.orbitals import read_channels
 from aiida_lowgw.engine.errors import OutOfTimeError
+from aiida_lowgw.engine.integrals.half_transform import half_transform
 from aiida_lowgw.engine.integrals.stage import Integrals
 from aiida_lowgw.engine.linalg.algebra import Algebra
 from aiida_lowgw.engine.plan import Model
@@ -117,7 +118,7 @@ def test_it_reproduces_the_integrals(engine):
     ordered = homo[tensor.ao.shells.order]
     exact = np.concatenate(
         [
-            next(tensor.half_transform(tile, ordered[tensor.near_functions(tile)].T))
+            half_transform(tensor, tile, ordered[tensor.near_functions(tile)].T)[0].T
             @ ordered[tensor.near_functions(tile), 0]
             for tile in range(len(tensor.aux))
         ]

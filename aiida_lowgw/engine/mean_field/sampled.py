@@ -1,0 +1,67 @@
+"""J + v_xc of the rough cycles, both from one coarse grid, without a three-centre integral.
+
+    J[ρ] ≈ J[ρ₀] + Σ_g w_g φ_μ(g) φ_ν(g) v(g)
+
+ρ₀ is the first density, whose J is accurate. v is the potential of a fit to the point charges w_g [ρ(g) − ρ₀(g)]. That
+difference is small and neutral, so a coarse grid does it justice.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from functools import reduce
+
+import numpy as np
+
+from ..basis.fitting import fitting_basis
+from ..basis.shells import Shells
+from ..integrals.kernel import Kernel, Metric
+from ..integrals.tiling import aux_tiling
+from ..integrals.two_centre import metric_factor
+from ..linalg.algebra import Algebra
+from ..linalg.matrix import Matrix, dot, solve_positive
+from ..runtime.arrays import Array
+from ..system import System
+from .field import Field
+from .xc import XcGrid
+
+
+class SampledField:
+    def __init__(self, algebra: Algebra, system: System, grid: XcGrid, coulomb: Callable[[Matrix], Matrix]) -> None:
+        """`coulomb` gives the accurate J."""
+        aux = aux_tiling(system, fitting_basis(system.basis, compact=True))
+        algebra.team.room(algebra.share(aux.shells.size**2), "The density fit of the DFT stage")
+        self._algebra, self._grid, self._coulomb = algebra, grid, coulomb
+        self._kernel = Kernel(Shells.unit(), Shells.unit(), aux.shells, Metric())
+        self._factor = metric_factor(algebra, aux, Metric())[0]
+        self._first: tuple[list[Array], Matrix, float] | None = None
+
+    def _hartree_of(self, charges: list[Array]) -> tuple[float, list[Array]]:
+        """The energy of the fit to the charges of each block, and w_g v(g)."""
+        algebra, blocks, kernel = self._algebra, self._grid.blocks, self._kernel
+        parts = algebra.team.map(lambda k: kernel.project_points(blocks[k].points, charges[k]), range(len(blocks)))
+        projections = algebra.team.sum(sum(parts, np.zeros(kernel.aux.size)))
+        fit = algebra.whole(solve_positive(algebra.distributed(projections[None].copy()), self._factor))[0]
+        values = algebra.team.map(lambda block: block.weights * kernel.potential_at(block.points, fit), blocks)
+        return float(fit @ projections) / 2, list(values)
+
+    def __call__(self, factors: Sequence[Matrix]) -> Field:
+        grid, densities = self._grid, [factor @ factor.T for factor in factors]
+        density, variables = reduce(np.add, densities), grid.variables(factors, densities)
+        charges = [own[:, 0].sum(axis=0) * block.weights for block, own in zip(grid.blocks, variables, strict=True)]
+        if self._first is None:
+            self._first = charges, (matrix := self._coulomb(density)), dot(density, matrix) / 2
+        first_charges, first_matrix, first_energy = self._first
+        of_change, values = self._hartree_of([now - then for now, then in zip(charges, first_charges, strict=True)])
+        potentials = dict(zip(grid.blocks, map(grid.derivatives, grid.blocks, variables), strict=True))
+        for (_, potential), own in zip(potentials.values(), values, strict=True):
+            potential[:, 0] += own
+        xc_energy, matrices = grid.matrices_of(potentials, len(factors))
+        rows = [potential.shape[1] for _, potential in potentials.values()]
+
+        def hartree() -> Matrix:
+            alone = [(0.0, np.pad(own[None], ((0, n - 1), (0, 0)))[None]) for own, n in zip(values, rows, strict=True)]
+            return first_matrix + grid.matrices_of(dict(zip(grid.blocks, alone, strict=True)), 1)[1][0]
+
+        energy = dot(density, first_matrix) - first_energy + of_change + xc_energy
+        return Field(energy, hartree, [first_matrix + matrix for matrix in matrices])

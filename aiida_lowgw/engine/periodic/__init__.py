@@ -1,0 +1,1 @@
+"""Periodic DFT of the phosphorene monolayer, by PySCF: its relaxed cell and its gap."""

@@ -1,0 +1,110 @@
+"""PySCF's periodic DFT of one monolayer: its energy with the derivatives, and its gap. Lengths are in bohr."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from dftd3.interface import DispersionModel, ZeroDampingParam
+from pyscf.gto import charge
+from pyscf.pbc import dft, gto, tools
+from pyscf.pbc.dft.multigrid import MultiGridNumInt
+
+from ..basis.molecule import pyscf_shells
+from ..errors import InputError, ScfError
+from ..job import Job
+from ..runtime.arrays import Array
+from ..runtime.log import log
+from ..system import BOHR, HARTREE
+from .monolayer import Monolayer
+
+VALENCE_BASIS, PSEUDOPOTENTIAL = "gth-tzvp-molopt", "gth-pbe"
+HEIGHT = 14.0 / BOHR  # of the cell, with its vacuum
+PLANE_WAVE_CUTOFF = 80.0  # Ha, of the density's mesh
+PRECISION, ENERGY_TOLERANCE = 1e-8, 1e-7  # of integrals, and of the SCF in Ha
+DIFFERENCE = 4e-3  # bohr or radians, of finite differences
+COULOMB_FIT = "def2-universal-jkfit"
+LEAST_GAP = 0.01 / HARTREE
+
+
+def _lattice(layer: Monolayer) -> Array:
+    return np.vstack([layer.vectors, [0, 0, HEIGHT]])
+
+
+def gap_of(scf: Any) -> float:
+    """Over all k-points of a converged mean field."""
+    occupied = scf.cell.nelectron // 2
+    return float(min(e[occupied] for e in scf.mo_energy) - max(e[occupied - 1] for e in scf.mo_energy))
+
+
+@dataclass
+class Slab:
+    job: Job
+    kpoints: tuple[int, int]
+    start: Monolayer
+    """Its cell gives the mesh, which then stays, so that the energy is smooth."""
+    megabytes: float
+
+    def _cell(self, layer: Monolayer, **choices: Any) -> Any:
+        atoms = [("P", position) for position in layer.positions]
+        options = {"unit": "bohr", "precision": PRECISION, "max_memory": self.megabytes, "verbose": 0}
+        return gto.M(a=_lattice(layer), atom=atoms, parse_arg=False, **options, **choices)
+
+    def _converged(self, scf: Any, density: Array | None = None) -> Any:
+        scf.set(conv_tol=ENERGY_TOLERANCE, max_cycle=self.job.settings.scf_cycles, chkfile=None, conv_check=False)
+        scf.callback = lambda now: log(f"SCF cycle {now['cycle'] + 1}: energy {now['e_tot'] * HARTREE:.6f} eV")
+        scf.kernel(density)
+        if not scf.converged:
+            raise ScfError("The periodic SCF did not converge. Give more --kpoints, or raise --scf-cycles.")
+        if gap_of(scf) < LEAST_GAP:
+            raise InputError("The monolayer has no gap with these k-points. Give more, as in --kpoints 8,6.")
+        return scf
+
+    def _with_pseudopotentials(self, layer: Monolayer) -> Any:
+        mesh = tools.cutoff_to_mesh(_lattice(self.start), PLANE_WAVE_CUTOFF)
+        cell = self._cell(layer, basis=VALENCE_BASIS, pseudo=PSEUDOPOTENTIAL, mesh=mesh)
+        scf = dft.KRKS(cell, cell.make_kpts([*self.kpoints, 1]), xc="pbe")
+        scf._numint = MultiGridNumInt(cell)
+        return scf
+
+    def valence_scf(self, layer: Monolayer, density: Array | None) -> Any:
+        """PBE with GTH pseudopotentials, from the `density` matrices of a nearby geometry."""
+        return self._converged(self._with_pseudopotentials(layer), density)
+
+    def all_electron_scf(self, layer: Monolayer) -> Any:
+        """PBE in the job's basis."""
+        cell = self._cell(layer, basis={"P": pyscf_shells(self.job.system.basis["P"])})
+        scf = dft.KRKS(cell, cell.make_kpts([*self.kpoints, 1], time_reversal_symmetry=True), xc="pbe")
+        scf = scf.density_fit(COULOMB_FIT)
+        scf.grids.level = self.job.settings.grid_level
+        scf.with_df.build(j_only=True)
+        return self._converged(scf)
+
+    def gradient(self, layer: Monolayer, scf: Any) -> Array:
+        """Of the PBE-D3 energy, by the layer's `valence` coordinates.
+
+        E[D] − Tr(W S) is stationary in the orbitals, so its central differences need no further SCF. W is the density
+        matrix weighted by the orbital energies.
+        """
+        density = scf.make_rdm1()
+        weighted = np.zeros(density.shape, complex)
+        for k, (c, e, n) in enumerate(zip(scf.mo_coeff, scf.mo_energy, scf.mo_occ, strict=True)):
+            weighted[k] = c[:, n > 0] * (e * n)[n > 0] @ c[:, n > 0].conj().T
+
+        def lagrangian(valence: Array) -> float:
+            moved = self._with_pseudopotentials(other := Monolayer.from_valence(valence))
+            pulay = np.einsum("kuv,kvu->", weighted, moved.get_ovlp()).real / len(weighted)
+            return float(moved.energy_tot(density) - pulay + dispersion(other))
+
+        steps = DIFFERENCE * np.eye(len(layer))
+        return np.array([lagrangian(layer.valence + s) - lagrangian(layer.valence - s) for s in steps]) / (
+            2 * DIFFERENCE
+        )
+
+
+def dispersion(layer: Monolayer) -> float:
+    """D3 with zero damping, per cell."""
+    numbers = np.full(len(layer.positions), charge("P"))
+    model = DispersionModel(numbers, layer.positions, _lattice(layer), np.array([True, True, False]))
+    return float(model.get_dispersion(ZeroDampingParam(method="pbe"), grad=False)["energy"])
