@@ -25,6 +25,7 @@ nav:
   - Background:
       - Method: method.md
       - Accuracy: accuracy.md
+      - Reproducing the paper: paper.md
       - Performance: performance.md
       - Phosphorene sheets: phosphorene.md
   - For contributors:

@@ -1,7 +1,7 @@
 """A screening study through the daemon: `screening.py FOLDER [COUNT]`. FOLDER becomes its AiiDA home.
 
 The list has small molecules, ions, radicals and five bad rows. On the way the daemon is restarted and a job is killed.
-Then the runs are copied until there are 3,000, to time `lowgw results`.
+Then the runs are copied until there are 3,000, to time `lowgw results`. Given the same FOLDER again, it goes on.
 """
 
 from __future__ import annotations
@@ -26,7 +26,7 @@ from aiida_lowgw.engine.runtime.machine import find_program
 BAD = ("C1CC", "C(C)(C)(C)(C)C", "[Na+].[Cl-]", "not a molecule", "")
 ATOMS, ENDS = ("C", "N", "O", "S"), ("", "F", "Cl", "[NH3+]", "[O-]", "[CH2]", "[O]", "C", "N", "O", "=C", "=O", "#N")
 STORED = (750, 1500, 3000)
-PAUSE = 60  # seconds between looks at the study
+PAUSE = 120  # seconds between looks at the study
 COPY = """
 import sys
 from aiida import orm
@@ -72,46 +72,50 @@ def timed(*arguments: Any) -> float:
 def processes(word: str) -> list[psutil.Process]:
     """Those of this AiiDA home."""
     found = [p for p in psutil.process_iter(["cmdline", "environ"]) if word in (p.info["cmdline"] or ())]
-    return [p for p in found if (p.info["environ"] or {}).get("AIIDA_PATH") == os.environ["AIIDA_PATH"]]
+    return [p for p in found if (p.info["environ"] or {}).get("AIIDA_PATH", "").startswith(os.environ["AIIDA_PATH"])]
 
 
-def follow(pk: int, count: int) -> list[tuple[float, int, float]]:
-    """At each look: the time, the runs that are done, and the processor time of the daemon's worker so far."""
-    looks, faults, earlier = [], ["restart", "kill"], 0.0
+def follow(pk: int, count: int, record: Path) -> list[list[float]]:
+    """At each look: the runs that are done, and the process id and the processor time of the daemon's worker."""
+    looks, faults = json.loads(record.read_text()) if record.exists() else ([], ["restart", "kill"])
     while True:
-        time.sleep(PAUSE)
         study = json.loads(call("lowgw", "results", "show", pk, "--json"))
-        worker = sum(sum(process.cpu_times()[:2]) for process in processes("worker"))
-        looks.append((time.monotonic(), len(study["runs"]), earlier + worker))
-        print(looks[-1], faults, flush=True)
+        looks += [[len(study["runs"]), worker.pid, sum(worker.cpu_times()[:2])] for worker in processes("worker")]
+        print(looks[-1:], faults, flush=True)
         if not study["pending"]:
             return looks
         if faults[:1] == ["restart"] and len(study["runs"]) > 0.4 * count:
             call("verdi", "daemon", faults.pop(0))
-            earlier += worker
         elif faults == ["kill"] and (engines := processes("input.json")):
             getattr(engines[0], faults.pop(0))()
+        record.write_text(json.dumps([looks, faults]))
+        time.sleep(PAUSE)
 
 
-def per_molecule(looks: list[tuple[float, int, float]]) -> dict[str, float]:
-    (start, first, before), (end, last, after) = looks[0], looks[-1]
-    return {
-        "seconds": round((end - start) / (last - first), 2),
-        "daemon_seconds": round((after - before) / (last - first), 2),
-    }
+def per_molecule(looks: list[list[float]]) -> float:
+    """The daemon's processor seconds, which is the cost that could grow with the database."""
+    steps = np.diff(looks, axis=0)
+    runs, _, seconds = steps[steps[:, 1] == 0].sum(axis=0)
+    return round(seconds / runs, 2)
+
+
+def submit(home: Path, count: int) -> int:
+    if not (note := home / "id").exists():
+        rows = [(f"m{k}", text) for k, text in enumerate((*molecules(count), *BAD))]
+        with (home / "list.csv").open("w", newline="") as file:
+            csv.writer(file).writerows([("name", "smiles"), *rows])
+        options = ("--protocol", "fast", "--concurrent", 2, "--clean", "--submit")
+        note.write_text(call("lowgw", "batch", home / "list.csv", *options))
+    return int(note.read_text())
 
 
 if __name__ == "__main__":
     home, count = Path(sys.argv[1]).resolve(), int(sys.argv[2]) if sys.argv[2:] else 300
-    home.mkdir(parents=True)
+    home.mkdir(parents=True, exist_ok=True)
     os.environ["AIIDA_PATH"] = str(home)
     os.environ["PATH"] += f"{os.pathsep}{Path(sys.executable).parent}"  # for verdi daemon restart
-    with (home / "list.csv").open("w", newline="") as file:
-        csv.writer(file).writerows(
-            [("name", "smiles"), *((f"m{k}", text) for k, text in enumerate((*molecules(count), *BAD)))]
-        )
-    pk = int(call("lowgw", "batch", home / "list.csv", "--protocol", "fast", "--concurrent", 2, "--clean", "--submit"))
-    looks = follow(pk, count)
+    pk = submit(home, count)
+    looks = follow(pk, count, home / "looks.json")
     time.sleep(20)
     call("verdi", "daemon", "stop")
     study, third = json.loads(call("lowgw", "results", "show", pk, "--json")), len(looks) // 3
@@ -121,8 +125,8 @@ if __name__ == "__main__":
         "radicals": sum(bool(run["settings"]["spin"]) for run in study["runs"]),
         "with_level_warnings": sum(any("MO" in text for text in run["warnings"]) for run in study["runs"]),
         "failed": {one["name"]: one["message"].replace(str(home), "") for one in study["failed"]},
-        "first_third": per_molecule(looks[:third]),
-        "last_third": per_molecule(looks[-third - 1 : -1]),
+        "daemon_seconds_first_third": per_molecule(looks[:third]),
+        "daemon_seconds_last_third": per_molecule(looks[-third - 1 : -1]),
     }
     save("screening", results)
     (home / "copy_runs.py").write_text(COPY)

@@ -11,7 +11,8 @@ from typing import Any
 
 import numpy as np
 from harness import GW100, case, discard, from_gw100, load, molecule, run, save, setup
-from peers import pyscf_mean_field, refuse_a_slow_peer, with_our_ri_basis
+from peers import pyscf_mean_field, refuse_a_slow_peer, ri_shells, with_our_ri_basis
+from pyscf import df
 from pyscf.gw.bse import BSE
 from pyscf.gw.evgw import EVGW
 from pyscf.gw.gw_ac import GWAC
@@ -25,6 +26,7 @@ from aiida_lowgw.systems.preparation import Prepared
 
 QUEST = {"7732-18-5": 538.99, "74-82-8": 290.96, "7664-41-7": 405.30, "7664-39-3": 692.44}  # G0W0@PBEh, in eV
 OCCUPIED, PBEH = 34, "0.45*hf+0.55*pbe,pbe"  # of naphthalene; and the start for core levels
+KINDS_OF_CARBON = [0, 2, 6]  # a 1s orbital of each
 EVGW_MOLECULES = 30  # the smallest of GW100
 
 
@@ -61,7 +63,8 @@ def against_pyscf(
 
 def evgw() -> dict[str, Any]:
     def theirs(mf: Any, prepared: Prepared) -> float:
-        gw = with_our_ri_basis(EVGW(mf).set(orbs=range(OCCUPIED - 10, OCCUPIED + 10)), prepared)
+        gw = EVGW(mf).set(orbs=range(OCCUPIED - 10, OCCUPIED + 10), vhf_df=True, max_memory=np.inf)
+        gw.with_df = df.DF(gw.mol, ri_shells(prepared)).build()
         gw.kernel()
         return gw.mo_energy[OCCUPIED - 1]
 
@@ -69,8 +72,10 @@ def evgw() -> dict[str, Any]:
 
 
 def core() -> dict[str, Any]:
+    """We compute all ten levels, and PySCF one of each of the three kinds of carbon."""
+
     def theirs(mf: Any, prepared: Prepared) -> float:
-        gw = with_our_ri_basis(GWCD(mf).set(orbs=range(10), qpe_tol=1e-4), prepared)
+        gw = with_our_ri_basis(GWCD(mf).set(orbs=KINDS_OF_CARBON, qpe_tol=1e-4), prepared)
         gw.kernel()
         return gw.mo_energy[0]
 

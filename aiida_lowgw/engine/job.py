@@ -50,7 +50,6 @@ _SYSTEM_KEYS = {
 _SETTINGS_KEYS = {
     "dft": {"xc", "exchange", "grid_level"},
     "relax": {"xc", "grid_level"},
-    "periodic": {"grid_level"},
     "integrals": {"cutoff", "filter"},
     "screening": {"points", "algorithm"},
     "self_energy": {"continuation"},

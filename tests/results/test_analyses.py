@@ -65,6 +65,7 @@ def test_the_fit_in_one_over_l():
         {"limit": 1.5, "slope": 8, "limit_error": 0, "slope_error": 0}, abs=1e-6
     )
     assert sheets.fit([2, 4], [5.5, 3.5])["limit_error"] is None
+    assert sheets.exponent([{"functions": n, "core_hours": n**2.5} for n in (100, 300)]) == pytest.approx(2.5)
 
 
 def test_ambiguous_levels_and_ecps_are_kept_apart(engine, water):

@@ -11,9 +11,9 @@ from ..linalg.cost import Layout, Work
 from .orbital_pairs import orbitals_per_pass, pass_size
 from .tiling import Pattern, ao_tiling, aux_tiling
 
-FLOPS_PER_INTEGRAL = 350  # what the kernel's time per primitive integral would buy in a matrix product
+FLOPS_PER_INTEGRAL = 300  # what the kernel's time per primitive integral would buy in a matrix product
 MOST_PRIMITIVE_PAIRS = 5.0  # that count for one integral; the kernel skips the others
-FLOPS_PER_HALF_TRANSFORM = 8  # per integral and orbital: both triangles, in small products
+FLOPS_PER_HALF_TRANSFORM = 6  # per integral and orbital: both triangles, in thin products
 FLOPS_PER_COPY = 300  # of a number that is rearranged into fresh memory
 
 

@@ -22,7 +22,7 @@ ROUGH_FROM = 150  # AOs; for fewer, the rough cycles save less than setting them
 HELD_SHARE = 0.5  # of the spare memory, that a hybrid's small fit may take
 CYCLES = 11
 # What all cycles together cost, in accurate ones: with rough cycles, and without.
-GRID_PASSES, COULOMB_PASSES, EXCHANGE_PASSES = {True: 3.5, False: 10}, {True: 8, False: 10}, {True: 1, False: 10}
+GRID_PASSES, COULOMB_PASSES, EXCHANGE_PASSES = {True: 3.5, False: 10}, {True: 4.5, False: 10}, {True: 1, False: 10}
 PRODUCTS_PER_CYCLE = 4
 GRID_BLOCK, GRID_ARRAYS = 768, 6  # points that a thread works on at a time, and its arrays of AO values there
 GRID_POINTS, HYDROGEN_POINTS, POINTS_PER_LEVEL = 14000, 0.7, 1.8  # per atom at level 3, and factors on that
@@ -95,8 +95,7 @@ class MeanFieldCost:
         has_rough = bool(held) if self._is_hybrid else n >= ROUGH_FROM
         on_grid = points * local * XC_FLOPS_PER_PAIR * spins * local
         work = on.shared(on_grid + points * local * XC_FLOPS_PER_AO, products=on_grid) * GRID_PASSES[has_rough]
-        passes = COULOMB_PASSES[has_rough] / (1 + bool(held))  # a held fit gives the rough J too
-        work += on.shared(COULOMB_FLOPS * sizes.primitive_pairs * pairs * fit) * passes
+        work += on.shared(COULOMB_FLOPS * sizes.primitive_pairs * pairs * fit) * COULOMB_PASSES[has_rough]
         cycle = (on.product(n, n, n) * PRODUCTS_PER_CYCLE + on.factorisation(n, EIGENVECTORS)) * spins
         cycle += on.summed(n**2) * (1 + spins) + on.moved(3 * (1 + spins) * n**2)
         work += cycle * CYCLES + Work(START_FLOPS)

@@ -9,7 +9,8 @@ import numpy as np
 from dftd3.interface import DispersionModel, ZeroDampingParam
 from pyscf.gto import charge
 from pyscf.pbc import dft, gto, tools
-from pyscf.pbc.dft.multigrid import MultiGridNumInt
+from pyscf.pbc.dft.multigrid import MultiGridNumInt, multigrid
+from pyscf.pbc.gto.pseudo import pp_int
 
 from ..basis.molecule import pyscf_shells
 from ..errors import InputError, ScfError
@@ -22,10 +23,22 @@ from .monolayer import Monolayer
 VALENCE_BASIS, PSEUDOPOTENTIAL = "gth-tzvp-molopt", "gth-pbe"
 HEIGHT = 14.0 / BOHR  # of the cell, with its vacuum
 PLANE_WAVE_CUTOFF = 80.0  # Ha, of the density's mesh
-PRECISION, ENERGY_TOLERANCE = 1e-8, 1e-7  # of integrals, and of the SCF in Ha
-DIFFERENCE = 4e-3  # bohr or radians, of finite differences
+FOR_FORCES, FOR_THE_GAP = 1e-8, 1e-7  # the precision of integrals; an SCF's energy converges to ten times that, in Ha
+GAP_GRID_LEVEL = 2  # of PySCF's grids
+AMPLE_MB = 2000  # PySCF fills what it is given, and is no faster for it
+DIFFERENCE = 2e-4  # bohr or radians, of finite differences
 COULOMB_FIT = "def2-universal-jkfit"
 LEAST_GAP = 0.01 / HARTREE
+
+
+class _MultiGrid(MultiGridNumInt):
+    def get_pp(self, kpts: Array) -> Array:
+        """With the projectors in real space: PySCF's sum over plane waves takes as long as the whole SCF."""
+        cell = self.cell
+        waves = cell.get_Gv(self.mesh)
+        smooth = -(cell.get_SI(waves) * pp_int.get_gth_vlocG_part1(cell, waves)).sum(axis=0)
+        short = np.add(pp_int.get_pp_loc_part2(cell, kpts), pp_int.get_pp_nl(cell, kpts))
+        return multigrid._get_j_pass2(self, smooth, 1, kpts)[0] + short
 
 
 def _lattice(layer: Monolayer) -> Array:
@@ -48,11 +61,13 @@ class Slab:
 
     def _cell(self, layer: Monolayer, **choices: Any) -> Any:
         atoms = [("P", position) for position in layer.positions]
-        options = {"unit": "bohr", "precision": PRECISION, "max_memory": self.megabytes, "verbose": 0}
+        options = {"unit": "bohr", "max_memory": min(self.megabytes, AMPLE_MB), "verbose": 0}
         return gto.M(a=_lattice(layer), atom=atoms, parse_arg=False, **options, **choices)
 
     def _converged(self, scf: Any, density: Array | None = None) -> Any:
-        scf.set(conv_tol=ENERGY_TOLERANCE, max_cycle=self.job.settings.scf_cycles, chkfile=None, conv_check=False)
+        scf.set(
+            conv_tol=10 * scf.cell.precision, max_cycle=self.job.settings.scf_cycles, chkfile=None, conv_check=False
+        )
         scf.callback = lambda now: log(f"SCF cycle {now['cycle'] + 1}: energy {now['e_tot'] * HARTREE:.6f} eV")
         scf.kernel(density)
         if not scf.converged:
@@ -63,9 +78,9 @@ class Slab:
 
     def _with_pseudopotentials(self, layer: Monolayer) -> Any:
         mesh = tools.cutoff_to_mesh(_lattice(self.start), PLANE_WAVE_CUTOFF)
-        cell = self._cell(layer, basis=VALENCE_BASIS, pseudo=PSEUDOPOTENTIAL, mesh=mesh)
+        cell = self._cell(layer, basis=VALENCE_BASIS, pseudo=PSEUDOPOTENTIAL, mesh=mesh, precision=FOR_FORCES)
         scf = dft.KRKS(cell, cell.make_kpts([*self.kpoints, 1]), xc="pbe")
-        scf._numint = MultiGridNumInt(cell)
+        scf._numint = _MultiGrid(cell)
         return scf
 
     def valence_scf(self, layer: Monolayer, density: Array | None) -> Any:
@@ -74,17 +89,17 @@ class Slab:
 
     def all_electron_scf(self, layer: Monolayer) -> Any:
         """PBE in the job's basis."""
-        cell = self._cell(layer, basis={"P": pyscf_shells(self.job.system.basis["P"])})
+        cell = self._cell(layer, basis={"P": pyscf_shells(self.job.system.basis["P"])}, precision=FOR_THE_GAP)
         scf = dft.KRKS(cell, cell.make_kpts([*self.kpoints, 1], time_reversal_symmetry=True), xc="pbe")
         scf = scf.density_fit(COULOMB_FIT)
-        scf.grids.level = self.job.settings.grid_level
+        scf.grids.level = GAP_GRID_LEVEL
         scf.with_df.build(j_only=True)
         return self._converged(scf)
 
     def gradient(self, layer: Monolayer, scf: Any) -> Array:
         """Of the PBE-D3 energy, by the layer's `valence` coordinates.
 
-        E[D] − Tr(W S) is stationary in the orbitals, so its central differences need no further SCF. W is the density
+        E[D] − Tr(W S) is stationary in the orbitals, so its finite differences need no further SCF. W is the density
         matrix weighted by the orbital energies.
         """
         density = scf.make_rdm1()
@@ -92,15 +107,13 @@ class Slab:
         for k, (c, e, n) in enumerate(zip(scf.mo_coeff, scf.mo_energy, scf.mo_occ, strict=True)):
             weighted[k] = c[:, n > 0] * (e * n)[n > 0] @ c[:, n > 0].conj().T
 
-        def lagrangian(valence: Array) -> float:
-            moved = self._with_pseudopotentials(other := Monolayer.from_valence(valence))
-            pulay = np.einsum("kuv,kvu->", weighted, moved.get_ovlp()).real / len(weighted)
-            return float(moved.energy_tot(density) - pulay + dispersion(other))
+        def lagrangian(at: Monolayer, known: Any = None) -> float:
+            own = known or self._with_pseudopotentials(at)
+            pulay = np.einsum("kuv,kvu->", weighted, own.get_ovlp()).real / len(weighted)
+            return float((own.e_tot if known else own.energy_tot(density)) - pulay + dispersion(at))
 
-        steps = DIFFERENCE * np.eye(len(layer))
-        return np.array([lagrangian(layer.valence + s) - lagrangian(layer.valence - s) for s in steps]) / (
-            2 * DIFFERENCE
-        )
+        moved = [lagrangian(Monolayer.from_valence(layer.valence + step)) for step in DIFFERENCE * np.eye(len(layer))]
+        return (np.array(moved) - lagrangian(layer, scf)) / DIFFERENCE
 
 
 def dispersion(layer: Monolayer) -> float:

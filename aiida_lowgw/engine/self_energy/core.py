@@ -26,7 +26,7 @@ from ..screening.dense import Dense
 from ..system import HARTREE
 from . import quasiparticle as qp
 from .continuation import ContourDeformation
-from .g0w0 import search_mesh
+from .g0w0 import grid_error, search_mesh
 from .real_axis import Dielectric
 from .stage import open_screening, self_energy_elements
 
@@ -44,7 +44,7 @@ def _dielectric(contraction: Contraction) -> Dielectric:
     for channel in c.channels:
         for i, a, matrix in dense.batches(channel):
             differences.append(channel.energies[a] - channel.energies[i])
-            rows.append(whiten(matrix))
+            rows.append(whiten(matrix).astype(np.float32))
             del matrix
     return Dielectric(algebra, c.channels[0].occupation, differences, rows)
 
@@ -125,7 +125,7 @@ def _level(continuation: ContourDeformation, orbital: CoreOrbital, spin: int, so
         g0w0=energy * HARTREE,
         z=z,
         solutions=[Solution(energy=energy * HARTREE, z=z)],
-        error=(eta / 5 + 0.05 * continuation.grid.error * abs(elements.sigma_x[n])) * HARTREE,
+        error=(eta / 5 + grid_error(continuation, n)) * HARTREE,
         element=orbital.element,
         atoms=atoms,
     )

@@ -14,7 +14,7 @@ from ..separable.factorised import BLOCK, point_count
 from .builder import ROWS
 from .low_poles import TRANSITIONS
 
-FLOPS_PER_LEVEL = {"w": 1.5e9, "pade": 3e8}  # of the continuation and the search for roots
+FLOPS_PER_LEVEL = {"w": 8e8, "pade": 3e8}  # of the continuation and the search for roots
 LOOP_FLOPS_PER_LEVEL, LOOP_FLOPS_PER_PAIR = 4e8, 5e5  # of all cycles of evGW0
 SCREENINGS, REPEATED_SHARE = 5, 0.6  # the new W of evGW, and the part of the screening stage that each repeats
 REAL_AXIS_STEPS = 12  # products with ε for each residue of a core level

@@ -86,7 +86,7 @@ def _history(first: Sequence[Elements], trials: Array, responses: Array, is_shar
 
 
 def run(job: Job, team: Team, folder: Path) -> StageFile:
-    screening, contraction = open_screening(job, team, folder)
+    screening, contraction = open_screening(job, team, folder, renews_w=True)
     first, energies, _ = zip(*evgw0.from_g0w0(job, team), strict=True)
     is_sharp = np.concatenate([evgw0.broadening(elements) == 0 for elements in first])
     trial, progress = np.concatenate(energies), folder / "loop.h5"

@@ -15,6 +15,7 @@ from .continuation import Continuation, Sigma
 from .elements import Elements
 
 SPECTRUM_POINTS = 300
+GRID_SHARE = 0.05  # of Σx, to which the relative error of the grid applies
 SUBSPACE_ERROR = 1.5  # eV per unit of the threshold
 
 
@@ -28,6 +29,11 @@ def search_mesh(elements: Elements, level: int, step: float = qp.STEP) -> Array:
     return qp.mesh(float(ends[0]), float(ends[1]), step)
 
 
+def grid_error(continuation: Continuation, level: int) -> float:
+    """What the transforms' own error moves a level by."""
+    return GRID_SHARE * continuation.grid.error * float(abs(continuation.elements.sigma_x[level]))
+
+
 def _error(continuation: Continuation, level: int, sigma: Sigma, root: qp.Root) -> float:
     """What the poorer continuations move the root by, and the grid's share of the correlation energy."""
     elements, around = continuation.elements, root.energy + np.array([-0.1, 0.0, 0.1]) / HARTREE
@@ -36,11 +42,7 @@ def _error(continuation: Continuation, level: int, sigma: Sigma, root: qp.Root) 
         np.abs(continuation.sigma(level, elements.energies, variant)(around, 0.05 / HARTREE) - best).max()
         for variant in (1, 2)
     )
-    return float(
-        2 * spread * max(root.z, 0.5)
-        + 0.05 * continuation.grid.error * np.abs(elements.sigma_x[level])
-        + continuation.bias(root.energy)
-    )
+    return float(2 * spread * max(root.z, 0.5) + grid_error(continuation, level) + continuation.bias(root.energy))
 
 
 def _newton_first(solutions: list[qp.Root], sigma: Sigma, static: float, kohn_sham: float) -> list[qp.Root]:

@@ -32,12 +32,12 @@ class Dielectric:
     differences: Sequence[Array]
     """Δ = ε_a − ε_i of this group's batches."""
     rows: Shelf
-    """Their b_ia."""
+    """Their b_ia, in single precision, whose rounding is far below the TOLERANCE."""
 
     def _times(self, vectors: Array, z: Array, derivative: bool = False) -> Array:
         """(ε(z_k) − 1) y_k for each row y_k, or its derivative by z."""
         algebra, parts = self.algebra, np.stack([vectors.real, vectors.imag], axis=1).reshape(2 * len(z), -1)
-        columns, total = algebra.distributed(parts).T, algebra.zeros(parts.shape)
+        columns, total = algebra.distributed(parts).astype(np.float32).T, algebra.zeros(parts.shape, np.float32)
         for differences, rows in zip(self.differences, self.rows, strict=True):
             if not len(differences):
                 continue
@@ -45,16 +45,16 @@ class Dielectric:
             # A block of columns holds whole pairs of a real and an imaginary part.
             gaps, frequencies = differences[own, None], z[places[::2] // 2]
             inverse = 1 / (gaps**2 - frequencies**2)
-            local.view(complex)[:] *= (
+            local.view(np.complex64)[:] *= (
                 2 * self.occupation * gaps * inverse * (2 * frequencies * inverse if derivative else 1)
             )
             product(amplitudes.T, rows, add_to=total)
-        parts = algebra.whole(algebra.complete(total))
+        parts = algebra.whole(algebra.complete(total)).astype(float)
         return parts[::2] + 1j * parts[1::2]
 
-    def screened(self, rows: Array, z: Array, guess: Array | None = None) -> tuple[Array, Array, Array]:
+    def screened(self, rows: Array, z: Array, guess: Array) -> tuple[Array, Array, Array]:
         """W_nm(z) and its derivative for each row b_nm, and the solutions y, which are a `guess` for a nearby z."""
-        y = rows.astype(complex) if guess is None else guess.copy()
+        y = guess.copy()
         residual = rows - y - self._times(y, z)
         direction, image, last = np.zeros_like(y), np.zeros_like(y), np.ones(len(z), complex)
         for _ in range(MOST_STEPS):

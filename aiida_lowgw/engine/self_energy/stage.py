@@ -74,12 +74,12 @@ def self_energy_elements(
     return [builder.build(near[spin], residues[spin], poles, w) for spin, builder in enumerate(builders)]
 
 
-def open_screening(job: Job, team: Team, folder: Path) -> tuple[Screening, Contraction]:
-    """On ranks that are grouped for the self-energy, and in evGW for χ⁰ too."""
+def open_screening(job: Job, team: Team, folder: Path, renews_w: bool = False) -> tuple[Screening, Contraction]:
+    """On ranks that are grouped for the self-energy, and for χ⁰ too if the stage `renews_w`."""
     integrals = Integrals.open(job)
     screening, sizes = Screening.open(job, integrals), Sizes(job, integrals.tensor.pattern)
     cost = SelfEnergyCost(sizes, screening.algorithm, screening.w.panels.shape[0])
-    demand = cost.demand().joined(ScreeningCost(sizes).demand()) if job.stage == "evgw" else cost.demand()
+    demand = cost.demand().joined(ScreeningCost(sizes).demand()) if renews_w else cost.demand()
     return screening, screening.contraction(job, Algebra.fitting(team, demand, "The self-energy"), integrals, folder)
 
 
