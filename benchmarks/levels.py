@@ -24,7 +24,7 @@ from aiida_lowgw.engine.linalg.algebra import Algebra
 from aiida_lowgw.engine.runtime.arrays import Array
 from aiida_lowgw.engine.runtime.resources import Resources
 from aiida_lowgw.engine.runtime.team import Team
-from aiida_lowgw.engine.self_energy.quasiparticle import BROADENING
+from aiida_lowgw.engine.self_energy.quasiparticle import BROADENING, MIN_WEIGHT, spectral_function
 from aiida_lowgw.engine.system import HARTREE
 from aiida_lowgw.results.plots import STYLE
 from aiida_lowgw.systems.preparation import Prepared
@@ -32,6 +32,7 @@ from aiida_lowgw.systems.preparation import Prepared
 REACH = 20.0  # eV from HOMO or LUMO
 NAMES = {"pade": "Padé of Σ", "w": "Continuation of W"}
 SEARCH, BISECTIONS = 4.0, 40  # eV on each side of the first-order energy; and steps to a root between two poles
+PEAK_POINTS = 800
 DOCS = HERE.parent / "docs"
 
 
@@ -55,7 +56,10 @@ class Exact:
         return np.array([strengths @ ((x := one - self._poles) / (x**2 + eta**2)) for one in omega])
 
     def root(self, level: dict[str, Any]) -> tuple[float, float]:
-        """The heaviest root and its Z. One lies between each two poles; distant poles are interpolated."""
+        """The heaviest root and its Z; as in a run, the peak of the spectral function stands in for a light root.
+
+        One root lies between each two poles. Distant poles are interpolated.
+        """
         strengths, static = self.strengths(level["index"]), level["ks"] + level["sigma_x"] - level["vxc"]
         mesh = np.linspace(*sorted((level["ks"], static)), 30)
         centre = mesh[np.abs(mesh - static - self.sigma(strengths, mesh, eta=1.0)).argmin()]
@@ -72,21 +76,25 @@ class Exact:
             low, high = np.where(is_above, low, middle), np.where(is_above, middle, high)
         z = 1 / (1 - far.deriv()(middle) + (1 / (middle[:, None] - poles) ** 2) @ weights)
         z[np.abs(np.abs(middle - centre) - SEARCH) < 1e-6] = 0
-        return float(middle[z.argmax()]), float(z.max())
+        if z.max() >= MIN_WEIGHT:
+            return float(middle[z.argmax()]), float(z.max())
+        mesh = np.linspace(*span, PEAK_POINTS)
+        values = far(mesh) + np.array([weights @ (1 / (x + 1j * BROADENING * HARTREE - poles)) for x in mesh])
+        spectrum = spectral_function(values / HARTREE, static / HARTREE, mesh / HARTREE)
+        return float(mesh[spectrum.argmax()]), float(z.max())
 
 
 @mpl.rc_context(STYLE)
 def plot(rows: list[dict[str, Any]], reports: dict[str, Any], exact: Exact) -> None:
     figure = Figure(figsize=(10, 3.2), layout="constrained")
     errors, *panels = figure.subplots(1, 3)
-    for k, (key, name) in enumerate(NAMES.items()):
+    for k, key in enumerate(NAMES):
         for is_clear in (True, False):
             own = [row for row in rows if (row["z"] >= 0.5) == is_clear]
             points = [row["distance_eV"] for row in own], [max(abs(row[key] - row["exact"]), 1e-4) for row in own]
-            style = {"label": name} if is_clear else {"fillstyle": "none"}
-            errors.semilogy(*points, "o", color=f"C{k}", markersize=3.5, **style)
+            errors.semilogy(*points, "o", color=f"C{k}", markersize=3.5, fillstyle="full" if is_clear else "none")
     errors.set(xlabel="Distance from HOMO or LUMO (eV)", ylabel="Error (eV)", title="Open: exact Z below 0.5")
-    errors.legend(frameon=False)
+    errors.yaxis.set_major_formatter("{x:g}")
     for axes, row in zip(panels, (next(row for row in rows if row["level"] == "HOMO"), rows[0]), strict=True):
         for k, (key, name) in enumerate(NAMES.items()):
             omega, values, _ = next(one["curves"] for one in reports[key]["spectra"] if one["index"] == row["index"])
@@ -94,7 +102,7 @@ def plot(rows: list[dict[str, Any]], reports: dict[str, Any], exact: Exact) -> N
         axes.plot(omega, exact.sigma(exact.strengths(row["index"]), omega, BROADENING * HARTREE), "k:", label="Exact")
         axes.axvline(row["exact"], color="grey", linewidth=0.5)
         axes.set(xlabel="ω (eV)", ylabel="Re Σᶜ (eV)", title=row["level"])
-    panels[0].legend(frameon=False)
+    figure.legend(*panels[0].get_legend_handles_labels(), loc="outside upper center", ncols=3, frameon=False)
     figure.savefig(DOCS / "figures" / "levels.png", dpi=130)
 
 

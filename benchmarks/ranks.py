@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 import subprocess
 import sys
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -85,13 +86,13 @@ def counts() -> dict[str, Any]:
     return results
 
 
-def efficiency() -> dict[str, Any]:
+def efficiency(stages: Sequence[str] = (*STAGES, "evgw0")) -> dict[str, Any]:
     """Two ranks against one, of one thread each, on the 3×3 sheet.
 
     Two virtual cores may be one real one: no program scales better than a matrix product does."""
     prepared = setup(sheet(3), "phosphorene", levels=(8, 8))
     results: dict[str, Any] = {"dgemm": round(matrix_product_rate(2) / matrix_product_rate(1) / 2, 2)}
-    for stage in (*STAGES, "evgw0"):
+    for stage in stages:
         one, two = (figures(run(prepared, stage, ranks=ranks, threads=1)) for ranks in (1, 2))
         results[stage] = {"one": one, "two": two, "efficiency": round(one["seconds"] / two["seconds"] / 2, 2)}
         print(stage, results[stage], flush=True)

@@ -1,4 +1,7 @@
-"""Against version 0.1.0: `releases.py OLD_LOWGW [CASE ...]`, where OLD_LOWGW is that release's `lowgw` command."""
+"""Against version 0.1.0: `releases.py OLD_LOWGW [CASE ...]`, where OLD_LOWGW is that release's `lowgw` command.
+
+The stages stay in the work folder, where `spectroscopy.py sheets` finds them.
+"""
 
 from __future__ import annotations
 
@@ -8,7 +11,7 @@ import subprocess
 import sys
 from typing import Any
 
-from harness import CASES, WORK, case, discard, figures, load, molecule, run, save
+from harness import CASES, WORK, case, figures, load, molecule, run, save
 
 from aiida_lowgw.engine.job import stages_of
 
@@ -30,7 +33,6 @@ if __name__ == "__main__":
         prepared = case(name)
         stages = stages_of(prepared.settings)
         ours = {stage: figures(run(prepared, stage)) for stage in stages}
-        discard(prepared, stages)
         old = released(sys.argv[1], name)
         entry = {
             "ours": ours,

@@ -118,11 +118,13 @@ def gw100() -> dict[str, Any]:
 
 
 def sheets() -> dict[str, Any]:
-    """The lowest singlets after evGW0, by `separable`."""
+    """The lowest singlets after evGW0, by `separable`, which `auto` takes for the largest."""
     rows = {}
     for size in (1, 2, 3):
-        result = result_of(setup(molecule(f"sheet{size}"), "phosphorene", bse=3, algorithm="separable"))
+        prepared = setup(molecule(f"sheet{size}"), "phosphorene", bse=3, algorithm="separable" if size < 3 else "auto")
+        result = prepared.result({one: run(prepared, one, fresh=one == "bse") for one in stages_of(prepared.settings)})
         rows[size] = {
+            "algorithm": result.details["screening"]["algorithm"],
             "gap": round(result.gap, 3),
             "excitations": [round(one.energy, 3) for one in result.excitations],
             "functions": result.details["dft"]["functions"],

@@ -9,7 +9,7 @@ from .sizes import Sizes
 from .tiling import Pattern
 
 LARGEST_STORED = 2**30  # bytes per rank; the kernel recomputes more than that as fast as a disk reads it
-DISTRIBUTED_FROM = 1500  # RI functions; fewer are factorised faster than ScaLAPACK loads
+DISTRIBUTED_FROM = 4000  # RI functions; fewer take seconds, and a few ranks together are slower than one
 FLOPS_PER_TWO_CENTRE = 750  # per element of M and of V
 
 
