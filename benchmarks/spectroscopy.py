@@ -18,6 +18,7 @@ from pyscf.gw.evgw import EVGW
 from pyscf.gw.gw_ac import GWAC
 from pyscf.gw.gw_cd import GWCD
 
+from aiida_lowgw.engine.basis.orbitals import shifted
 from aiida_lowgw.engine.job import stages_of
 from aiida_lowgw.engine.result import Result
 from aiida_lowgw.engine.system import HARTREE
@@ -26,7 +27,9 @@ from aiida_lowgw.systems.preparation import Prepared
 
 QUEST = {"7732-18-5": 538.99, "74-82-8": 290.96, "7664-41-7": 405.30, "7664-39-3": 692.44}  # G0W0@PBEh, in eV
 OCCUPIED, PBEH = 34, "0.45*hf+0.55*pbe,pbe"  # of naphthalene; and the start for core levels
-KINDS_OF_CARBON = [0, 2, 6]  # a 1s orbital of each
+WINDOW = range(OCCUPIED - 10, OCCUPIED + 10)
+DAVIDSON_VECTORS = 600  # with its default, PySCF gives up on ten roots
+PYSCF_CORE_LEVELS = 2  # it takes over a minute for each
 EVGW_MOLECULES = 30  # the smallest of GW100
 
 
@@ -63,7 +66,7 @@ def against_pyscf(
 
 def evgw() -> dict[str, Any]:
     def theirs(mf: Any, prepared: Prepared) -> float:
-        gw = EVGW(mf).set(orbs=range(OCCUPIED - 10, OCCUPIED + 10), vhf_df=True, max_memory=np.inf)
+        gw = EVGW(mf).set(orbs=WINDOW, vhf_df=True, max_memory=np.inf)
         gw.with_df = df.DF(gw.mol, ri_shells(prepared)).build()
         gw.kernel()
         return gw.mo_energy[OCCUPIED - 1]
@@ -72,10 +75,10 @@ def evgw() -> dict[str, Any]:
 
 
 def core() -> dict[str, Any]:
-    """We compute all ten levels, and PySCF one of each of the three kinds of carbon."""
+    """We compute all ten levels, and PySCF only the lowest, so the ratio is a lower bound."""
 
     def theirs(mf: Any, prepared: Prepared) -> float:
-        gw = with_our_ri_basis(GWCD(mf).set(orbs=KINDS_OF_CARBON, qpe_tol=1e-4), prepared)
+        gw = with_our_ri_basis(GWCD(mf).set(orbs=range(PYSCF_CORE_LEVELS), qpe_tol=1e-4), prepared)
         gw.kernel()
         return gw.mo_energy[0]
 
@@ -83,14 +86,18 @@ def core() -> dict[str, Any]:
 
 
 def bse() -> dict[str, Any]:
-    """PySCF corrects only the levels that it is asked for, so both sides take all."""
+    """G0W0 of 10 + 10 levels, and ten singlets. PySCF gets the shift of the other levels from us."""
 
     def theirs(mf: Any, prepared: Prepared) -> float:
-        gw = with_our_ri_basis(GWAC(mf), prepared)
+        gw = with_our_ri_basis(GWAC(mf).set(orbs=WINDOW), prepared)
         gw.kernel()
-        return BSE(gw).kernel("s")[0][0]
+        is_occupied, levels = mf.mo_occ > 0, np.array(WINDOW)
+        gw.mo_energy = shifted(mf.mo_energy, is_occupied, levels, gw.mo_energy[levels])
+        solver = BSE(gw)
+        solver.nroot, solver.max_vec = 10, DAVIDSON_VECTORS
+        return solver.kernel("s")[0][0]
 
-    return against_pyscf(theirs, lambda result: result.excitations[0].energy, bse=10, levels="all")
+    return against_pyscf(theirs, lambda result: result.excitations[0].energy, bse=10, levels=(10, 10))
 
 
 def quest() -> dict[str, Any]:

@@ -23,6 +23,7 @@ SPLINE_NODES = 200
 SMOOTH_FROM = 60  # frequencies, from which on the orbitals that none of them crosses are interpolated
 WEAKEST_POLE = 1e-10  # Ha²; it moves no root by more than 0.3 meV
 DEEP, DEEP_ERROR, DEEP_SHARE = (30.0, 100.0), 0.6, 2e-3  # eV from the gap over which an error of so many eV sets in
+THREADED_FROM = 300  # near orbitals; with fewer, the compiled sums are too short for threads to gain
 PADE_TIKHONOV = 1e-6
 
 
@@ -43,6 +44,8 @@ class Continuation(ABC):
 
     def __init__(self, grid: Grid, elements: Elements) -> None:
         self.grid, self.elements = grid, elements
+        self.workers = None if len(elements.near) >= THREADED_FROM else 1
+        """The threads that should share its levels; None for all."""
 
     @staticmethod
     @abstractmethod

@@ -24,7 +24,6 @@ from .elements import Elements
 
 TOLERANCE = 5e-5 / HARTREE
 DAMPINGS = (0.6, 0.25)  # the second is the remedy if the first does not converge
-THREADED_FROM = 300  # near orbitals; with fewer, the compiled sums are too short for threads to gain
 SEARCHING_CYCLES = 4  # for so long a level may jump to its heaviest root; then it follows the nearest
 # Offsets that grow finer towards a level. On an even mesh it would lose its root to one less than a step away.
 NEARBY = np.sort(np.outer([-1, 1], np.geomspace(1e-4, 0.06, 10)), axis=None) / HARTREE
@@ -44,7 +43,8 @@ def shifted_energies(elements: Elements, quasiparticle: Array) -> Array:
 def next_energy(sigma: Sigma, static: float, energy: float, eta: float, searching: bool) -> float:
     """The root that a level at `energy` moves to, or NaN."""
     for reach in (2.0, 8.0, 40.0) if searching else (0.0, 0.5, 2.0, 8.0, 40.0):
-        omega = qp.mesh(energy - reach / HARTREE, energy + reach / HARTREE) if reach else energy + NEARBY
+        step = max(qp.STEP, eta / 4)  # a broadened Σ has no finer features
+        omega = qp.mesh(energy - reach / HARTREE, energy + reach / HARTREE, step) if reach else energy + NEARBY
         found = qp.roots(sigma, static, omega, eta)
         found = [root for root in found if root.z >= qp.MIN_WEIGHT or reach > 2]
         if found:
@@ -60,12 +60,11 @@ def iterate(
     """The converged energies or None, and per cycle the largest change, the HOMO and the LUMO in eV."""
     elements, current, history = continuation.elements, start, []
     eta, own = broadening(elements), team.share(range(len(start)))
-    workers = team.threads if len(elements.near) >= THREADED_FROM else 1
     for cycle in range(cycles):
         energies, new = shifted_energies(elements, current), np.zeros(len(start))
         searching = may_jump and cycle < SEARCHING_CYCLES and continuation.HAS_TRUE_POLES
         steps = [(continuation.sigma(n, energies), elements.static[n], current[n], eta[n], searching) for n in own]
-        new[own] = list(team.map(lambda step: next_energy(*step), steps, workers))
+        new[own] = list(team.map(lambda step: next_energy(*step), steps, continuation.workers))
         change = np.abs(team.sum(new) - current).max()
         if not np.isfinite(change):
             break

@@ -38,9 +38,9 @@ def mesh(low: float, high: float, step: float = STEP) -> Array:
     return np.linspace(low, high, int(np.clip((high - low) / step, 2, MAX_MESH)))
 
 
-def weights(sigma: Sigma, energies: Array, eta: float = 0.0) -> Array:
+def weights(sigma: Sigma, energies: Array) -> Array:
     """Z = 1 / (1 − ∂ Re Σ / ∂ω)."""
-    below, above = sigma(np.concatenate([energies - SLOPE_STEP, energies + SLOPE_STEP]), eta).real.reshape(2, -1)
+    below, above = sigma(np.concatenate([energies - SLOPE_STEP, energies + SLOPE_STEP]), 0.0).real.reshape(2, -1)
     return 1 / (1 - (above - below) / (2 * SLOPE_STEP))
 
 
@@ -72,8 +72,9 @@ def roots(sigma: Sigma, static: float, omega: Array, eta: float = 0.0) -> list[R
         best = rise[rows].argmin(axis=1)
         low, high = points[rows, best], points[rows, best + 1]
     energies = low - values[rows, best] / slopes[rows]
-    z = weights(sigma, energies, eta)
-    true = (z > 0) & (np.abs(residual(energies)) < 0.1 * STEP)  # a pole of the wrong sign rises too
+    below, at, above = residual(energies + SLOPE_STEP * np.array([[-1], [0], [1]]))
+    z = 2 * SLOPE_STEP / (above - below)
+    true = (z > 0) & (np.abs(at) < 0.1 * STEP)  # a pole of the wrong sign rises too
     return sorted(map(Root, energies[true].tolist(), z[true].tolist()), key=lambda root: -root.z)
 
 

@@ -92,7 +92,7 @@ def run(job: Job, team: Team, folder: Path) -> StageFile:
         continuation = CONTINUATIONS[job.settings.continuation](screening.grid, elements)
         log(f"Solving the quasiparticle equation of {len(elements.levels)} levels")
         solve = partial(solve_level, continuation, spin=spin, subspace=screening.file.meta.get("subspace", 0.0))
-        own = list(team.map(solve, team.share(range(len(elements.levels)))))
+        own = list(team.map(solve, team.share(range(len(elements.levels))), continuation.workers))
         solved += [item for part in team.gather(own) for item in part]
         arrays |= elements.arrays(spin)
     solved.sort(key=lambda item: (item[0].spin, item[0].index))
