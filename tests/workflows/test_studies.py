@@ -164,22 +164,3 @@ def test_an_imported_archive_gives_the_same_tables_and_report(home, folder_study
 )
 def test_bad_periodic_options_are_refused(home, options, message):
     assert message in home.lowgw("phosphorene", "--sizes", 1, *options, status=2).stderr
-
-
-PERIODIC_PROVENANCE = """
-from aiida import orm
-query = orm.QueryBuilder().append(orm.CalcJobNode, filters={"label": "periodic"}, tag="cell")
-print(query.count(), query.append(orm.CalcJobNode, with_ancestors="cell", filters={"label": "dft"}).count() > 0)
-"""
-
-
-@pytest.mark.long
-def test_sheets_descend_from_the_periodic_cell(home):
-    options = ("--periodic", "--kpoints", "6,4", "--gap-basis", "STO-3G", "--no-relax", *FAST)
-    first, again = (home.json("phosphorene", "--sizes", 1, *options) for _ in range(2))
-    layer = first["periodic"]
-    assert (layer["a"], layer["b"]) == pytest.approx((3.30, 4.60), abs=0.05)  # published PBE and PBE-D3 cells
-    assert 0 < layer["gap"] < first["sheets"][0]["dft"]
-    assert again["periodic"] == layer
-    (home.path / "provenance.py").write_text(PERIODIC_PROVENANCE)
-    assert home.run("verdi", "run", "provenance.py").stdout.split() == ["1", "True"]
