@@ -21,5 +21,6 @@ case ${1:-} in
     cutoff) name=scan_cutoff options=("${scan[@]}" --scan cutoff=0,1,3) ;;
     *) echo "Name a study: stringent, paper, authors, table, points, ri_basis or cutoff." >&2 && exit 2 ;;
 esac
-study=$(lowgw gw100 "${options[@]}" "${@:2}" --levels 1,1 --concurrent 2 --clean --json --plot "$docs/figures/$name.png")
+[ ! -e "$docs/figures/$name.png" ] || options+=(--plot "$docs/figures/$name.png")  # only those that the docs show
+study=$(lowgw gw100 "${options[@]}" "${@:2}" --levels 1,1 --concurrent 2 --clean --json)
 python "$(dirname "$0")/study_to_csv.py" <<< "$study" > "$docs/data/$name.csv"

@@ -1,4 +1,4 @@
-"""The sheets of docs/phosphorene.md, through `lowgw phosphorene`: `phosphorene.py [STUDY ...] [--OPTION=VALUE ...]`.
+"""The sheets of the docs, through `lowgw phosphorene`: `phosphorene.py [STUDY ...] [--OPTION=VALUE ...]`.
 
 Options go to every study. It uses your AiiDA profile, so studies share their stages and a second run computes only
 what is missing.
@@ -6,6 +6,7 @@ what is missing.
 
 from __future__ import annotations
 
+import csv
 import json
 import subprocess
 import sys
@@ -15,7 +16,7 @@ from harness import HERE, load, save
 
 from aiida_lowgw.engine.runtime.machine import find_program
 from aiida_lowgw.results.plots import save_plot
-from aiida_lowgw.results.sheets import METHODS, fit
+from aiida_lowgw.results.sheets import METHODS, NEARLY_LINEAR_FROM, fit
 
 STUDIES = {
     "dense": ["--sizes", "1-3", "--algorithm", "dense"],
@@ -47,10 +48,15 @@ def measure(options: list[str]) -> dict[str, Any]:
 
 
 def plot_series(sheets: dict[Any, dict[str, Any]]) -> dict[str, Any]:
-    """The study's own plot, of sheets that were recorded at different times. Returns the fits."""
+    """The study's own plot and a CSV file, of sheets that were recorded at different times. Returns the fits."""
     rows = [row | {"size": int(size)} for size, row in sheets.items()]
-    sizes = [row["size"] for row in rows]
-    fits = {method: fit(sizes, [row[method] for row in rows]) for method in METHODS}
+    used = [row for row in rows if row["size"] >= NEARLY_LINEAR_FROM]
+    sizes = [row["size"] for row in used]
+    fits = {method: fit(sizes, [row[method] for row in used]) for method in METHODS}
+    with (HERE.parent / "docs" / "data" / "sheets.csv").open("w", newline="") as file:
+        writer = csv.DictWriter(file, ["size", *METHODS, "core_hours"], extrasaction="ignore", lineterminator="\n")
+        writer.writeheader()
+        writer.writerows(rows)
     study = {"study": "phosphorene", "sheets": rows, "fits": fits, "fitted_sizes": sizes, "own_cell": False}
     save_plot(study, HERE.parent / "docs" / "figures" / "phosphorene.png")
     return fits
