@@ -26,7 +26,7 @@ from aiida_lowgw.engine.runtime.machine import find_program
 BAD = ("C1CC", "C(C)(C)(C)(C)C", "[Na+].[Cl-]", "not a molecule", "")
 ATOMS, ENDS = ("C", "N", "O", "S"), ("", "F", "Cl", "[NH3+]", "[O-]", "[CH2]", "[O]", "C", "N", "O", "=C", "=O", "#N")
 STORED = (750, 1500, 3000)
-PAUSE = 120  # seconds between looks at the study
+PAUSE = 60  # seconds between looks at the study
 COPY = """
 import sys
 from aiida import orm
@@ -104,7 +104,7 @@ def submit(home: Path, count: int) -> int:
         rows = [(f"m{k}", text) for k, text in enumerate((*molecules(count), *BAD))]
         with (home / "list.csv").open("w", newline="") as file:
             csv.writer(file).writerows([("name", "smiles"), *rows])
-        options = ("--protocol", "fast", "--concurrent", 2, "--clean", "--submit")
+        options = ("--protocol", "fast", "--concurrent", 3, "--clean", "--submit")
         note.write_text(call("lowgw", "batch", home / "list.csv", *options))
     return int(note.read_text())
 

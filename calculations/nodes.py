@@ -127,10 +127,16 @@ def basis_texts(nodes: Mapping[str, orm.SinglefileData]) -> dict[str, str]:
     }
 
 
+@lru_cache(maxsize=8)
+def _stored_molecule(uuid: str) -> Molecule:
+    """Each attribute of a stored node costs a query."""
+    return molecule_of(orm.load_node(uuid))  # type: ignore[arg-type]
+
+
 def prepare_nodes(
     structure: orm.StructureData, settings: Mapping[str, Any], files: Mapping[str, orm.SinglefileData]
 ) -> Prepared:
-    molecule = molecule_of(structure)
+    molecule = _stored_molecule(structure.uuid) if structure.is_stored else molecule_of(structure)
     key = [
         molecule.symbols,
         molecule.positions.tolist(),

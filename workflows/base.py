@@ -20,6 +20,13 @@ CODES = StageCalculation.exit_codes
 MORE_MEMORY = 1.5  # times what a job had that was killed for memory
 
 
+def _validate(inputs: Mapping[str, Any], port: Any) -> str | None:
+    folder = inputs.get("calculation", {}).get("restart_folder")
+    if inputs.get("takes_over") and not (folder and folder.creator and folder.creator.is_failed):
+        return "takes_over needs calculation.restart_folder: the remote_folder of a job that failed."
+    return None
+
+
 class BaseWorkChain(BaseRestartWorkChain, RevivingWorkChain):
     """Every restart takes over the progress that the last attempt saved."""
 
@@ -37,6 +44,13 @@ class BaseWorkChain(BaseRestartWorkChain, RevivingWorkChain):
             ),
         )
         spec.expose_inputs(StageCalculation, namespace="calculation")
+        spec.input(
+            "takes_over",
+            valid_type=orm.Bool,
+            required=False,
+            help="Count the failed job that made `calculation.restart_folder` as the first attempt.",
+        )
+        spec.inputs.validator = _validate
         spec.inputs["max_iterations"].default = lambda: orm.Int(50)  # for wall times; other remedies count their own
         spec.expose_outputs(StageCalculation)
         spec.outline(cls.setup, while_(cls.should_run_process)(cls.run_process, cls.inspect_process), cls.results)
@@ -53,6 +67,13 @@ class BaseWorkChain(BaseRestartWorkChain, RevivingWorkChain):
         super().setup()
         self.ctx.inputs = AttributeDict(self.exposed_inputs(StageCalculation, "calculation"))
         self.ctx.inputs.metadata.options.stage = self.inputs.stage.value
+
+    def run_process(self) -> Any:
+        if self.ctx.iteration or not self.inputs.get("takes_over"):
+            return super().run_process()
+        self.ctx.iteration, self.ctx.children = 1, [self.ctx.inputs.restart_folder.creator]
+        self.node.base.extras.set(self._considered_handlers_extra, [[]])
+        return None
 
     def _attempts(self, node: orm.CalcJobNode) -> int:
         return sum(child.exit_status == node.exit_status for child in self.ctx.children)
@@ -137,17 +158,18 @@ class BaseWorkChain(BaseRestartWorkChain, RevivingWorkChain):
         return True
 
 
-def submit_stage(
-    caller: Any, stage: str, inputs: dict[str, Any], placement: tuple[Any, Any], attempt: orm.RemoteData | None
-) -> orm.ProcessNode:
-    """From a WorkChain. `placement` is the code and the job's options, and `attempt` the folder to resume from."""
+def job_inputs(
+    stage: str, physics: Mapping[str, Any], placement: tuple[Any, Any], attempt: orm.RemoteData | None
+) -> dict[str, Any]:
+    """Of a stage's CalcJob. `placement` is the code and the job's options, and `attempt` the folder to resume from."""
     code, options = placement
-    calculation = inputs | {"code": code, "metadata": {"options": options, "label": stage}}
-    calculation |= {"restart_folder": attempt} if attempt else {}
-    metadata = {"label": stage, "call_link_label": stage}
-    node = caller.submit(BaseWorkChain, stage=orm.Str(stage), calculation=calculation, metadata=metadata)
-    caller.report(f"{stage}: {'resumed' if attempt else 'started'} on {code.computer.label}")
-    return node
+    inputs = {**physics, "code": code, "metadata": {"options": options, "label": stage, "call_link_label": stage}}
+    return inputs | ({"restart_folder": attempt} if attempt else {})
+
+
+def restart_inputs(stage: str, job: dict[str, Any]) -> dict[str, Any]:
+    """Of the `BaseWorkChain` around such a job."""
+    return {"stage": orm.Str(stage), "calculation": job, "metadata": {"label": stage, "call_link_label": stage}}
 
 
 def failure_message(node: Any) -> str:

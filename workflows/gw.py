@@ -16,13 +16,14 @@ from aiida_lowgw.calculations.nodes import (
     prepare_nodes,
     validate_inputs,
 )
+from aiida_lowgw.calculations.stages import CALCULATIONS
 from aiida_lowgw.engine.errors import StageFileError
 from aiida_lowgw.engine.job import PARENTS, parents_of, stages_of
 from aiida_lowgw.engine.settings import Settings
 from aiida_lowgw.systems.lists import name_of
 
 from . import reuse
-from .base import failure_message, submit_stage
+from .base import BaseWorkChain, failure_message, job_inputs, restart_inputs
 from .placement import define_placement, fill_placement, stage_inputs
 from .protocols import relaxation_settings, settings_from_protocol
 from .revival import RevivingWorkChain
@@ -178,19 +179,33 @@ class GwWorkChain(RevivingWorkChain):
         self.ctx.running = []
         for stage in self._ready():
             found, attempt = _find_stage(self.inputs, self.ctx.structure, stage, self.ctx.done)
+            failed = self.ctx.pop(f"failed_{stage}", None)
             if found:
                 self._accept(stage, found, f"taken from an earlier run (job {found.pk})")
                 continue
-            inputs = {
-                "structure": self.ctx.structure,
-                "settings": self._settings(stage),
-                "parents": {parent: self.ctx.done[parent].outputs.remote_folder for parent in self._parents(stage)},
-                "basis_files": self.inputs.get("basis_files", {}),
-                **({"orbitals": self.inputs.orbitals} if stage == "dft" and "orbitals" in self.inputs else {}),
-            }
-            node = submit_stage(self, stage, inputs, stage_inputs(self.inputs, stage), attempt)
+            node = self._hand_over(stage, failed) if failed else self._start(stage, attempt)
             self.ctx.running.append(stage)
             self.to_context(**{f"child_{stage}": node})
+
+    def _job_inputs(self, stage: str, attempt: orm.RemoteData | None) -> dict[str, Any]:
+        physics = {
+            "structure": self.ctx.structure,
+            "settings": self._settings(stage),
+            "parents": {parent: self.ctx.done[parent].outputs.remote_folder for parent in self._parents(stage)},
+            "basis_files": self.inputs.get("basis_files", {}),
+            **({"orbitals": self.inputs.orbitals} if stage == "dft" and "orbitals" in self.inputs else {}),
+        }
+        return job_inputs(stage, physics, stage_inputs(self.inputs, stage), attempt)
+
+    def _start(self, stage: str, attempt: orm.RemoteData | None) -> orm.ProcessNode:
+        """As a bare job: most need no restart, and a WorkChain around each would cost AiiDA half as much again."""
+        inputs = self._job_inputs(stage, attempt)
+        self.report(f"{stage}: {'resumed' if attempt else 'started'} on {inputs['code'].computer.label}")
+        return self.submit(CALCULATIONS[stage], inputs)
+
+    def _hand_over(self, stage: str, failed: orm.CalcJobNode) -> orm.ProcessNode:
+        inputs = restart_inputs(stage, self._job_inputs(stage, failed.outputs.remote_folder))
+        return self.submit(BaseWorkChain, **inputs, takes_over=orm.Bool(True))
 
     def _accept(self, stage: str, node: orm.ProcessNode, how: str) -> None:
         self.ctx.done[stage] = node
@@ -207,6 +222,9 @@ class GwWorkChain(RevivingWorkChain):
             if node.is_finished_ok or (
                 node.exit_status == StageFileError.status and self._forget_lost_stage(stage, node.exit_message)
             ):
+                continue
+            if isinstance(node, orm.CalcJobNode) and node.is_failed and "remote_folder" in node.outputs:
+                self.ctx[f"failed_{stage}"] = node
                 continue
             message = failure_message(node)
             if node.exit_status == 200:
