@@ -1,8 +1,7 @@
-"""All levels of a sheet within 20 eV of its gap, against exact frequency integration: `levels.py [L]`.
+"""All levels of a sheet within 20 eV of its gap, against exact frequency integration: `levels.py [L]`, by default 2.
 
 It writes docs/data/levels.csv and docs/figures/levels.png. Both sides take our orbitals, Σx and RI basis, in the
-Coulomb metric, so the difference is the error of the grids and the continuation. The reference diagonalises the RPA
-matrix, which takes a minute for L = 1; L = 2 would need 50,000 transitions and 60 GB.
+Coulomb metric, so the difference is the error of the grids and the continuation.
 """
 
 from __future__ import annotations
@@ -13,93 +12,57 @@ from typing import Any
 
 import matplotlib as mpl
 import numpy as np
-from harness import HERE, discard, folder_of, molecule, run, setup
+from harness import HERE, folder_of, molecule, run, setup
 from matplotlib.figure import Figure
 from peers import ri_shells
-from pyscf import df, lib
+from real_frequency import RealFrequency
 
 from aiida_lowgw.engine.basis.molecule import build_mole
-from aiida_lowgw.engine.basis.orbitals import Channel, channels_of
+from aiida_lowgw.engine.basis.orbitals import channels_of
 from aiida_lowgw.engine.linalg.algebra import Algebra
 from aiida_lowgw.engine.runtime.arrays import Array
 from aiida_lowgw.engine.runtime.resources import Resources
 from aiida_lowgw.engine.runtime.team import Team
-from aiida_lowgw.engine.self_energy.quasiparticle import BROADENING, MIN_WEIGHT, spectral_function
+from aiida_lowgw.engine.self_energy.quasiparticle import spectral_function
+from aiida_lowgw.engine.settings import ALL_LEVELS
 from aiida_lowgw.engine.system import HARTREE
 from aiida_lowgw.results.plots import STYLE
-from aiida_lowgw.systems.preparation import Prepared
 
 REACH = 20.0  # eV from HOMO or LUMO
 NAMES = {"pade": "Padé of Σ", "w": "Continuation of W"}
-SEARCH, BISECTIONS = 4.0, 40  # eV on each side of the first-order energy; and steps to a root between two poles
-PEAK_POINTS = 800
+SEARCH = np.linspace(-2, 2, 161)  # eV around our level, in which the reference's peak is looked for
+SHOWN = np.linspace(-6, 6, 481)  # likewise, for the plots of Σ
 DOCS = HERE.parent / "docs"
 
 
-class Exact:
-    """Σᶜ_n(ω) = Σ_ms |(nm|ρ_s)|² / (ω − ε_m ± Ω_s), in eV."""
-
-    def __init__(self, prepared: Prepared, channel: Channel) -> None:
-        c, split, energies = channel.coefficients, channel.occupied, channel.energies
-        fit = lib.unpack_tril(df.incore.cholesky_eri(build_mole(prepared.system), auxbasis=ri_shells(prepared)))
-        self._pairs, gaps = c.T @ fit @ c, (energies[split:] - energies[:split, None]).ravel()
-        coupling = 2 * self._pairs[:, :split, split:].reshape(len(fit), -1) * np.sqrt(gaps)
-        squares, modes = np.linalg.eigh(np.diag(gaps**2) + coupling.T @ coupling)
-        self._densities = coupling @ modes / np.sqrt(2 * np.sqrt(squares))
-        signs = np.where(np.arange(len(energies)) < split, -1, 1)
-        self._poles = (energies[:, None] + np.outer(signs, np.sqrt(squares))).ravel() * HARTREE
-
-    def strengths(self, index: int) -> Array:
-        return (self._pairs[:, index].T @ self._densities).ravel() ** 2 * HARTREE**2
-
-    def sigma(self, strengths: Array, omega: Array, eta: float = 0.0) -> Array:
-        return np.array([strengths @ ((x := one - self._poles) / (x**2 + eta**2)) for one in omega])
-
-    def root(self, level: dict[str, Any]) -> tuple[float, float]:
-        """The heaviest root and its Z; as in a run, the peak of the spectral function stands in for a light root.
-
-        One root lies between each two poles. Distant poles are interpolated.
-        """
-        strengths, static = self.strengths(level["index"]), level["ks"] + level["sigma_x"] - level["vxc"]
-        mesh = np.linspace(*sorted((level["ks"], static)), 30)
-        centre = mesh[np.abs(mesh - static - self.sigma(strengths, mesh, eta=1.0)).argmin()]
-        is_near = np.abs(self._poles - centre) < 2 * SEARCH
-        span, kept = (centre - SEARCH, centre + SEARCH), is_near & (strengths > 1e-9)
-        far = np.polynomial.Chebyshev.interpolate(lambda x: self.sigma(strengths * ~is_near, x), 12, span)
-        poles, weights = self._poles[kept], strengths[kept]
-        edges = np.unique([*span, *poles[(poles > span[0]) & (poles < span[1])]])
-        widest = np.argsort(np.diff(edges))[-300:]
-        low, high = edges[widest], edges[widest + 1]
-        for _ in range(BISECTIONS):
-            middle = (low + high) / 2
-            is_above = middle - static - far(middle) - (1 / (middle[:, None] - poles)) @ weights > 0
-            low, high = np.where(is_above, low, middle), np.where(is_above, middle, high)
-        z = 1 / (1 - far.deriv()(middle) + (1 / (middle[:, None] - poles) ** 2) @ weights)
-        z[np.abs(np.abs(middle - centre) - SEARCH) < 1e-6] = 0
-        if z.max() >= MIN_WEIGHT:
-            return float(middle[z.argmax()]), float(z.max())
-        mesh = np.linspace(*span, PEAK_POINTS)
-        values = far(mesh) + np.array([weights @ (1 / (x + 1j * BROADENING * HARTREE - poles)) for x in mesh])
-        spectrum = spectral_function(values / HARTREE, static / HARTREE, mesh / HARTREE)
-        return float(mesh[spectrum.argmax()]), float(z.max())
+def peak(reference: RealFrequency, level: dict[str, Any]) -> float:
+    """Of the reference's spectral function."""
+    omega, static = level["g0w0"] + SEARCH, level["ks"] + level["sigma_x"] - level["vxc"]
+    spectrum = spectral_function(reference.sigma(level["index"], omega) / HARTREE, static / HARTREE, omega / HARTREE)
+    if not 0 < (k := spectrum.argmax()) < len(omega) - 1:
+        raise SystemExit(f"The peak of {level['label']} is out of reach. Widen SEARCH.")
+    curvature, slope, _ = np.polyfit(SEARCH[k - 1 : k + 2], 1 / spectrum[k - 1 : k + 2], 2)
+    return float(level["g0w0"] - slope / (2 * curvature))
 
 
 @mpl.rc_context(STYLE)
-def plot(rows: list[dict[str, Any]], reports: dict[str, Any], exact: Exact) -> None:
+def plot(rows: list[dict[str, Any]], shown: dict[int, Array], reports: dict[str, Any], exact: RealFrequency) -> None:
     figure = Figure(figsize=(10, 3.2), layout="constrained")
     errors, *panels = figure.subplots(1, 3)
     for k, key in enumerate(NAMES):
         for is_clear in (True, False):
             own = [row for row in rows if (row["z"] >= 0.5) == is_clear]
             points = [row["distance_eV"] for row in own], [max(abs(row[key] - row["exact"]), 1e-4) for row in own]
-            errors.semilogy(*points, "o", color=f"C{k}", markersize=3.5, fillstyle="full" if is_clear else "none")
-    errors.set(xlabel="Distance from HOMO or LUMO (eV)", ylabel="Error (eV)", title="Open: exact Z below 0.5")
+            errors.semilogy(*points, "o", color=f"C{k}", markersize=3, fillstyle="full" if is_clear else "none")
+    errors.set(xlabel="Distance from HOMO or LUMO (eV)", ylabel="Error (eV)", title="Open: Z below 0.5")
     errors.yaxis.set_major_formatter("{x:g}")
-    for axes, row in zip(panels, (next(row for row in rows if row["level"] == "HOMO"), rows[0]), strict=True):
+    for axes, (index, omega) in zip(panels, shown.items(), strict=True):
+        row = next(row for row in rows if row["index"] == index)
         for k, (key, name) in enumerate(NAMES.items()):
-            omega, values, _ = next(one["curves"] for one in reports[key]["spectra"] if one["index"] == row["index"])
-            axes.plot(omega, values, color=f"C{k}", label=name)
-        axes.plot(omega, exact.sigma(exact.strengths(row["index"]), omega, BROADENING * HARTREE), "k:", label="Exact")
+            mesh, values, _ = np.array(next(one["curves"] for one in reports[key]["spectra"] if one["index"] == index))
+            inside = (mesh >= omega[0]) & (mesh <= omega[-1])
+            axes.plot(mesh[inside], values[inside], color=f"C{k}", label=name)
+        axes.plot(omega, exact.sigma(index, omega).real, "k:", label="W at real frequencies")
         axes.axvline(row["exact"], color="grey", linewidth=0.5)
         axes.set(xlabel="ω (eV)", ylabel="Re Σᶜ (eV)", title=row["level"])
     figure.legend(*panels[0].get_legend_handles_labels(), loc="outside upper center", ncols=3, frameon=False)
@@ -107,23 +70,29 @@ def plot(rows: list[dict[str, Any]], reports: dict[str, Any], exact: Exact) -> N
 
 
 if __name__ == "__main__":
-    sheet, reports = molecule(f"sheet{sys.argv[1] if sys.argv[1:] else 1}"), {}
+    size, reports = int(sys.argv[1]) if sys.argv[1:] else 2, {}
+    valence = 10 * size**2 + 3 * size  # occupied orbitals
     for key in NAMES:
-        prepared = setup(sheet, "phosphorene", evgw0=False, points=30, cutoff="inf", continuation=key, levels=(13, 100))
-        reports[key] = run(prepared, "self_energy")
+        settings = {"points": 30, "cutoff": "inf", "continuation": key, "levels": (valence, ALL_LEVELS[1])}
+        prepared = setup(molecule(f"sheet{size}"), "phosphorene", evgw0=False, **settings)
+        reports[key] = run(prepared, "self_energy", fresh=False)
     job = prepared.job("screening", parents={"dft": folder_of(prepared, "dft")})
-    exact = Exact(prepared, channels_of(job, Algebra(Team(Resources()), 1))[0])
-    discard(prepared)
-    edges, rows = [level["ks"] for level in reports["w"]["levels"] if level["label"] in ("HOMO", "LUMO")], []
-    for by_pade, level in zip(reports["pade"]["levels"], reports["w"]["levels"], strict=True):
-        if abs(distance := level["ks"] - edges[not level["occupied"]]) <= REACH:
-            energy, z = exact.root(level)
-            values = {"distance_eV": distance, "exact": energy, "z": z, "pade": by_pade["g0w0"], "w": level["g0w0"]}
-            rows.append(
-                {"level": level["label"], "index": level["index"]} | {k: round(v, 4) for k, v in values.items()}
-            )
+    channel = channels_of(job, Algebra(Team(Resources()), 1))[0]
+    energies, homo = channel.energies * HARTREE, channel.occupied - 1
+    distances = energies - energies[np.clip(np.arange(len(energies)), homo, homo + 1)]
+    ours = {key: {level["index"]: level for level in report["levels"]} for key, report in reports.items()}
+    levels = {int(n): ours["w"][n] for n in np.flatnonzero(np.abs(distances) <= REACH)}
+    shown = {n: levels[n]["g0w0"] + SHOWN for n in (homo, min(levels))}
+    windows = {n: level["g0w0"] + SEARCH for n, level in levels.items()} | shown
+    mol = build_mole(prepared.system)
+    exact = RealFrequency(mol, ri_shells(prepared), channel.coefficients, energies, channel.occupied, windows)
+    rows = []
+    for n, level in levels.items():
+        values = {"distance_eV": distances[n], "exact": peak(exact, level), "z": level["z"]}
+        values |= {key: ours[key][n]["g0w0"] for key in NAMES}
+        rows.append({"level": level["label"], "index": n} | {key: round(value, 4) for key, value in values.items()})
     with (DOCS / "data" / "levels.csv").open("w", newline="") as file:
         writer = csv.DictWriter(file, list(rows[0]), lineterminator="\n")
         writer.writeheader()
         writer.writerows(rows)
-    plot(rows, reports, exact)
+    plot(rows, shown, reports, exact)

@@ -15,8 +15,8 @@ from typing import Any
 from harness import HERE, load, save
 
 from aiida_lowgw.engine.runtime.machine import find_program
-from aiida_lowgw.results.plots import save_plot
-from aiida_lowgw.results.sheets import METHODS, NEARLY_LINEAR_FROM, fit
+from aiida_lowgw.results.sheets import METHODS, extrapolation
+from aiida_lowgw.results.study_plots import save_plot
 
 STUDIES = {
     "dense": ["--sizes", "1-3", "--algorithm", "dense"],
@@ -36,7 +36,7 @@ def measure(options: list[str]) -> dict[str, Any]:
     for row, run in zip(study["sheets"], study["runs"], strict=True):
         levels, details = {level["label"]: level for level in run["levels"]}, run["details"]
         sheets[row["size"]] = {
-            **{key: round(row[key], 4) for key in ("dft", "g0w0", "evgw0", "core_hours")},
+            **{key: round(row[key], 4) for key in ("functions", *METHODS, "core_hours")},
             **{name: [round(levels[name][key], 5) for key in ("g0w0", "evgw0")] for name in ("HOMO", "LUMO")},
             "algorithm": details["screening"]["algorithm"],
             "integrals": details["integrals"]["integrals"],
@@ -50,16 +50,13 @@ def measure(options: list[str]) -> dict[str, Any]:
 def plot_series(sheets: dict[Any, dict[str, Any]]) -> dict[str, Any]:
     """The study's own plot and a CSV file, of sheets that were recorded at different times. Returns the fits."""
     rows = [row | {"size": int(size)} for size, row in sheets.items()]
-    used = [row for row in rows if row["size"] >= NEARLY_LINEAR_FROM]
-    sizes = [row["size"] for row in used]
-    fits = {method: fit(sizes, [row[method] for row in used]) for method in METHODS}
     with (HERE.parent / "docs" / "data" / "sheets.csv").open("w", newline="") as file:
         writer = csv.DictWriter(file, ["size", *METHODS, "core_hours"], extrasaction="ignore", lineterminator="\n")
         writer.writeheader()
         writer.writerows(rows)
-    study = {"study": "phosphorene", "sheets": rows, "fits": fits, "fitted_sizes": sizes, "own_cell": False}
+    study = {"study": "phosphorene", "own_cell": False} | extrapolation(rows)
     save_plot(study, HERE.parent / "docs" / "figures" / "phosphorene.png")
-    return fits
+    return study["fits"]
 
 
 if __name__ == "__main__":

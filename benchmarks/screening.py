@@ -82,7 +82,7 @@ def follow(pk: int, count: int, record: Path) -> list[list[float]]:
         study = json.loads(call("lowgw", "results", "show", pk, "--json"))
         looks += [[len(study["runs"]), worker.pid, sum(worker.cpu_times()[:2])] for worker in processes("worker")]
         print(looks[-1:], faults, flush=True)
-        if not study["pending"]:
+        if study["complete"]:
             return looks
         if faults[:1] == ["restart"] and len(study["runs"]) > 0.4 * count:
             call("verdi", "daemon", faults.pop(0))
@@ -116,7 +116,6 @@ if __name__ == "__main__":
     os.environ["PATH"] += f"{os.pathsep}{Path(sys.executable).parent}"  # for verdi daemon restart
     pk = submit(home, count)
     looks = follow(pk, count, home / "looks.json")
-    time.sleep(20)
     call("verdi", "daemon", "stop")
     study, third = json.loads(call("lowgw", "results", "show", pk, "--json")), len(looks) // 3
     results: dict[str, Any] = {

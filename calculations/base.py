@@ -8,13 +8,14 @@ import numpy as np
 from aiida import orm
 from aiida.common import CalcInfo, CodeInfo
 from aiida.common.folders import Folder
-from aiida.engine import CalcJob, Process
+from aiida.engine import CalcJob
 
 from aiida_lowgw.engine.job import INPUT, ORBITALS, OUTPUT, RESULTS_VERSION, parents_of
 from aiida_lowgw.engine.settings import Settings
 
 from .nodes import lattice_of, prepare_inputs, validate_inputs
 from .schedulers import granted, launcher_environment
+from .thrifty import Thrifty
 
 FINGERPRINT = "lowgw_fingerprint"  # the extra by which later runs find a stage
 GONE = orm.RemoteData.KEY_EXTRA_CLEANED
@@ -37,22 +38,13 @@ def define_physics(spec: Any) -> None:
     )
 
 
-class Thrifty(Process):
-    """AiiDA looks for new outputs in the database at every change of state, which takes a fifth of its time."""
-
-    _linked: frozenset[str] = frozenset()
-
-    def update_outputs(self) -> None:
-        if (labels := frozenset(self._flat_outputs())) != self._linked:
-            super().update_outputs()
-            self._linked = labels
-
-
 class StageCalculation(CalcJob, Thrifty):
     """Runs `lowgw-engine STAGE input.json`. Large files stay where they are, and are read in place."""
 
     CACHE_VERSION = RESULTS_VERSION
     STAGE: ClassVar[str] = ""
+    THREADS_ONLY: ClassVar[bool] = False
+    """If so, it runs on one rank, which takes the cores and memory of a machine's ranks."""
 
     @classmethod
     def define(cls, spec: Any) -> None:

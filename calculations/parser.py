@@ -77,7 +77,7 @@ class StageParser(Parser):
                 "output_structure",
                 structure_node(replace(molecule, positions=np.array(positions, dtype=float)), start.label),
             )
-        if "kpoints" in report:
+        if "kpoints" in self.node.inputs:
             self.out("output_structure", cell_node(Cell.of(Monolayer(*(report[name] for name in Monolayer._fields)))))
             report["basis"] = self.node.inputs.settings.get("basis", Settings().basis)
         self.out("output_parameters", orm.Dict(report))

@@ -61,6 +61,7 @@ class PeriodicCalculation(StageCalculation):
     """Relaxes the cell of the phosphorene monolayer, and gives its PBE gap. It needs `kpoints`."""
 
     STAGE = "periodic"
+    THREADS_ONLY = True
 
 
 class CheckCalculation(StageCalculation):

@@ -20,6 +20,7 @@ from aiida_lowgw.calculations.stages import CALCULATIONS
 from aiida_lowgw.engine.errors import StageFileError
 from aiida_lowgw.engine.job import PARENTS, parents_of, stages_of
 from aiida_lowgw.engine.settings import Settings
+from aiida_lowgw.results.queries import stage_jobs
 from aiida_lowgw.systems.lists import name_of
 
 from . import reuse
@@ -28,6 +29,8 @@ from .placement import define_placement, fill_placement, stage_inputs
 from .protocols import relaxation_settings, settings_from_protocol
 from .revival import RevivingWorkChain
 from .sources import Structure, as_structure, import_mean_field, record_node
+
+POLICIES = ("always", "results", "same_resources", "never")  # of reuse
 
 
 @calcfunction
@@ -49,12 +52,24 @@ def _find_stage(inputs: Mapping[str, Any], structure: Any, stage: str, done: Map
     (code, options), settings = stage_inputs(inputs, stage), inputs["relax" if stage == "relax" else "settings"]
     job = prepare_nodes(structure, settings.get_dict(), inputs.get("basis_files", {})).job(stage)
     parents = {parent: done[parent].outputs.remote_folder for parent in parents_of(stage, job.settings)}
-    return reuse.find_stage(job, code.computer, parents, None if policy == "always" else options)
+    return reuse.find_stage(job, code.computer, parents, options if policy == "same_resources" else None)
+
+
+def _run_key(inputs: Mapping[str, Any]) -> str:
+    settings = {port: inputs[port].get_dict() if port in inputs else None for port in ("settings", "relax")}
+    return reuse.run_key(inputs["structure"], **settings, files=inputs.get("basis_files", {}))
+
+
+def _jobs_of_same_run(inputs: Mapping[str, Any]) -> dict[str, orm.CalcJobNode]:
+    """Of a finished run that differs in its words alone. Its results are enough, so its files may be gone."""
+    runs = reuse.finished_runs(_run_key(inputs)) if "reuse" in inputs and inputs["reuse"].value == "results" else []
+    return stage_jobs(runs[0]) if runs else {}
 
 
 def reusable_stages(inputs: Mapping[str, Any]) -> dict[str, orm.Dict]:
     """For the port `reused`: the results of the stages that a run with these inputs will take from earlier ones."""
-    done: dict[str, Any] = {}
+    if done := _jobs_of_same_run(inputs):
+        return {stage: node.outputs.output_parameters for stage, node in done.items()}
     structure = inputs["structure"]
     if "relax" in inputs:
         if not (found := _find_stage(inputs, structure, "relax", done)[0]):
@@ -97,12 +112,9 @@ class GwWorkChain(RevivingWorkChain):
             "reuse",
             valid_type=orm.Str,
             default=lambda: orm.Str("always"),
-            validator=lambda node, _: (
-                None
-                if node.value in ("always", "same_resources", "never")
-                else "Choose always, same_resources or never."
-            ),
-            help="When to take a stage from an earlier run: always, same_resources or never.",
+            validator=lambda node, _: None if node.value in POLICIES else f"Choose one of {', '.join(POLICIES)}.",
+            help="When to take a stage from an earlier run: always, same_resources or never. "
+            "results is as always, and also takes all stages of an equal run whose files are cleaned.",
         )
         spec.inputs.validator = validate_inputs
         spec.outline(cls.setup, while_(cls.has_stages_left)(cls.launch_stages, cls.inspect_stages), cls.finalize)
@@ -149,19 +161,17 @@ class GwWorkChain(RevivingWorkChain):
 
     def setup(self) -> None:
         self.ctx.structure, self.ctx.done = self.inputs.structure, {}
-        relaxation = self._prepare("relax") if "relax" in self.inputs else None
-        self.node.base.extras.set(reuse.RUN, reuse.run_key(self._prepare("dft"), relaxation))
-        prepared = self._prepare("dft")
-        self.report(f"{prepared.understood}; {len(stages_of(prepared.settings)) + bool(relaxation)} stages")
+        self.node.base.extras.set(reuse.RUN, _run_key(self.inputs))
+        prepared = prepare_inputs(self.inputs)
+        self.report(f"{prepared.understood}; {len(stages_of(prepared.settings)) + ('relax' in self.inputs)} stages")
+        for stage, job in _jobs_of_same_run(self.inputs).items():
+            self._accept(stage, job, f"taken from an earlier run (job {job.pk})")
 
     def _settings(self, stage: str) -> orm.Dict:
         return self.inputs.relax if stage == "relax" else self.inputs.settings
 
     def _parents(self, stage: str) -> tuple[str, ...]:
         return parents_of(stage, Settings.parse(self.inputs.settings.get_dict()))
-
-    def _prepare(self, stage: str) -> Any:
-        return prepare_nodes(self.ctx.structure, self._settings(stage).get_dict(), self.inputs.get("basis_files", {}))
 
     def _ready(self) -> list[str]:
         done = self.ctx.done
@@ -198,7 +208,7 @@ class GwWorkChain(RevivingWorkChain):
         return job_inputs(stage, physics, stage_inputs(self.inputs, stage), attempt)
 
     def _start(self, stage: str, attempt: orm.RemoteData | None) -> orm.ProcessNode:
-        """As a bare job: most need no restart, and a WorkChain around each would cost AiiDA half as much again."""
+        """As a bare job: most need no restart, and a WorkChain around each would double AiiDA's work."""
         inputs = self._job_inputs(stage, attempt)
         self.report(f"{stage}: {'resumed' if attempt else 'started'} on {inputs['code'].computer.label}")
         return self.submit(CALCULATIONS[stage], inputs)

@@ -13,7 +13,6 @@ from typing import Any
 from aiida import orm
 from aiida.engine import while_
 
-from aiida_lowgw.calculations.nodes import prepare_nodes
 from aiida_lowgw.engine.errors import InputError
 from aiida_lowgw.results.queries import FAILURES, FINISHED, lane_extras
 from aiida_lowgw.systems.smiles import Smiles
@@ -75,13 +74,12 @@ class LaneWorkChain(RevivingWorkChain):
             structure: Any = (
                 embedded(Smiles(**member["smiles"])) if member["smiles"] else orm.load_node(member["structure"])
             )
-            relaxation = prepare_nodes(structure, member["relax"], files) if member["relax"] else None
-            key = reuse.run_key(prepare_nodes(structure, member["settings"], files), relaxation)
+            key = reuse.run_key(structure, member["settings"], member["relax"], files)
         except InputError as error:
             return self._fail(member, str(error))
         self.ctx.run = reuse.find_run(key, structure, member["record"])
         if self.ctx.run is None:
-            inputs = placement_of(self.inputs) | {"structure": structure}
+            inputs = placement_of(self.inputs) | {"structure": structure, "reuse": orm.Str("results")}
             inputs |= {port: orm.Dict(member[port]) for port in ("settings", "relax", "resources") if member[port]}
             inputs["record"] = record_node(**(member["record"] or {"name": member["member"]["name"]}))
             inputs["reused"] = reusable_stages(inputs)

@@ -60,6 +60,18 @@ def _periodic_inputs(kpoints: Sequence[int], basis: str) -> dict[str, Any]:
     return inputs
 
 
+def _validate_periodic(inputs: Mapping[str, Any], port: Any) -> str | None:
+    if "structure" in inputs and "kpoints" not in inputs:
+        return "periodic needs kpoints. Give a mesh such as [8, 6, 1], or leave periodic out."
+    return validate_inputs(inputs, port)
+
+
+def _validate(inputs: Mapping[str, Any], port: Any) -> str | None:
+    if "kpoints" in inputs.get("periodic", {}) and "cell" in inputs:
+        return "periodic relaxes a cell of its own. Give it or cell, not both."
+    return None
+
+
 @calcfunction
 def build_sheet(size: orm.Int, cell: orm.StructureData | None = None) -> orm.StructureData:
     return structure_node(sheet(size.value, _cell(cell)), f"{size.value}x{size.value}")
@@ -81,10 +93,11 @@ class PhosphoreneWorkChain(StudyWorkChain):
             namespace_options={
                 "required": False,
                 "populate_defaults": False,
-                "validator": validate_inputs,
+                "validator": _validate_periodic,
                 "help": "A cell that periodic DFT relaxes first, and the basis of its gap.",
             },
         )
+        spec.inputs.validator = _validate
         spec.output("cell", valid_type=orm.StructureData, required=False, help="The relaxed cell.")
         spec.exit_code(403, "ERROR_PERIODIC_FAILED", message="The periodic stage failed. {message}")
 

@@ -95,7 +95,7 @@ def stage_inputs(inputs: Mapping[str, Any], stage: str) -> tuple[Any, dict[str, 
     """The code and the `metadata.options` of a stage."""
     code = inputs.get("stages", {}).get(stage, {}).get("code", inputs["code"])
     resources = Resources.parse(_merged(inputs, stage, "resources"))
-    if stage == "periodic" and resources.ranks > 1:  # PySCF has threads only, so one rank takes a machine's share
+    if CALCULATIONS[stage].THREADS_ONLY and resources.ranks > 1:
         ranks = -(-resources.ranks // resources.machines)
         threads, memory = (value and value * ranks for value in (resources.threads, resources.memory))
         threads = threads and min(threads, code.computer.get_default_mpiprocs_per_machine() or threads)

@@ -12,10 +12,9 @@ from typing import Any
 from aiida import orm
 
 from aiida_lowgw.calculations.base import FINGERPRINT, GONE
-from aiida_lowgw.calculations.nodes import molecule_of, newest_with
+from aiida_lowgw.calculations.nodes import molecule_of, newest_with, prepare_nodes
 from aiida_lowgw.engine.job import Job, stages_of
 from aiida_lowgw.results.queries import RUN as RUN_TYPE
-from aiida_lowgw.systems.preparation import Prepared
 
 RUN = "lowgw_run"  # the extra by which studies find a whole run
 SAME_JOB = ("resources", "memory_per_rank_mb")
@@ -45,10 +44,22 @@ def find_stage(
     return None, attempt
 
 
-def run_key(prepared: Prepared, relaxation: Prepared | None) -> str:
-    job, stages = prepared.job(), stages_of(prepared.settings)
+def run_key(
+    structure: orm.StructureData,
+    settings: Any,
+    relax: Mapping[str, Any] | None,
+    files: Mapping[str, orm.SinglefileData],
+) -> str:
+    """The fingerprints of a run's last stages, and of its relaxation."""
+    job = prepare_nodes(structure, settings, files).job()
+    stages = stages_of(job.settings)
     parts = [job.fingerprint(stage) for stage in stages[stages.index("self_energy") :]]
-    return "+".join(parts + ([relaxation.job().fingerprint("relax")] if relaxation else []))
+    return "+".join(parts + ([prepare_nodes(structure, relax, files).job().fingerprint("relax")] if relax else []))
+
+
+def finished_runs(key: str) -> list[orm.WorkChainNode]:
+    """Newest first."""
+    return [run for run in newest_with(orm.WorkChainNode, RUN, key, RUN_TYPE) if run.is_finished_ok]
 
 
 def find_run(key: str, structure: orm.StructureData, record: Mapping[str, Any] | None) -> orm.WorkChainNode | None:
@@ -61,9 +72,7 @@ def find_run(key: str, structure: orm.StructureData, record: Mapping[str, Any] |
         has_record = record is None or ("record" in run.inputs and run.inputs.record.get_dict() == record)
         return has_record and words(run.inputs.structure) == words(structure)
 
-    return next(
-        (n for n in newest_with(orm.WorkChainNode, RUN, key, RUN_TYPE) if n.is_finished_ok and is_same(n)), None
-    )
+    return next(filter(is_same, finished_runs(key)), None)
 
 
 def clean(calculations: Iterable[orm.ProcessNode], keep: tuple[str, ...] = ("dft", "bse")) -> int:

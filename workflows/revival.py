@@ -7,7 +7,7 @@ from typing import Any
 from aiida import orm
 from aiida.engine import ProcessState, WorkChain
 
-from aiida_lowgw.calculations.base import Thrifty
+from aiida_lowgw.calculations.thrifty import Thrifty
 
 PATIENCE = 10.0  # seconds after a restart, in which a child that is queued would have started
 

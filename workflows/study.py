@@ -10,6 +10,7 @@ from aiida import orm
 from aiida.engine import ExitCode, ProcessBuilder, calcfunction, while_
 
 from aiida_lowgw.calculations.nodes import basis_file_nodes
+from aiida_lowgw.calculations.thrifty import link_inputs
 from aiida_lowgw.engine.result import Result
 from aiida_lowgw.engine.runtime.resources import Resources
 from aiida_lowgw.engine.settings import Settings
@@ -45,10 +46,13 @@ class Planned:
 @calcfunction
 def summarise(parameters: orm.Dict, members: orm.List, **nodes: orm.Dict) -> orm.Dict:
     """A study's analysis, from its members' results and any reference values."""
-    listed = [Member(**member) for member in members]
+    listed = [Member(**member) for member in members.get_list()]
     results = {member.key: Result(**nodes[member.key].get_dict()) for member in listed if member.key in nodes}
     references = {key: node.get_dict() for key, node in nodes.items() if key not in results}
     return orm.Dict(analyse(parameters.get_dict(), listed, results, references))
+
+
+summarise.process_class._setup_inputs = link_inputs  # type: ignore[method-assign,assignment]
 
 
 class StudyWorkChain(RevivingWorkChain):

@@ -170,7 +170,7 @@ def launch(builder: Any, request: Request, classes: tuple[str, ...]) -> None:
         print_document(document, request.as_json)
         say(f"Stored as {node.pk}. To see it again: lowgw results show {node.pk}")
         if request.plot:
-            from ..results.plots import save_plot
+            from ..results.study_plots import save_plot
 
             save_plot(document, request.plot)
     if not node.is_finished_ok:

@@ -10,6 +10,7 @@ from typing import Any
 import click
 
 from ..results import tables
+from ..results.study_tables import study_notes, study_tables
 
 WIDEST = 40  # characters
 
@@ -44,9 +45,9 @@ def print_document(document: Mapping[str, Any], as_json: bool) -> None:
     if as_json:
         print_json(document)
     elif "study" in document:
-        for table in tables.study_tables(document):
+        for table in study_tables(document):
             print_table(table)
-        click.echo("\n" + "\n".join(tables.study_notes(document)))
+        click.echo("\n" + "\n".join(study_notes(document)))
     else:
         print_table(tables.levels_table(document))
         for table in tables.spectroscopy_tables(document):

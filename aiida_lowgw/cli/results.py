@@ -158,7 +158,7 @@ def show(identifier: str, plot: Path | None, as_json: bool) -> None:
         jobs = (f"{stage} {job.pk}{' (reused)' * (job.pk not in own)}" for stage, job in stage_jobs(node).items())
         click.echo(f"Jobs: {', '.join(sorted(jobs, key=lambda text: int(text.split()[1])))}")
     if plot:
-        from ..results.plots import save_plot
+        from ..results.study_plots import save_plot
 
         save_plot(document, plot)
 

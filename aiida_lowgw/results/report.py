@@ -14,6 +14,8 @@ from matplotlib.figure import Figure
 from ..engine.result import Result, method_name
 from . import plots, queries, tables
 from .spectra import absorption, density_of_states
+from .study_plots import study_figure
+from .study_tables import study_notes, study_tables
 
 ALL_LEVELS_UP_TO = 8  # runs; with more, only HOMO and LUMO get a plot, or the page takes minutes
 PLOTS_UP_TO = 40
@@ -87,9 +89,9 @@ def build_report(runs: Sequence[queries.Run], studies: Sequence[orm.WorkChainNod
     analyses = [
         study
         | {
-            "tables": tables.study_tables(study),
-            "notes": tables.study_notes(study),
-            "figure": _image(plots.study_figure(study)),
+            "tables": study_tables(study),
+            "notes": study_notes(study),
+            "figure": _image(study_figure(study)),
         }
         for study in filter(None, map(queries.document, studies))
     ]

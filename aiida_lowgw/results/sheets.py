@@ -57,6 +57,25 @@ def exponent(rows: Sequence[Mapping[str, Any]]) -> float | None:
     return float(np.polyfit(functions, hours, 1)[0])
 
 
+def extrapolation(rows: Sequence[Mapping[str, Any]]) -> dict[str, Any]:
+    """The lines in 1/L and the exponent of the cost, through the sheets that are large enough."""
+    large = [row for row in rows if row["size"] >= LINEAR_FROM]
+    middling = [row for row in rows if row["size"] >= NEARLY_LINEAR_FROM]
+    used, warnings = large if len(large) >= 3 else middling if len(middling) >= 2 else rows, []
+    if len(large) < 3:
+        warnings.append(
+            f"These sizes are too small to extrapolate from: that takes three of L ≥ {LINEAR_FROM}. "
+            + ("The fit shows a trend only." if len(used) > 1 else "One size gives no fit.")
+        )
+    sizes = [row["size"] for row in used]
+    fits = {
+        method: fit(sizes, [row[method] for row in used])
+        for method in METHODS
+        if len(used) > 1 and used[0][method] is not None
+    }
+    return {"sheets": rows, "fits": fits, "fitted_sizes": sizes, "exponent": exponent(used), "warnings": warnings}
+
+
 def summary(
     parameters: Mapping[str, Any],
     members: Sequence[Member],
@@ -76,27 +95,8 @@ def summary(
                     "core_hours": core_hours(result),
                 }
             )
-    large = [row for row in rows if row["size"] >= LINEAR_FROM]
-    middling = [row for row in rows if row["size"] >= NEARLY_LINEAR_FROM]
-    used, warnings = large if len(large) >= 3 else middling if len(middling) >= 2 else rows, []
-    if len(large) < 3:
-        warnings.append(
-            f"These sizes are too small to extrapolate from: that takes three of L ≥ {LINEAR_FROM}. "
-            + ("The fit shows a trend only." if len(used) > 1 else "One size gives no fit.")
-        )
-    sizes = [row["size"] for row in used]
-    fits = {
-        method: fit(sizes, [row[method] for row in used])
-        for method in METHODS
-        if len(used) > 1 and used[0][method] is not None
-    }
-    return {
-        "sheets": rows,
-        "fits": fits,
-        "fitted_sizes": sizes,
+    return extrapolation(rows) | {
         "relaxed": bool(parameters["relax"]),
         "own_cell": parameters.get("own_cell", False),
-        "exponent": exponent(used),
         **({"periodic": {key: periodic[key] for key in PERIODIC}} if periodic else {}),
-        "warnings": warnings,
     }

@@ -1,4 +1,4 @@
-"""Documents as tables of text, for the terminal and the report alike."""
+"""Runs as tables of text, for the terminal and the report alike."""
 
 from __future__ import annotations
 
@@ -8,10 +8,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from ..engine.result import Level, Result, method_name
-from .benchmark import LEVELS
 from .filters import derived
-from .members import describe
-from .sheets import METHODS
 
 Document = Mapping[str, Any]
 SETTING_NAMES = {
@@ -188,145 +185,3 @@ def setting_text(value: Any) -> str:
     if isinstance(value, dict):  # a basis for each element
         return ",".join(f"{key}={name}" for key, name in sorted(value.items()))
     return "" if value is None else str(value)
-
-
-def _molecules(study: Document) -> list[Table]:
-    runs, names = study["runs"], dict(map(tuple, study.get("names", ())))
-    first = {
-        "Name": [run["name"] for run in runs],
-        "Common name": [names.get(run["name"], "") for run in runs],
-        "Settings": [describe(run["variant"]) for run in runs],
-    }
-    return [runs_table("Molecules (eV)", runs, first)]
-
-
-def _basis_limit(study: Document) -> Table:
-    limit = study["basis_limit"]
-    rows = [[key.upper(), number(limit[key]), number(limit[f"{key}_error"])] for key in LEVELS] if limit else []
-    return Table("Basis-set limit (eV)", ["Level", "Limit", "Uncertainty"], rows)
-
-
-def _convergence(study: Document) -> list[Table]:
-    axes = study["axes"]
-    further = {
-        key: key.replace("_", " ") for row in study["table"] for key in row if key.endswith(("_1s", "_excitation"))
-    }
-    rows = [
-        [
-            *(str(row["variant"].get(axis, "")) for axis in axes),
-            *(number(row[key], 4) for key in ("homo", "lumo", "gap")),
-            *(number(row.get(key), 4) for key in further),
-        ]
-        for row in study["table"]
-    ]
-    left = [
-        [axis, str((study["converged"] or {}).get(axis, "")), number(error, 1, 1e3) or "unknown"]
-        for axis, error in sorted(study["errors"].items(), key=lambda item: [*axes, "together"].index(item[0]))
-    ]
-    return [
-        Table("Runs (eV)", [*(SETTING_NAMES[axis] for axis in axes), "HOMO", "LUMO", "Gap", *further.values()], rows),
-        Table("Error left", ["Setting", "Recommended", "meV"], left),
-        _basis_limit(study),
-    ]
-
-
-def _benchmark(study: Document) -> list[Table]:
-    names, scanned = dict(map(tuple, study["names"])), bool(study["scan"])
-
-    def statistics(suffixes: Mapping[str, str]) -> list[list[str]]:
-        """Those that tell something new. A scan shows only the first kind."""
-        return [
-            [
-                *[describe(comparison["variant"])] * scanned,
-                comparison["reference"],
-                level.upper() + label,
-                str(own["count"]),
-                number(own["mad"], 1, 1e3),
-                number(own["max"], 1, 1e3),
-                names.get(own["worst"], own["worst"]),
-                str(own["within_10_mev"]),
-                str(own["within_20_mev"]),
-            ]
-            for comparison in study["comparisons"]
-            for level in LEVELS
-            for suffix, label in suffixes.items()
-            if (own := comparison.get(level + suffix)) and (not suffix or own != comparison[level] and not scanned)
-        ]
-
-    ambiguous = [
-        [
-            one["formula"],
-            *[describe(one["variant"])] * scanned,
-            one["level"].upper(),
-            ", ".join(f"{root['energy']:.3f} ({root['z']:.2f})" for root in one["solutions"]),
-            "; ".join(
-                f"{comparison['reference']} {1e3 * row.get('nearest_root_error', row['error']):+.0f}"
-                for comparison in study["comparisons"]
-                if comparison["variant"] == one["variant"]
-                for row in comparison["rows"]
-                if (row["name"], row["level"]) == (one["name"], one["level"])
-            ),
-        ]
-        for one in study["ambiguous"]
-    ]
-    variant = ["Settings"] * scanned
-    columns = [*variant, "Reference", "Level", "Count", "MAD", "Max", "Worst", "≤ 10", "≤ 20"]
-    compared = "the reported values" if "unmatched" in study else "the nearest roots, as version 0.1.0 stored them"
-    return [
-        *_molecules(study),
-        Table(
-            "Ambiguous levels, compared by their nearest root",
-            ["Molecule", *variant, "Level", "Roots in eV (Z)", "Nearest root − reference (meV)"],
-            ambiguous,
-        ),
-        Table(
-            "For comparison only: errors (meV) of the root nearest the reference, which a run does not report",
-            columns,
-            statistics({"_by_nearest_root": ""}),
-        ),
-        Table(
-            f"Errors (meV) of {compared}, without the paper's five excluded HOMOs",
-            columns,
-            statistics({"": "", "_unambiguous": ", unambiguous", "_with_excluded": ", with those five"}),
-        ),
-    ]
-
-
-def _sheets(study: Document) -> list[Table]:
-    rows = [
-        [
-            str(row["size"]),
-            row["formula"],
-            str(row["functions"]),
-            *(number(row[method]) for method in METHODS),
-            number(row["core_hours"]),
-        ]
-        for row in study["sheets"]
-    ]
-    if fits := study["fits"]:
-        limits = [
-            " ± ".join(filter(None, (number(fits.get(method, {}).get(key), 2) for key in ("limit", "limit_error"))))
-            for method in METHODS
-        ]
-        rows.append(["∞", "fit in 1/L", "", *limits, ""])
-    layers = [
-        [*(number(layer[key]) for key in ("a", "b", "gap")), str(layer["basis"]), "{}×{}".format(*layer["kpoints"])]
-        for layer in filter(None, [study.get("periodic")])
-    ]
-    return [
-        Table("Gaps (eV)", ["L", "Formula", "AOs", "DFT", "G0W0", "evGW0", "Core-hours"], rows),
-        Table("The periodic monolayer", ["a (Å)", "b (Å)", "PBE gap (eV)", "Basis of the gap", "k-points"], layers),
-    ]
-
-
-def study_tables(study: Document) -> list[Table]:
-    analyses = {"convergence": _convergence, "gw100": _benchmark, "phosphorene": _sheets}
-    tables = analyses.get(study["study"] if study.get("complete", True) else "", _molecules)(study)
-    failed = [[one["name"], describe(one["variant"]), one["message"]] for one in study["failed"]]
-    return [table for table in (*tables, Table("Failed runs", ["Name", "Settings", "Why"], failed)) if table.rows]
-
-
-def study_notes(study: Document) -> list[str]:
-    if not study.get("complete", True):
-        return [f"The study is {study['state']}: {len(study['runs'])} runs are done, and {study['pending']} are not."]
-    return [*filter(None, [study.get("message")]), *study.get("warnings", [])]

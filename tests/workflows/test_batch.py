@@ -52,6 +52,15 @@ def test_a_longer_list_computes_only_what_is_new(home, study):
     )
 
 
+def test_a_new_column_computes_nothing_even_after_cleaning(home, study):
+    runs, jobs = [], []
+    for text in ("smiles\n[H-]\n", "smiles,price\n[H-],12\n"):
+        (home.path / "hydride.csv").write_text(text)
+        runs += home.json("batch", "hydride.csv", *FAST, "--clean")["runs"]
+        jobs.append(len(home.jobs()))
+    assert (runs[1]["fields"]["price"], runs[1]["homo"], jobs[1]) == ("12", runs[0]["homo"], jobs[0])
+
+
 def test_provenance_and_pandas(home, study):
     structures, creator, reused, gaps = home.script(f"""
 from aiida_lowgw.results import runs_table

@@ -164,3 +164,24 @@ def test_an_imported_archive_gives_the_same_tables_and_report(home, folder_study
 )
 def test_bad_periodic_options_are_refused(home, options, message):
     assert message in home.lowgw("phosphorene", "--sizes", 1, *options, status=2).stderr
+
+
+def test_a_periodic_cell_is_never_dropped_silently(home):
+    messages = home.script("""
+from aiida.engine import run
+from aiida.plugins import WorkflowFactory
+from aiida_lowgw.calculations.nodes import cell_node
+from aiida_lowgw.systems.phosphorene import Cell
+build, found = WorkflowFactory("lowgw.phosphorene").get_builder_from_protocol, []
+both, no_mesh = (build("lowgw@lowgw-localhost", [1], "fast", periodic=True, gap_basis="STO-3G") for _ in range(2))
+both.cell = cell_node(Cell.phosphorene())
+del no_mesh.periodic.kpoints
+for builder in (both, no_mesh):
+    try:
+        run(builder)
+    except ValueError as error:
+        found.append(str(error))
+print(json.dumps(found))
+""")
+    assert "not both" in messages[0]
+    assert "needs kpoints" in messages[1]

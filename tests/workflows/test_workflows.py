@@ -116,6 +116,8 @@ def test_ctrl_c_leaves_nothing_running_and_a_killed_engine_resumes(home, first):
     assert "dft: taken from an earlier run" in err
     assert "was killed; resuming" in err
     assert json.loads(out)["homo"] == pytest.approx(WATER_HOMO, abs=2e-4)
+    tree = home.run("verdi", "process", "status", json.loads(out)["uuid"]).stdout
+    assert (tree.count("BaseWorkChain"), tree.count("SelfEnergyCalculation")) == (1, 2)
 
 
 def test_builders_take_stored_structures_and_refuse_bad_input(home, first):

@@ -15,7 +15,7 @@ from ..basis.shells import Shells, concatenated_ranges
 from ..integrals.kernel import Kernel, Metric
 from ..integrals.orbital_pairs import OrbitalPairs
 from ..integrals.tensor import Tensor
-from ..integrals.tiling import Pattern, ao_tiling, aux_tiling
+from ..integrals.tiling import Pattern, Tiling, ao_tiling, aux_tiling
 from ..integrals.two_centre import metric_factor
 from ..linalg.algebra import Algebra, Piece
 from ..linalg.matrix import Matrix, add_gram, column_dots, divide, mirror, solve_positive
@@ -71,6 +71,19 @@ class Exact:
         return four[:, :count, count:], four[:, count:, :count]
 
 
+class FitMetric:
+    """The two-centre integrals V of a density fit, as their Cholesky `factor`."""
+
+    def __init__(self, algebra: Algebra, aux: Tiling, metric: Metric) -> None:
+        algebra.team.room(algebra.share(aux.shells.size**2), "The density fit of the DFT stage")
+        self._algebra, self.factor = algebra, metric_factor(algebra, aux, metric)[0]
+
+    def solve(self, projections: Array) -> Array:
+        """The coefficients V⁻¹ (P|ρ)."""
+        vector = self._algebra.distributed(projections[None].copy())
+        return self._algebra.whole(solve_positive(vector, self.factor))[0]
+
+
 class Fitted:
     """A fit with a generated basis, in the metric of the interaction. It stores no three-centre integrals."""
 
@@ -80,11 +93,10 @@ class Fitted:
         pattern = Pattern.build(ao_tiling(system), aux, np.inf, PAIR_THRESHOLD)
         self._tensor = Tensor(pattern, metric)
         self._pairs = self._team.share(pattern.pairs.tolist(), _primitive_pairs(pattern))
-        self._team.room(algebra.share(aux.shells.size**2), "The density fit of the DFT stage")
-        self._factor = metric_factor(algebra, aux, replace(metric, tolerance=Metric().tolerance))[0]
+        self._metric = FitMetric(algebra, aux, replace(metric, tolerance=Metric().tolerance))
 
     def held(self) -> HeldFit:
-        return HeldFit(self._algebra, self._tensor, self._algebra.whole(self._factor))
+        return HeldFit(self._algebra, self._tensor, self._algebra.whole(self._metric.factor))
 
     def _places(self, pair: Sequence[int]) -> tuple[Array, Array]:
         """Of a pair of AO tiles, in PySCF's order."""
@@ -105,8 +117,7 @@ class Fitted:
 
     def coefficients(self, density: Matrix) -> Array:
         """The fit of a density."""
-        vector = self._algebra.distributed(self._project(self._tensor.kernel, density)[None])
-        return self._algebra.whole(solve_positive(vector, self._factor))[0]
+        return self._metric.solve(self._project(self._tensor.kernel, density))
 
     def coulomb(self, density: Matrix) -> Matrix:
         ao, kernel, fit = self._tensor.ao, self._tensor.kernel, self.coefficients(density)
@@ -150,7 +161,7 @@ class Fitted:
         algebra, size = self._algebra, len(occupied)
         matrix, places = algebra.zeros((size, size)), np.argsort(self._tensor.ao.shells.order)
         for _, rows in OrbitalPairs(algebra, self._tensor, occupied, None):
-            rows = divide(rows, self._factor)
+            rows = divide(rows, self._metric.factor)
             for start in range(0, len(rows), size):
                 add_gram(matrix, rows[start : start + size].T)
             del rows
@@ -159,14 +170,14 @@ class Fitted:
     def exchange_diagonal(self, occupied: Matrix, orbitals: Matrix) -> Array:
         """Σ_i (ni|in) for the given orbitals n."""
         pairs = OrbitalPairs(self._algebra, self._tensor, orbitals, occupied)
-        return pairs.squared_norms(lambda rows: divide(rows, self._factor))
+        return pairs.squared_norms(lambda rows: divide(rows, self._metric.factor))
 
     def pair_integrals(self, occupied: Array, empty: Array) -> tuple[Array, Array]:
         """(ij|ab) and (ia|jb) of a few orbitals."""
         algebra, i, a = self._algebra, slice(occupied.shape[1]), slice(occupied.shape[1], None)
         both = algebra.distributed(np.hstack([occupied, empty]))
-        pairs = np.zeros((both.shape[1], both.shape[1], len(self._factor)))
+        pairs = np.zeros((both.shape[1], both.shape[1], len(self._metric.factor)))
         for own, rows in OrbitalPairs(algebra, self._tensor, both, both):
-            pairs.reshape(-1, len(self._factor))[own] = algebra.whole(divide(rows, self._factor))
+            pairs.reshape(-1, len(self._metric.factor))[own] = algebra.whole(divide(rows, self._metric.factor))
         algebra.across.sum(pairs)
         return np.tensordot(pairs[i, i], pairs[a, a], (2, 2)), np.tensordot(pairs[i, a], pairs[i, a], (2, 2))

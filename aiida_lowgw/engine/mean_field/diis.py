@@ -76,14 +76,15 @@ def extrapolate(
 
 
 def extrapolate_roughly(
-    state: Determinant, rough: FieldOf, better: Sequence[FieldOf], limit: float, cycles: int, observe: Observer
-) -> Determinant | list[Matrix]:
-    """From a state in the rough potential, iterate that potential with corrections towards `better` ones: each once,
-    and the last as often as needed. That one must be as good as the accurate potential.
+    state: Determinant, potentials: Sequence[FieldOf], limit: float, cycles: int, observe: Observer
+) -> Determinant:
+    """The `potentials` are a rough one, in which `state` is, some better ones, and the accurate one.
 
-    Each correction cuts the true gradient by about the same factor, 10 to 20, so a few are enough. If that
-    stops paying, the result is not a converged state, but its occupied orbitals.
+    Iterate the rough one with corrections towards the better ones: each once, and the last as often as needed, so that
+    one must be as good as the accurate one. Each correction cuts the true gradient by about the same factor, 10 to 20.
+    If that stops paying, the result is a state in the accurate potential that is not yet converged.
     """
+    rough, *better, accurate = potentials
     space, last, history = state.space, 0.0, History(state.space)
     state = extrapolate(state, rough, min(1000 * limit, ROUGH_GRADIENT), min(cycles, ROUGH_CYCLES), observe, history)
     approximate = state.field
@@ -102,4 +103,4 @@ def extrapolate_roughly(
         if is_final:
             return state
         approximate, last = corrected.latest, gradient * is_accurate
-    return state.occupied
+    return space.determinant(state.occupied, accurate)

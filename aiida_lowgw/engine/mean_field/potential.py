@@ -96,12 +96,13 @@ def rough_potential(accurate: Potential, system: System) -> Potential | None:
     """With a coarse grid and small fits. A hybrid has none if its small fit has no room in memory."""
     algebra, mol, xc, team = accurate.algebra, accurate.mol, accurate.functional, accurate.algebra.team
     operators = exchange_operators(*xc.exact_exchange, COARSE.tolerance)
-    basis, grid = small_basis(system.basis), _grid(algebra, system, mol, xc, ROUGH_LEVEL)
-    rough = replace(accurate, grid=grid, vv10_grid=None)
     if operators:
+        basis = small_basis(system.basis)
         room = HELD_SHARE * (team.common_room() - algebra.share(2 * MATRICES * mol.nao**2))
         if len(operators) * held_size(mol.nao, system.size(basis), team.size) > room:
             return None
+    rough = replace(accurate, grid=(grid := _grid(algebra, system, mol, xc, ROUGH_LEVEL)), vv10_grid=None)
+    if operators:
         coulomb = Fitted(algebra, system, basis, COARSE)
         held = [(Fitted(algebra, system, basis, one) if one.omega else coulomb).held() for _, one in operators]
         exchange = Exchange([(share, fit.exchange) for (share, _), fit in zip(operators, held, strict=True)])

@@ -17,11 +17,11 @@ from ..basis.fitting import fitting_basis
 from ..basis.shells import Shells
 from ..integrals.kernel import Kernel, Metric
 from ..integrals.tiling import aux_tiling
-from ..integrals.two_centre import metric_factor
 from ..linalg.algebra import Algebra
-from ..linalg.matrix import Matrix, dot, solve_positive
+from ..linalg.matrix import Matrix, dot
 from ..runtime.arrays import Array
 from ..system import System
+from .coulomb import FitMetric
 from .field import Field
 from .xc import XcGrid
 
@@ -30,10 +30,9 @@ class SampledField:
     def __init__(self, algebra: Algebra, system: System, grid: XcGrid, coulomb: Callable[[Matrix], Matrix]) -> None:
         """`coulomb` gives the accurate J."""
         aux = aux_tiling(system, fitting_basis(system.basis, compact=True))
-        algebra.team.room(algebra.share(aux.shells.size**2), "The density fit of the DFT stage")
         self._algebra, self._grid, self._coulomb = algebra, grid, coulomb
         self._kernel = Kernel(Shells.unit(), Shells.unit(), aux.shells, Metric())
-        self._factor = metric_factor(algebra, aux, Metric())[0]
+        self._metric = FitMetric(algebra, aux, Metric())
         self._first: tuple[list[Array], Matrix, float] | None = None
 
     def _hartree_of(self, charges: list[Array]) -> tuple[float, list[Array]]:
@@ -41,7 +40,7 @@ class SampledField:
         algebra, blocks, kernel = self._algebra, self._grid.blocks, self._kernel
         parts = algebra.team.map(lambda k: kernel.project_points(blocks[k].points, charges[k]), range(len(blocks)))
         projections = algebra.team.sum(sum(parts, np.zeros(kernel.aux.size)))
-        fit = algebra.whole(solve_positive(algebra.distributed(projections[None].copy()), self._factor))[0]
+        fit = self._metric.solve(projections)
         values = algebra.team.map(lambda block: block.weights * kernel.potential_at(block.points, fit), blocks)
         return float(fit @ projections) / 2, list(values)
 

@@ -75,12 +75,10 @@ class Solver:
         space, first = self.space, self.rough or self.potential
         state = space.determinant(space.lowest(space.fock(first(factors)), counts), first)
         if self.rough:
-            better = [
-                middling_potential(self.potential, self.rough, self.system),
-                replace(self.potential, exchange=self.anchored or self.potential.exchange),
-            ]
-            found = extrapolate_roughly(state, self.rough, better, limit, self.cycles, observe)
-            state = found if isinstance(found, Determinant) else space.determinant(found, self.potential)
+            middling = middling_potential(self.potential, self.rough, self.system)
+            anchored = replace(self.potential, exchange=self.anchored or self.potential.exchange)
+            potentials = self.rough, middling, anchored, self.potential
+            state = extrapolate_roughly(state, potentials, limit, self.cycles, observe)
         return extrapolate(state, self.potential, limit / 2, (self.cycles + 1) // 2, observe)
 
     def stationary(self, state: Determinant) -> Determinant:

@@ -24,9 +24,13 @@ def stored_subspace(file: StageFile, aux: Tiling) -> MatrixStack | None:
     return MatrixStack(units, Panels.even((int(units.sizes.sum()) // size, size)))
 
 
+def _upper_triangle(size: int) -> Panels:
+    return Panels.even((size, size), is_upper=True)
+
+
 def w_panels(subspace: MatrixStack | None, aux: Tiling) -> Panels:
     """How χ⁰ and W are stored."""
-    return Panels.even((subspace.panels.shape[0],) * 2, is_upper=True) if subspace else aux.panels
+    return _upper_triangle(subspace.panels.shape[0]) if subspace else aux.panels
 
 
 def _static_response(contraction: Contraction) -> MatrixStack:
@@ -54,8 +58,7 @@ def find_subspace(contraction: Contraction, file: WorkFile, threshold: float) ->
     matrix = static.read(algebra, dtype="float32")
     rows: Matrix = leading_vectors(matrix, threshold) if algebra.across.rank == 0 else ()
     panels = Panels.even((team.broadcast(len(rows)), aux.shells.size))
-    w = Panels.even((panels.shape[0],) * 2, is_upper=True)
-    file.extend({NAME: panels.sizes(), "w": w.sizes(contraction.grid.points)})
+    file.extend({NAME: panels.sizes(), "w": _upper_triangle(panels.shape[0]).sizes(contraction.grid.points)})
     stack = MatrixStack(file.units(NAME), panels)
     if algebra.across.rank == 0:
         stack.write(algebra.alone, 0, rows)

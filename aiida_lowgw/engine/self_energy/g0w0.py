@@ -91,7 +91,6 @@ def solve_level(continuation: Continuation, level: int, spin: int, subspace: flo
         error=_error(continuation, level, sigma, best) * HARTREE + SUBSPACE_ERROR * subspace,
     )
     shown = np.linspace(survey[0], survey[-1], SPECTRUM_POINTS)
-    curves = np.array(
-        [np.interp(shown, survey, y) for y in (survey * HARTREE, values.real * HARTREE, spectrum / HARTREE)]
-    )
+    sampled = (np.interp(shown, survey, y) for y in (values.real * HARTREE, spectrum / HARTREE))
+    curves = np.array([shown * HARTREE, *sampled])
     return result, {"index": index, "spin": spin, "curves": curves.round(4).tolist()}
