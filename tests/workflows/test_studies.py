@@ -167,13 +167,15 @@ def test_bad_periodic_options_are_refused(home, options, message):
 
 
 def test_a_periodic_cell_is_never_dropped_silently(home):
+    home.lowgw("results", "list")  # it makes the profile
     messages = home.script("""
 from aiida.engine import run
 from aiida.plugins import WorkflowFactory
 from aiida_lowgw.calculations.nodes import cell_node
+from aiida_lowgw.cli.profile import local_code
 from aiida_lowgw.systems.phosphorene import Cell
 build, found = WorkflowFactory("lowgw.phosphorene").get_builder_from_protocol, []
-both, no_mesh = (build("lowgw@lowgw-localhost", [1], "fast", periodic=True, gap_basis="STO-3G") for _ in range(2))
+both, no_mesh = (build(local_code(), [1], "fast", periodic=True, gap_basis="STO-3G") for _ in range(2))
 both.cell = cell_node(Cell.phosphorene())
 del no_mesh.periodic.kpoints
 for builder in (both, no_mesh):
