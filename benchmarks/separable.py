@@ -23,7 +23,7 @@ MOLECULES += ("12190-70-4", "7783-63-3", "7580-67-8", "71-43-2")
 OTHERS: dict[str, tuple[Molecule, str, dict[str, Any]]] = {  # the structure, the protocol and the settings of each
     "O2, triplet": (Molecule(["O", "O"], np.array([[0, 0, 0], [0, 0, 1.2075]])).check(), "balanced", {"spin": 2}),
     "C32H66": (alkane(32), "fast", {"points": 6}),
-    "sheet4": (sheet(4), "fast", {"basis": "sto-3g", "ri_basis": "def2-SVP-RIFIT", "points": 8, "exchange": "ri"}),
+    "sheet5": (sheet(5), "fast", {"basis": "sto-3g", "ri_basis": "def2-SVP-RIFIT", "points": 8, "exchange": "ri"}),
 }
 
 
