@@ -11,7 +11,7 @@ from aiida.orm.utils.links import LinkTriple
 
 def link_inputs(process: Process) -> None:
     """Labels of inputs are unique, and a new node closes no cycle. AiiDA would compare each input with all others, by
-    value, which takes an hour for the results of a thousand runs."""
+    value, so that the end of a study would take a time that is quadratic in its runs."""
     kind = LinkType.INPUT_CALC if isinstance(process.node, orm.CalculationNode) else LinkType.INPUT_WORK
     for label, node in process._flat_inputs().items():
         if node is not None:
