@@ -11,6 +11,7 @@ import tempfile
 import traceback
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from importlib.metadata import distributions
 from pathlib import Path
 from typing import Any
 
@@ -50,12 +51,19 @@ def _read(stage: str, path: Path) -> Job:
         raise InputError(f"Cannot read {path}: {str(error).splitlines()[0]}. It must be the JSON of a job.") from None
 
 
+def _takes_mpich_wheel() -> bool:
+    """Whether mpi4py will load the library of the extra `mpi`, which has two network layers. A site's may have one."""
+    return "MPI4PY_LIBMPI" not in os.environ and any(True for _ in distributions(name="mpich"))
+
+
 def communicator(resources: Resources) -> Any:
     """None for one rank, which needs no MPI library."""
     if (ranks := resources.ranks) == 1:
         return None
     if ranks > resources.machines * (os.cpu_count() or 1):  # MPICH would wait by polling, on the others' cores
         os.environ.setdefault("MPIR_CVAR_ENABLE_HEAVY_YIELD", "1")
+    if resources.machines > 1 and _takes_mpich_wheel():  # over its UCX, ScaLAPACK can wait for ever
+        os.environ.setdefault("MPIR_CVAR_CH4_NETMOD", "ofi")
     try:
         from mpi4py import MPI
     except (ImportError, RuntimeError) as error:

@@ -17,6 +17,7 @@ from aiida_lowgw.engine.job import stages_of
 from aiida_lowgw.engine.runtime.resources import Resources
 
 SMALL = {"points": 6, "levels": [2, 1], "grid_level": 1, "exchange": "fitted", "evgw0": False, "stability": False}
+TWO_NODES = {"MPIR_CVAR_NUM_CLIQUES": "2", "FI_PROVIDER": "tcp", "FI_TCP_IFACE": "lo", "UCX_NET_DEVICES": "lo"}
 RUNS = [
     case(name, algorithm=algorithm, **SMALL | changes)
     for name, changes in (("water-cutoff-3.0", {"xc": "pbe0"}), ("methyl-radical", {"continuation": "pade"}))
@@ -24,8 +25,8 @@ RUNS = [
 ] + [case("water-cutoff-3.0", algorithm=name, xc="pbe0", subspace=1e-2, **SMALL) for name in ("dense", "separable")]
 
 
-def start(folder, runs, ranks, *arguments, **variables):
-    resources = Resources(ranks=ranks, threads=1, memory=600)
+def start(folder, runs, ranks, *arguments, machines=1, **variables):
+    resources = Resources(ranks=ranks, threads=1, memory=600, machines=machines)
     jobs = [Engine(folder).job(run, stage, resources) for run in runs for stage in stages_of(run.settings)]
     jobs = [
         job
@@ -93,10 +94,23 @@ def test_evgw_core_levels_and_the_bse_on_many_ranks(tmp_path, ranks, groups):
 def test_two_nodes_that_share_no_memory(one_rank, tmp_path):
     """MPICH treats each clique as a node, and talks between them by its network code."""
     probe = "from mpi4py import MPI; assert MPI.COMM_WORLD.Split_type(MPI.COMM_TYPE_SHARED).size == 1"
-    nodes = {"MPIR_CVAR_NUM_CLIQUES": "2", "FI_PROVIDER": "tcp", "FI_TCP_IFACE": "lo", "UCX_NET_DEVICES": "lo"}
-    subprocess.run([BIN / "mpiexec", "-n", "2", BIN / "python", "-c", probe], env=os.environ | nodes, check=True)
-    energies = finish(start(tmp_path, RUNS[:3], 2, "spread", LOWGW_GROUPS="1", **nodes), tmp_path)[1]
+    subprocess.run([BIN / "mpiexec", "-n", "2", BIN / "python", "-c", probe], env=os.environ | TWO_NODES, check=True)
+    energies = finish(start(tmp_path, RUNS[:3], 2, "spread", machines=2, LOWGW_GROUPS="1", **TWO_NODES), tmp_path)[1]
     assert energies == pytest.approx(one_rank[: len(energies)], abs=1e-4)
+
+
+def test_the_mpich_wheel_avoids_ucx_between_machines():
+    """Over UCX, a receive from any source can miss its message, and then never ends."""
+    script = """
+import numpy as np
+from aiida_lowgw.engine.main import Resources, communicator
+comm, random = communicator(Resources(ranks=2, machines=2)), np.random.default_rng(5)
+for tag in range(300):
+    root, values = random.integers(2), np.zeros(random.integers(100) * random.integers(1, 33))
+    comm.Send(values, 1 - root, tag) if comm.rank == root else comm.Recv(values, tag=tag)
+"""
+    command = [BIN / "mpiexec", "-n", "2", BIN / "python", "-c", script]
+    assert subprocess.run(command, env=os.environ | TWO_NODES, timeout=120, check=False).returncode == 0
 
 
 def test_a_killed_rank_is_resumed_on_another_count(one_rank, tmp_path):
