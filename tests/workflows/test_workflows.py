@@ -146,13 +146,18 @@ print(json.dumps(found))
 
 
 def test_too_little_memory_per_rank_is_remedied_with_fewer_ranks(home, first):
-    statuses, ranks = home.script(f"""
+    statuses, ranks, refusal = home.script(f"""
 from aiida.engine import run_get_node
 from aiida.plugins import WorkflowFactory
 gw = WorkflowFactory("lowgw.gw").get_builder_from_protocol("lowgw@lowgw-localhost", {str(WATER)!r}, "fast")
 options = {{"resources": {{"num_machines": 1, "num_mpiprocs_per_machine": 2}}, "memory_per_rank_mb": 120}}
 calculation = dict(code=gw.code, structure=gw.structure, settings=gw.settings, metadata={{"options": options}})
-outputs, node = run_get_node(WorkflowFactory("lowgw.base"), stage="dft", calculation=calculation)
-print(json.dumps([sorted(child.exit_status for child in node.called), outputs["output_parameters"]["ranks"]]))
+outputs, node = run_get_node(base := WorkflowFactory("lowgw.base"), stage="dft", calculation=calculation)
+statuses, calculation["restart_folder"] = sorted(child.exit_status for child in node.called), outputs["remote_folder"]
+try:
+    run_get_node(base, stage="dft", calculation=calculation, takes_over=True)
+except ValueError as error:
+    print(json.dumps([statuses, outputs["output_parameters"]["ranks"], str(error)]))
 """)
     assert (statuses, ranks) == ([0, 421], 1)
+    assert "a job that failed" in refusal
