@@ -21,6 +21,13 @@ from .fitting import fitting_shells
 from .shells import MAX_L
 
 MAX_ORBITAL_L = 5
+DEFAULT = "default"  # the key for all other elements
+_SYMBOLS = {DEFAULT: DEFAULT} | {
+    word: lut.element_sym_from_Z(number, normalize=True)
+    for name in lut.all_element_names()
+    for number in [lut.element_Z_from_name(name)]
+    for word in (name, lut.element_sym_from_Z(number))
+}
 
 
 @lru_cache(maxsize=512)
@@ -32,18 +39,24 @@ def _load(choice: str, element: str, text: str | None) -> tuple[tuple[Shell, ...
         raise InputError(f"The basis {choice} is not valid for {element}: {error}. Correct it.") from None
 
 
-def _pick(choice: BasisChoice | None, element: str) -> str | None:
-    if not isinstance(choice, dict):
-        return choice
-    names = {key.capitalize(): name for key, name in choice.items()}
-    for key in names.keys() - {"Default"}:
-        if key.lower() not in lut.all_element_names() and key.lower() not in (
-            lut.element_sym_from_Z(z) for z in range(1, 119)
-        ):
+def _by_element(choice: Mapping[str, str]) -> dict[str, str]:
+    """A choice per element, with each element as its symbol, however it was written."""
+    names: dict[str, str] = {}
+    for key, name in choice.items():
+        if (symbol := _SYMBOLS.get(key.lower())) is None:
             raise InputError(
                 f"{key!r} in a basis per element is not an element. Write, for example, O=def2-TZVP,default=def2-SVP."
             )
-    return names.get(element, names.get("Default"))
+        if names.setdefault(symbol, name) != name:
+            raise InputError(f"A basis per element names two sets for {symbol}. Remove one.")
+    return names
+
+
+def _pick(choice: BasisChoice | None, element: str) -> str | None:
+    if not isinstance(choice, dict):
+        return choice
+    names = _by_element(choice)
+    return names.get(element, names.get(DEFAULT))
 
 
 def _require(
@@ -116,7 +129,7 @@ def orbital_basis(settings: Settings, kinds: list[str], files: Files) -> Resolve
                 "that it does not include. Choose an all-electron set, or add the ECP to the file."
             )
     relativity, notes = choose_relativity(settings.relativity, basis, origins, list(ecps))
-    unused = sorted({key.capitalize() for key in choice} - {*elements, "Default"}) if isinstance(choice, dict) else []
+    unused = sorted(_by_element(choice).keys() - {*elements, DEFAULT}) if isinstance(choice, dict) else []
     warnings += [f"--basis names a set for {', '.join(unused)}, which the structure does not have."] * bool(unused)
     return Resolved(basis, _collapse(names), ecps, list(dict.fromkeys(warnings + notes)), relativity)
 

@@ -26,6 +26,11 @@ def test_spellings_of_a_name(basis):
     assert prepared(basis=basis).system == prepared().system
 
 
+def test_an_element_may_be_written_as_its_name():
+    by_name, by_symbol = (prepared(ri_basis={key: "cc-pVTZ-RIFIT"}) for key in ("Oxygen", "O"))
+    assert by_name.system == by_symbol.system != prepared().system
+
+
 @pytest.mark.parametrize(
     ("written", "name"),
     [("6-31G(d)", "6-31G*"), ("6-311++g(d,p)", "6-311++G**"), ("Def2SVPP", "def2-SV(P)"), ("avdz", "aug-cc-pVDZ")],
@@ -157,6 +162,7 @@ def test_scaling_raises_only_the_most_diffuse_exponents():
         ("water", {"charge": 10}, "no electrons"),
         ("water", {"basis": {"O": "def2-SVP"}}, "no set for H"),
         ("water", {"basis": {"Oh": "def2-SVP"}}, "not an element"),
+        ("water", {"basis": {"O": "def2-SVP", "oxygen": "cc-pVDZ"}}, "two sets for O"),
         ("water", {"basis": "def2-SVP-RIFIT"}, "fitting set"),
         ("water", {"basis": "cc-pV6Z"}, "limit is 5"),
         ("water", {"basis": "file"}, r"'1\+1 1.0' is not a row of numbers"),
