@@ -25,7 +25,7 @@ def fitted_orbitals(left: int, right: int, points: int) -> tuple[int, int]:
 
 def _weighted(channels: Sequence[Channel], left: bool) -> list[tuple[Matrix, Array]]:
     """Coefficients and weights. χ⁰ needs products of an occupied orbital with any other, and Σ those of
-    a level near the gap; the further either is from the gap, the less it matters."""
+    a level near the gap; the further either is from the gap, the less it matters. A frozen core takes no part."""
     sides = []
     for channel in channels:
         empty = slice(channel.occupied, None)
@@ -33,6 +33,7 @@ def _weighted(channels: Sequence[Channel], left: bool) -> list[tuple[Matrix, Arr
         if left:
             above = channel.energies[empty] - channel.energies[empty].min(initial=np.inf)
             weights[empty] = 0.1 * np.exp(-above / 0.15)
+        weights[: channel.frozen] = 0
         sides.append((channel.coefficients, weights))
     return sides
 
