@@ -97,7 +97,7 @@ def is_done(prepared: Prepared, stage: str) -> bool:
     return all((folder_of(prepared, stage) / name).exists() for name in (f"{stage}.h5", OUTPUT))
 
 
-def run(prepared: Prepared, stage: str, fresh: bool = True, **resources: Any) -> dict[str, Any]:
+def run(prepared: Prepared, stage: str, fresh: bool = True, launcher: Any = launch, **resources: Any) -> dict[str, Any]:
     """A stage's report, beside the cost model's prediction. Earlier stages run only if missing."""
     folder, parents = (
         folder_of(prepared, stage),
@@ -109,7 +109,7 @@ def run(prepared: Prepared, stage: str, fresh: bool = True, **resources: Any) ->
                 run(prepared, parent)
         shutil.rmtree(folder, ignore_errors=True)
         folder.mkdir(parents=True)
-        launch(prepared.job(stage, Resources.parse(resources), parents=parents), folder)
+        launcher(prepared.job(stage, Resources.parse(resources), parents=parents), folder)
     job = Job.model_validate_json((folder / INPUT).read_text())
     report, model = json.loads((folder / OUTPUT).read_text())["report"], Model(job)
     cost, ranks = model.stages[stage], job.resources.ranks

@@ -1,18 +1,27 @@
 """HOMO and LUMO by `separable` against `dense`, in meV: `separable.py [CASE ...]`.
 
-A case is a CAS number of GW100, or one of `OTHERS`. phosphorene.py has the sheets in their own basis.
+A case is a CAS number of GW100, or one of `OTHERS`. phosphorene.py has the sheets in their own basis. A sheet is fitted
+in several regions from 5×5 on, even in STO-3G; to save time, the 4×4 one is cut into regions of that size.
 """
 
 from __future__ import annotations
 
+import json
 import sys
+from contextlib import nullcontext
+from pathlib import Path
 from typing import Any
+from unittest.mock import patch
 
 import numpy as np
 from harness import alkane, discard, from_gw100, load, run, save, setup
 
 from aiida_lowgw.engine.integrals.sizes import Sizes
+from aiida_lowgw.engine.integrals.tiling import Tiling
+from aiida_lowgw.engine.job import INPUT, OUTPUT, Job, stages_of
 from aiida_lowgw.engine.separable.cost import FitCost
+from aiida_lowgw.engine.separable.regions import FitSizes, split
+from aiida_lowgw.engine.stages import run_stage
 from aiida_lowgw.systems.molecule import Molecule
 from aiida_lowgw.systems.phosphorene import sheet
 
@@ -23,23 +32,40 @@ MOLECULES += ("12190-70-4", "7783-63-3", "7580-67-8", "71-43-2")
 OTHERS: dict[str, tuple[Molecule, str, dict[str, Any]]] = {  # the structure, the protocol and the settings of each
     "O2, triplet": (Molecule(["O", "O"], np.array([[0, 0, 0], [0, 0, 1.2075]])).check(), "balanced", {"spin": 2}),
     "C32H66": (alkane(32), "fast", {"points": 6}),
-    "sheet5": (sheet(5), "fast", {"basis": "sto-3g", "ri_basis": "def2-SVP-RIFIT", "points": 8, "exchange": "ri"}),
+    "sheet4": (sheet(4), "fast", {"basis": "sto-3g", "ri_basis": "def2-SVP-RIFIT", "points": 8, "exchange": "ri"}),
 }
+FORCED_REGIONS = {"sheet4": 16}  # at least so many
 
 
-def errors(structure: Molecule, protocol: str, settings: dict[str, Any]) -> list[float]:
+def measure(structure: Molecule, protocol: str, settings: dict[str, Any]) -> dict[str, Any]:
     energies = []
     for algorithm in ("dense", "separable"):
         prepared = setup(structure, protocol, algorithm=algorithm, levels=(1, 1), **settings)
-        energies.append([level["g0w0"] for level in run(prepared, "self_energy")["levels"]])
+        for stage in stages_of(prepared.settings):
+            report = run(prepared, stage, fresh=False, launcher=in_this_process)
+        energies.append([level["g0w0"] for level in report["levels"]])
         discard(prepared, ("screening", "self_energy"))
-    print(prepared.formula, "is fitted in", len(FitCost(Sizes(prepared.job())).fit.regions), "regions")
-    return [round(1e3 * (ours - dense), 2) for dense, ours in zip(*energies, strict=True)]
+    errors = [round(1e3 * (ours - dense), 2) for dense, ours in zip(*energies, strict=True)]
+    return {"errors": errors, "regions": len(FitCost(Sizes(prepared.job())).fit.regions)}
+
+
+def in_this_process(job: Job, folder: Path) -> None:
+    """So that the stage sees `FORCED_REGIONS`."""
+    (folder / INPUT).write_text(job.model_dump_json())
+    (folder / OUTPUT).write_text(json.dumps({"report": run_stage(job, folder)}))
+
+
+def in_regions(parts: int) -> Any:
+    def forced(aux: Tiling, cutoff: float, points: int) -> FitSizes:
+        return FitSizes(aux, split(aux, cutoff, parts), points)
+
+    return patch.object(FitSizes, "cheapest", forced)
 
 
 if __name__ == "__main__":
     results = load("separable")
     for name in sys.argv[1:] or (*MOLECULES, *OTHERS):
         structure, *rest = OTHERS.get(name) or (from_gw100([name])[0], "balanced", {})
-        results[name if name in OTHERS else structure.formula] = errors(structure, *rest)
+        with in_regions(FORCED_REGIONS[name]) if name in FORCED_REGIONS else nullcontext():
+            results[name if name in OTHERS else structure.formula] = measure(structure, *rest)
         save("separable", results)
