@@ -172,6 +172,11 @@ def restart_inputs(stage: str, job: dict[str, Any]) -> dict[str, Any]:
     return {"stage": orm.Str(stage), "calculation": job, "metadata": {"label": stage, "call_link_label": stage}}
 
 
+def start_message(stage: str, job: Mapping[str, Any]) -> str:
+    """For the report of the WorkChain that submits such a job."""
+    return f"{stage}: {'resumed' if 'restart_folder' in job else 'started'} on {job['code'].computer.label}"
+
+
 def failure_message(node: Any) -> str:
     """Why a child did not succeed; one that was killed or excepted has no message of its own."""
     return node.exit_message or f"It was {node.process_state.value}; see verdi process report {node.pk}."

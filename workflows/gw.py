@@ -24,7 +24,7 @@ from aiida_lowgw.results.queries import stage_jobs
 from aiida_lowgw.systems.lists import name_of
 
 from . import reuse
-from .base import BaseWorkChain, failure_message, job_inputs, restart_inputs
+from .base import BaseWorkChain, failure_message, job_inputs, restart_inputs, start_message
 from .placement import define_placement, fill_placement, stage_inputs
 from .protocols import relaxation_settings, settings_from_protocol
 from .revival import RevivingWorkChain
@@ -66,21 +66,24 @@ def _jobs_of_same_run(inputs: Mapping[str, Any]) -> dict[str, orm.CalcJobNode]:
     return stage_jobs(runs[0]) if runs else {}
 
 
-def reusable_stages(inputs: Mapping[str, Any]) -> dict[str, orm.Dict]:
-    """For the port `reused`: the results of the stages that a run with these inputs will take from earlier ones."""
-    if done := _jobs_of_same_run(inputs):
-        return {stage: node.outputs.output_parameters for stage, node in done.items()}
-    structure = inputs["structure"]
+def _jobs_of_earlier_runs(inputs: Mapping[str, Any]) -> dict[str, orm.CalcJobNode]:
+    """Stage by stage, as far as all that a stage needs is found too."""
+    structure, done = inputs["structure"], dict[str, orm.CalcJobNode]()
     if "relax" in inputs:
         if not (found := _find_stage(inputs, structure, "relax", done)[0]):
             return {}
         done["relax"], structure = found, found.outputs.output_structure
     for stage in stages_of(settings := Settings.parse(inputs["settings"].get_dict())):
-        if done.keys() >= set(parents_of(stage, settings)) and (
-            found := _find_stage(inputs, structure, stage, done)[0]
-        ):
+        has_parents = done.keys() >= set(parents_of(stage, settings))
+        if has_parents and (found := _find_stage(inputs, structure, stage, done)[0]):
             done[stage] = found
-    return {stage: node.outputs.output_parameters for stage, node in done.items()}
+    return done
+
+
+def reusable_stages(inputs: Mapping[str, Any]) -> dict[str, orm.Dict]:
+    """For the port `reused`: the results of the stages that a run with these inputs will take from earlier ones."""
+    jobs = _jobs_of_same_run(inputs) or _jobs_of_earlier_runs(inputs)
+    return {stage: job.outputs.output_parameters for stage, job in jobs.items()}
 
 
 def _inputs_from_mean_field(path: Path, settings: Settings) -> dict[str, Any]:
@@ -165,7 +168,7 @@ class GwWorkChain(RevivingWorkChain):
         prepared = prepare_inputs(self.inputs)
         self.report(f"{prepared.understood}; {len(stages_of(prepared.settings)) + ('relax' in self.inputs)} stages")
         for stage, job in _jobs_of_same_run(self.inputs).items():
-            self._accept(stage, job, f"taken from an earlier run (job {job.pk})")
+            self._take(stage, job)
 
     def _settings(self, stage: str) -> orm.Dict:
         return self.inputs.relax if stage == "relax" else self.inputs.settings
@@ -191,7 +194,7 @@ class GwWorkChain(RevivingWorkChain):
             found, attempt = _find_stage(self.inputs, self.ctx.structure, stage, self.ctx.done)
             failed = self.ctx.pop(f"failed_{stage}", None)
             if found:
-                self._accept(stage, found, f"taken from an earlier run (job {found.pk})")
+                self._take(stage, found)
                 continue
             node = self._hand_over(stage, failed) if failed else self._start(stage, attempt)
             self.ctx.running.append(stage)
@@ -210,7 +213,7 @@ class GwWorkChain(RevivingWorkChain):
     def _start(self, stage: str, attempt: orm.RemoteData | None) -> orm.ProcessNode:
         """As a bare job: most need no restart, and a WorkChain around each would double AiiDA's work."""
         inputs = self._job_inputs(stage, attempt)
-        self.report(f"{stage}: {'resumed' if attempt else 'started'} on {inputs['code'].computer.label}")
+        self.report(start_message(stage, inputs))
         return self.submit(CALCULATIONS[stage], inputs)
 
     def _hand_over(self, stage: str, failed: orm.CalcJobNode) -> orm.ProcessNode:
@@ -222,6 +225,9 @@ class GwWorkChain(RevivingWorkChain):
         if stage == "relax":
             self.ctx.structure = node.outputs.output_structure
         self.report(f"{stage}: {how}")
+
+    def _take(self, stage: str, job: orm.CalcJobNode) -> None:
+        self._accept(stage, job, f"taken from an earlier run (job {job.pk})")
 
     def inspect_stages(self) -> ExitCode | None:
         children = {stage: self.ctx[f"child_{stage}"] for stage in self.ctx.running}

@@ -74,12 +74,15 @@ class LaneWorkChain(RevivingWorkChain):
             structure: Any = (
                 embedded(Smiles(**member["smiles"])) if member["smiles"] else orm.load_node(member["structure"])
             )
-            key = reuse.run_key(structure, member["settings"], member["relax"], files)
+            equal = reuse.finished_runs(reuse.run_key(structure, member["settings"], member["relax"], files))
         except InputError as error:
             return self._fail(member, str(error))
-        self.ctx.run = reuse.find_run(key, structure, member["record"])
+        self.ctx.run = reuse.with_same_words(equal, structure, member["record"])
         if self.ctx.run is None:
-            inputs = placement_of(self.inputs) | {"structure": structure, "reuse": orm.Str("results")}
+            inputs = placement_of(self.inputs) | {
+                "structure": structure,
+                "reuse": orm.Str("results" if equal else "always"),
+            }
             inputs |= {port: orm.Dict(member[port]) for port in ("settings", "relax", "resources") if member[port]}
             inputs["record"] = record_node(**(member["record"] or {"name": member["member"]["name"]}))
             inputs["reused"] = reusable_stages(inputs)

@@ -31,7 +31,7 @@ from aiida_lowgw.systems.preparation import prepare
 from aiida_lowgw.systems.reading import read_atoms
 
 from . import reuse
-from .base import BaseWorkChain, failure_message, job_inputs, restart_inputs
+from .base import BaseWorkChain, failure_message, job_inputs, restart_inputs, start_message
 from .placement import local_work_folder, stage_inputs
 from .protocols import RELAX_BASIS, relaxation_settings, settings_from_protocol
 from .study import Planned, StudyWorkChain
@@ -171,8 +171,8 @@ class PhosphoreneWorkChain(StudyWorkChain):
         job = prepare_inputs(inputs).job("periodic", lattice=lattice_of(inputs))
         self.ctx.periodic, attempt = reuse.find_stage(job, code.computer, {}, None)
         if self.ctx.periodic is None:
-            self.report(f"periodic: {'resumed' if attempt else 'started'} on {code.computer.label}")
             calculation = job_inputs("periodic", inputs, (code, options), attempt)
+            self.report(start_message("periodic", calculation))
             self.to_context(periodic=self.submit(BaseWorkChain, restart_inputs("periodic", calculation)))
 
     def inspect_periodic(self) -> ExitCode | None:

@@ -62,8 +62,10 @@ def finished_runs(key: str) -> list[orm.WorkChainNode]:
     return [run for run in newest_with(orm.WorkChainNode, RUN, key, RUN_TYPE) if run.is_finished_ok]
 
 
-def find_run(key: str, structure: orm.StructureData, record: Mapping[str, Any] | None) -> orm.WorkChainNode | None:
-    """A result also shows the title and the notes of its structure's file, and its `record`: those must be the same."""
+def with_same_words(
+    runs: Iterable[orm.WorkChainNode], structure: orm.StructureData, record: Mapping[str, Any] | None
+) -> orm.WorkChainNode | None:
+    """The first run whose result shows the title and the notes of this structure's file, and this `record`."""
 
     def words(node: orm.StructureData) -> tuple[str, list[str]]:
         return node.description, molecule_of(node).notes
@@ -72,7 +74,7 @@ def find_run(key: str, structure: orm.StructureData, record: Mapping[str, Any] |
         has_record = record is None or ("record" in run.inputs and run.inputs.record.get_dict() == record)
         return has_record and words(run.inputs.structure) == words(structure)
 
-    return next(filter(is_same, finished_runs(key)), None)
+    return next(filter(is_same, runs), None)
 
 
 def clean(calculations: Iterable[orm.ProcessNode], keep: tuple[str, ...] = ("dft", "bse")) -> int:

@@ -13,7 +13,7 @@ import numpy as np
 
 from ..engine.errors import InputError
 from ..engine.runtime.text_files import COMPRESSED, read_text
-from .formats.labels import number
+from .formats.labels import signed_number
 from .formats.statements import CHARGE_KEYS, MULTIPLICITY_KEYS, UNPAIRED_KEYS, field_key, read_fields
 from .molecule import Molecule
 from .reading import TooManyError, read_records
@@ -59,7 +59,7 @@ def _state(fields: Mapping[str, str]) -> tuple[int | None, int | None]:
     """The charge and the spin of a row. Its `spin` counts unpaired electrons, as --spin does."""
     given = {field_key(key): text for key, text in fields.items() if field_key(key) in STATE_COLUMNS and text}
     for key, text in given.items():
-        if number(re.sub(r"^(\d+)([-+])$", r"\2\1", text)) is None:
+        if signed_number(text) is None:
             raise InputError(f"Its {key} is {text[:20]!r}, which is no number. Write it as in -1, 0 or 2.")
     stated = Molecule([], np.zeros((0, 3)))
     read_fields(stated, given)

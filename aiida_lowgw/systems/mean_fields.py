@@ -60,7 +60,7 @@ def _element(label: Any) -> str:
     return symbol
 
 
-def _numbers(array: h5py.Group | h5py.Dataset) -> list[Array]:
+def _numbers(array: h5py.Group | h5py.Dataset) -> Array:
     if not isinstance(array, h5py.Dataset) or array.dtype.kind not in "fi" or array.external or array.is_virtual:
         raise InputError("Its orbitals are not plain real numbers. Save an RHF, RKS, UHF or UKS calculation.")
     return array[()].astype(float)
@@ -69,7 +69,7 @@ def _numbers(array: h5py.Group | h5py.Dataset) -> list[Array]:
 def _checkpoint(data: bytes) -> _Contents:
     with h5py.File(io.BytesIO(data)) as file:
         stored = json.loads(file["mol"][()])
-        coefficients, occupations = (np.array(_numbers(file[f"scf/{name}"])) for name in ("mo_coeff", "mo_occ"))
+        coefficients, occupations = (_numbers(file[f"scf/{name}"]) for name in ("mo_coeff", "mo_occ"))
     if stored.get("cart") or "a" in stored:
         raise InputError("It has Cartesian functions or a periodic cell, which are not supported.")
     check_atom_count(len(stored["_atom"]))

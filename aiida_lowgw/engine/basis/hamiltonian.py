@@ -44,13 +44,12 @@ def _s_functions(shells: Sequence[Shell]) -> tuple[list[Shell], list[Shell]]:
 @lru_cache(maxsize=256)
 def has_core(element: str, shells: tuple[Shell, ...]) -> bool:
     """Whether it is an all-electron set, and not one for the valence electrons alone."""
-    number, primitives = gto.charge(element), _s_functions(shells)[1]
+    number, (contracted, primitives) = gto.charge(element), _s_functions(shells)
     if number <= 2 or not primitives:
         return bool(primitives)
     exact = -(number**2) / 2
     if _energy_of_1s(element, primitives) > ALL_ELECTRON * exact:
         return False
-    contracted = _s_functions(shells)[0]
     return any(_energy_of_1s(element, contracted, x2c) < ALL_ELECTRON * exact for x2c in (False, True))
 
 

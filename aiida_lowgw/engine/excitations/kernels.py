@@ -32,6 +32,7 @@ class Kernel(Protocol):
 
 
 def sides(channel: Channel) -> list[Matrix]:
+    """The coefficients of the occupied orbitals that are not frozen, and of the empty ones."""
     return [
         plain(channel.coefficients[:, own])
         for own in (slice(channel.frozen, channel.occupied), slice(channel.occupied, None))
@@ -109,9 +110,8 @@ class DenseKernel:
                 half = (occupied[:, own].reshape(-1, count) @ x).reshape(vectors * count, -1)  # [vector i, P b]
                 parts[0] -= (half @ virtual[:, own].reshape(empty, -1).T).reshape(x.shape)
             for own in _chunks(bare.shape[1], vectors * count**2) if self._with_b else ():
-                half = (mixed[:, own].reshape(-1, empty) @ x.transpose(0, 2, 1)).reshape(
-                    vectors * count, -1
-                )  # [vector i, P j]
+                half = mixed[:, own].reshape(-1, empty) @ x.transpose(0, 2, 1)
+                half = half.reshape(vectors * count, -1)  # [vector i, P j]
                 parts[1] -= (half @ bare[:, own].transpose(1, 0, 2).reshape(-1, empty)).reshape(x.shape)
             return parts
 

@@ -54,6 +54,7 @@ def _static_inverse(contraction: Contraction, energies: Array) -> Matrix:
 
 
 def _as_matrix(algebra: Algebra, shape: tuple[int, int], numbers: Array) -> Matrix:
+    """From this rank's numbers of a vector of Davidson's method."""
     local = own_part(matrix := algebra.zeros(shape))[2]
     local[:] = numbers.reshape(local.shape)
     return matrix
@@ -72,6 +73,7 @@ def _least(algebra: Algebra, matrix: Matrix, count: int) -> list[tuple[float, in
 
 
 def _solve(job: Job, algebra: Algebra, kernel: Kernel, gaps: Matrix) -> Roots:
+    """`gaps` are the quasiparticle ε_a − ε_i. The search starts from the lowest diagonal elements of A."""
     count, shape, random = min(job.settings.bse, gaps.size), gaps.shape, np.random.default_rng(0)
     diagonal, starts = gaps - kernel.attraction, []
     for _, i, a in _least(algebra, diagonal, count + count // 2 + SPARE_ROOTS):
@@ -112,6 +114,7 @@ def _transition_orbitals(algebra: Algebra, orbitals: list[Matrix], x: Matrix) ->
 def _describe(
     algebra: Algebra, channel: Channel, energy: float, plus: Matrix, minus: Matrix, dipoles: list[Matrix]
 ) -> dict[str, Any]:
+    """An excitation of the result, from X + Y and X − Y: its oscillator strength and its leading transitions."""
     moment = [2**0.5 * dot(dipole, plus) for dipole in dipoles]
     leading = [
         {

@@ -76,15 +76,21 @@ def extrapolate(
 
 
 def extrapolate_roughly(
-    state: Determinant, potentials: Sequence[FieldOf], limit: float, cycles: int, observe: Observer
+    state: Determinant,
+    limit: float,
+    cycles: int,
+    observe: Observer,
+    *,
+    rough: FieldOf,
+    better: Sequence[FieldOf],
+    accurate: FieldOf,
 ) -> Determinant:
-    """The `potentials` are a rough one, in which `state` is, some better ones, and the accurate one.
+    """Iterate the `rough` potential, in which `state` is, with corrections towards the `better` ones.
 
-    Iterate the rough one with corrections towards the better ones: each once, and the last as often as needed, so that
-    one must be as good as the accurate one. Each correction cuts the true gradient by about the same factor, 10 to 20.
-    If that stops paying, the result is a state in the accurate potential that is not yet converged.
+    Each of those is taken once, and the last as often as needed, so that one must be as good as the `accurate` one.
+    Each correction cuts the true gradient by about the same factor, 10 to 20. If that stops paying, the result is a
+    state in the accurate potential that is not yet converged.
     """
-    rough, *better, accurate = potentials
     space, last, history = state.space, 0.0, History(state.space)
     state = extrapolate(state, rough, min(1000 * limit, ROUGH_GRADIENT), min(cycles, ROUGH_CYCLES), observe, history)
     approximate = state.field

@@ -92,24 +92,30 @@ def middling_potential(accurate: Potential, rough: Potential, system: System) ->
     return replace(accurate, grid=grid, exchange=rough.exchange)
 
 
+def _with_small_fits(accurate: Potential, system: System, operators: list[tuple[float, Metric]]) -> Potential | None:
+    """A hybrid's potential with its exchange from fits that are held in memory; None if they have no room there."""
+    algebra, size, basis = accurate.algebra, accurate.mol.nao, small_basis(system.basis)
+    room = HELD_SHARE * (algebra.team.common_room() - algebra.share(2 * MATRICES * size**2))
+    if len(operators) * held_size(size, system.size(basis), algebra.team.size) > room:
+        return None
+    coulomb = Fitted(algebra, system, basis, COARSE)
+    held = [(Fitted(algebra, system, basis, one) if one.omega else coulomb).held() for _, one in operators]
+    exchange = Exchange([(share, fit.exchange) for (share, _), fit in zip(operators, held, strict=True)])
+    hartree = coulomb if operators[0][1].omega else held[0]
+    return replace(accurate, two_electron=coulomb, coulomb=hartree.coulomb, exchange=exchange)
+
+
 def rough_potential(accurate: Potential, system: System) -> Potential | None:
     """With a coarse grid and small fits. A hybrid has none if its small fit has no room in memory."""
-    algebra, mol, xc, team = accurate.algebra, accurate.mol, accurate.functional, accurate.algebra.team
+    algebra, xc = accurate.algebra, accurate.functional
     operators = exchange_operators(*xc.exact_exchange, COARSE.tolerance)
-    if operators:
-        basis = small_basis(system.basis)
-        room = HELD_SHARE * (team.common_room() - algebra.share(2 * MATRICES * mol.nao**2))
-        if len(operators) * held_size(mol.nao, system.size(basis), team.size) > room:
-            return None
-    rough = replace(accurate, grid=(grid := _grid(algebra, system, mol, xc, ROUGH_LEVEL)), vv10_grid=None)
-    if operators:
-        coulomb = Fitted(algebra, system, basis, COARSE)
-        held = [(Fitted(algebra, system, basis, one) if one.omega else coulomb).held() for _, one in operators]
-        exchange = Exchange([(share, fit.exchange) for (share, _), fit in zip(operators, held, strict=True)])
-        rough = replace(rough, two_electron=coulomb, coulomb=coulomb.coulomb, exchange=exchange)
-        if not operators[0][1].omega:
-            return replace(rough, coulomb=held[0].coulomb)
-    return replace(rough, sampled=SampledField(algebra, system, grid, accurate.coulomb)) if grid else rough
+    if not (fitted := _with_small_fits(accurate, system, operators) if operators else accurate):
+        return None
+    rough = replace(fitted, grid=(grid := _grid(algebra, system, accurate.mol, xc, ROUGH_LEVEL)), vv10_grid=None)
+    is_hartree_held = any(not metric.omega for _, metric in operators)
+    if grid and not is_hartree_held:
+        return replace(rough, sampled=SampledField(algebra, system, grid, accurate.coulomb))
+    return rough
 
 
 class Corrected:

@@ -77,8 +77,9 @@ class Solver:
         if self.rough:
             middling = middling_potential(self.potential, self.rough, self.system)
             anchored = replace(self.potential, exchange=self.anchored or self.potential.exchange)
-            potentials = self.rough, middling, anchored, self.potential
-            state = extrapolate_roughly(state, potentials, limit, self.cycles, observe)
+            state = extrapolate_roughly(
+                state, limit, self.cycles, observe, rough=first, better=(middling, anchored), accurate=self.potential
+            )
         return extrapolate(state, self.potential, limit / 2, (self.cycles + 1) // 2, observe)
 
     def stationary(self, state: Determinant) -> Determinant:

@@ -126,8 +126,9 @@ class WorkFile(StageFile):
         """Lay out datasets whose sizes were not known at first. They replace any of the same name."""
         self._team.gather(None)
         if self._team.rank == 0:
+            _check_disk(self.path, sizes := _as_sizes(units))
             with h5py.File(self.path, "r+", locking=False, libver=LIBRARY_FORMAT, **ALIGNED) as file:
-                _lay_out(file, self.path, _as_sizes(units))
+                _lay_out(file, sizes)
         self._team.gather(None)
 
     def complete(self, arrays: Mapping[str, Array], meta: Mapping[str, Any]) -> StageFile:
@@ -158,11 +159,14 @@ def _as_sizes(units: Mapping[str, Sequence[int] | Array]) -> dict[str, Array]:
     return {name: np.asarray(values, dtype=np.int64) for name, values in units.items()}
 
 
-def _lengths(path: Path, sizes: Mapping[str, Array]) -> dict[str, int]:
-    """Of the datasets of some units, for which the disk must have room."""
+def _lengths(sizes: Mapping[str, Array]) -> dict[str, int]:
+    """Of the datasets of some units."""
     lengths = {f"{name}/data": unit_starts(values, PAGE)[-1] for name, values in sizes.items()}
-    lengths |= {f"{name}/marks": len(values) * PAGE for name, values in sizes.items()}
-    needed, free = 8 * int(sum(lengths.values())), shutil.disk_usage(path.parent).free
+    return lengths | {f"{name}/marks": len(values) * PAGE for name, values in sizes.items()}
+
+
+def _check_disk(path: Path, sizes: Mapping[str, Array]) -> None:
+    needed, free = 8 * int(sum(_lengths(sizes).values())), shutil.disk_usage(path.parent).free
     # Files take up their space only as they are filled.
     free -= sum(max(0, s.st_size - 512 * s.st_blocks) for s in map(Path.stat, path.parent.glob(f"*{PARTIAL}")))
     if needed + HEADROOM > free:
@@ -170,11 +174,10 @@ def _lengths(path: Path, sizes: Mapping[str, Array]) -> dict[str, int]:
             f"{path.name} needs {needed / 2**20:.1f} MB, but {path.parent} has {free / 2**20:.1f} MB free. "
             "Free some space, or choose another work directory."
         )
-    return lengths
 
 
-def _lay_out(file: h5py.File, path: Path, sizes: Mapping[str, Array]) -> None:
-    lengths, replaced = _lengths(path, sizes), [name for name in sizes if name in file]
+def _lay_out(file: h5py.File, sizes: Mapping[str, Array]) -> None:
+    lengths, replaced = _lengths(sizes), [name for name in sizes if name in file]
     for name in replaced:
         del file[name]
     for name, values in sizes.items():
@@ -189,7 +192,7 @@ def _lay_out(file: h5py.File, path: Path, sizes: Mapping[str, Array]) -> None:
 
 def _create(path: Path, fingerprint: str, sizes: Mapping[str, Array]) -> None:
     path.unlink(missing_ok=True)
-    _lengths(path, sizes)
+    _check_disk(path, sizes)
     with h5py.File(path, "w", locking=False, libver=LIBRARY_FORMAT, **ALIGNED) as file:
         file.attrs.update(format_version=FORMAT_VERSION, fingerprint=np.bytes_(fingerprint))
-        _lay_out(file, path, sizes)
+        _lay_out(file, sizes)

@@ -33,6 +33,11 @@ def number(token: str) -> float | None:
     return float(f"{match[1]}e{match[2] or 0}") if match else None
 
 
+def signed_number(token: str) -> float | None:
+    """The sign may follow, as in the charge 2+."""
+    return number(re.sub(r"^(\d+)([-+])$", r"\2\1", token.strip()))
+
+
 def coordinates(tokens: Sequence[str], line: str) -> list[float]:
     """Exactly three numbers, from a line that an error may quote."""
     values = [value for token in tokens if (value := number(token)) is not None]

@@ -10,7 +10,7 @@ import numpy as np
 from ...engine.errors import InputError
 from ...engine.runtime.arrays import Array
 from ..molecule import Molecule
-from .labels import number
+from .labels import signed_number
 
 WHOLE = 0.05  # how far a sum over atoms may be from a whole number
 CHARGE_KEYS = ("charge", "chrg", "chg", "total_charge", "tot_charge", "net_charge", "formal_charge", "totalcharge")
@@ -52,7 +52,7 @@ def keywords(text: str) -> dict[str, str]:
 def _whole_number(fields: Mapping[str, str], keys: tuple[str, ...]) -> int | None:
     values = set()
     for key in (key for key in keys if key in fields):
-        value = number(re.sub(r"^(\d+)([-+])$", r"\2\1", fields[key].strip()))
+        value = signed_number(fields[key])
         if value is not None and not (abs(value) < 1e6 and value == int(value)):
             raise InputError(f"The file gives {key} = {fields[key]}, which is no whole number. Correct or remove it.")
         values |= set() if value is None else {int(value)}

@@ -21,8 +21,6 @@ MAX_LINES = 2_000_000
 MAX_LINE = 10_000
 _COUNT = re.compile(r"[\s\"]*\+?([0-9]{1,12})(?:\.0*)?(?:\s+atoms?)?[\s,;\"]*(?:[#!].*)?", re.IGNORECASE)
 _COLUMN_NAMES = re.compile(r"\W*[a-z]*\W+x\b.*\by\b.*\bz\b.*", re.IGNORECASE)
-
-
 _QM9_TRAILER = re.compile(r"(?m)^.*\n.*\nInChI=.*$")  # frequencies, SMILES and InChI
 _UNITS = {"bohr": BOHR, "bohrs": BOHR, "au": BOHR, "a.u.": BOHR, "nm": 10.0, "pm": 0.01}  # in Å
 
