@@ -11,6 +11,7 @@ import scipy
 from ..system import Basis, Shell
 from .shells import MAX_L, normalised_coefficients
 
+COMPACT_L = 3  # with no f functions, the gap of a phosphorene sheet is 0.07 eV too wide
 SMALL_RATIO, SMALL_TIGHTEST = 2.9, 6.0  # of the small set's exponents; the second for l beyond the occupied shells
 
 
@@ -33,7 +34,7 @@ def fitting_shells(shells: Sequence[Shell], compact: bool = False) -> tuple[Shel
     occupied = max((s.l for s in shells if len(s.exponents) > 2), default=0)  # these are contracted
     top = min(MAX_L, max(3, momenta[-1] + max(occupied, 1), 2 * occupied + 2))
     result = []
-    for l in range(3 if compact else top + 1):
+    for l in range(1 + (min(top, max(COMPACT_L, 2 * occupied)) if compact else top)):
         pairs = [(a, b) for a, b in product(momenta, repeat=2) if abs(a - b) <= l <= a + b]
         pairs = pairs or [(momenta[-1],) * 2]
         # Products of neighbours' functions need diffuse functions of every l.

@@ -25,11 +25,14 @@ from .coulomb import FitMetric
 from .field import Field
 from .xc import XcGrid
 
+HIGHEST_L = 2  # of the fit; what it misses of the change is made up by the corrections
+
 
 class SampledField:
     def __init__(self, algebra: Algebra, system: System, grid: XcGrid, coulomb: Callable[[Matrix], Matrix]) -> None:
         """`coulomb` gives the accurate J."""
-        aux = aux_tiling(system, fitting_basis(system.basis, compact=True))
+        fits = fitting_basis(system.basis, compact=True)
+        aux = aux_tiling(system, {kind: tuple(s for s in own if s.l <= HIGHEST_L) for kind, own in fits.items()})
         self._algebra, self._grid, self._coulomb = algebra, grid, coulomb
         self._kernel = Kernel(Shells.unit(), Shells.unit(), aux.shells, Metric())
         self._metric = FitMetric(algebra, aux, Metric())

@@ -70,6 +70,18 @@ def test_the_papers_exchange_formula_converges_to_the_exact_one(engine):
         assert level.sigma_x == pytest.approx(exact["sigma_x"], abs=3e-3)
 
 
+def test_the_smaller_fit_of_j_keeps_the_levels_of_phosphorus(engine):
+    """Its bent bonds need f functions."""
+    tetrahedron = molecule("P 0 0 0; P 1.56 1.56 0; P 1.56 0 1.56; P 0 1.56 1.56")
+
+    def levels(exchange):
+        prepared = prepare(tetrahedron, Settings(basis="def2-SVP", exchange=exchange, grid_level=1), {})
+        engine.stage(prepared, "dft")
+        return engine.job(prepared, "screening").parent("dft")["energies"][0, 25:35] * HARTREE
+
+    assert levels("ri") == pytest.approx(levels("exact"), abs=0.01)
+
+
 def test_dependent_directions_are_dropped_and_counted(engine):
     def hydrogen(*exponents):
         text = "".join(f"H S\n {exponent} 1.0\n" for exponent in exponents)
