@@ -23,6 +23,7 @@ from .tiling import Pattern, ao_tiling, aux_tiling
 from .two_centre import screening_factor
 
 DISK_SHARE = 0.25  # of the free disk, which stored integrals may take
+SAFE_FILTER = 1e-6  # U and the large coefficients of diffuse orbitals magnify what is dropped
 
 
 def metric_of(job: Job) -> Metric:
@@ -69,7 +70,12 @@ def run(job: Job, team: Team, folder: Path) -> StageFile:
     factor, dependent = screening_factor(algebra, pattern.aux, metric)
     MatrixStack(file.units("factor"), pattern.aux.panels).write(algebra, 0, factor)
 
-    warning = f"{dependent} of {len(factor)} RI functions are linearly dependent and were dropped."
+    warnings = [f"{dependent} of {len(factor)} RI functions are linearly dependent and were dropped."] * bool(dependent)
+    if job.settings.filter > SAFE_FILTER and pattern.occupancy < 1:
+        warnings.append(
+            f"With a --filter above {SAFE_FILTER:g}, levels in a diffuse basis can be off by several eV. "
+            "Compare with the default."
+        )
     meta = {
         "ri_functions": len(factor),
         "ri_functions_dropped": dependent,
@@ -77,6 +83,6 @@ def run(job: Job, team: Team, folder: Path) -> StageFile:
         "occupancy": pattern.occupancy,
         "stored": is_stored,
         "groups": algebra.groups,
-        "warnings": [warning] * bool(dependent),
+        "warnings": warnings,
     }
     return file.complete({"pairs": pattern.pairs, "active": np.packbits(pattern.active, axis=1)}, meta)

@@ -24,7 +24,7 @@ from ..separable.interpolation import choose_points
 from ..settings import Settings
 from .contraction import GREEN_FILTER, NEGLIGIBLE, InTime, Propagator, SpaceTimeContraction
 
-BREAK_EVEN = 8  # pairs (n, m) per RI function that cost as much one by one as their sum does in space
+BREAK_EVEN = 2  # pairs (n, m) per RI function, at one point per function
 SINGLE_FROM = 1500  # RI functions
 SINGLE_HIDDEN = 1e-5  # a grid with at least this error hides the rounding of single precision
 PROBE_STEP, PROBE_MARGIN = 4, 0.01  # a block is skipped if every fourth point stays so far below the threshold
@@ -33,6 +33,11 @@ STATIC_STEP = 1.6  # in ln τ; the static response is then right to a few per ce
 
 Decayed = list[tuple[int, slice, Matrix]]
 """For each G at one block of points: which it is, its orbitals that have not decayed, and their decayed values."""
+
+
+def break_even(ri_functions: float, ratio: float) -> float:
+    """So many pairs (n, m) cost as much one by one as their sum does in space, which is over pairs of points."""
+    return BREAK_EVEN * ratio**2 * ri_functions
 
 
 class Separable(SpaceTimeContraction):
@@ -177,7 +182,7 @@ class Separable(SpaceTimeContraction):
         return algebra.whole(product(total, self.subspace.read(algebra).T) if self.subspace else total)
 
     def pays_for(self, pairs: int) -> bool:
-        return pairs > BREAK_EVEN * self.integrals.size
+        return pairs > break_even(self.integrals.size, self.job.settings.separable_ratio)
 
     def self_energy(self, levels: Matrix, greens: Sequence[Propagator], screened: InTime) -> Array:
         working = self._working_size(sum(len(green.distances) for green in greens) + levels.shape[1])

@@ -29,6 +29,7 @@ from .subspace import find_subspace, stored_subspace, w_panels
 
 ALGORITHMS: dict[str, type[Contraction]] = {"dense": Dense, "sparse": Sparse, "separable": Separable}
 COARSE_GRID = 2e-2  # relative error of the cosine transform at which energies are off by 10 meV
+SAFE_RATIO = 1.5  # separable points per RI function; at 1.25 a gap is off by 0.01 eV, and at 1 by 0.1 eV
 
 
 @dataclass(frozen=True)
@@ -98,6 +99,12 @@ def _grid_warnings(grid: Grid) -> list[str]:
     ] * bool(grid.error > COARSE_GRID)
 
 
+def _ratio_warnings(algorithm: str, ratio: float) -> list[str]:
+    return [f"With a --separable-ratio below {SAFE_RATIO}, levels can be off by 0.01 to 0.1 eV. Raise it."] * (
+        algorithm == "separable" and ratio < SAFE_RATIO
+    )
+
+
 def screen(contraction: Contraction, w: MatrixStack) -> dict[str, float]:
     """Complete `w`, and tell what χ⁰ took."""
     layout, label = {"chi0": w.panels.sizes(contraction.grid.points)}, contraction.label + contraction.PROGRESS_FORMAT
@@ -134,6 +141,6 @@ def run(job: Job, team: Team, folder: Path) -> StageFile:
         "transition_range": [grid.low, grid.high],
         "grid_error": grid.error,
         "groups": algebra.groups,
-        "warnings": _grid_warnings(grid),
+        "warnings": _grid_warnings(grid) + _ratio_warnings(cost.algorithm, job.settings.separable_ratio),
     }
     return file.complete({"times": grid.times, "frequencies": grid.frequencies}, meta)

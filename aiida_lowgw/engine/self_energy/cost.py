@@ -9,7 +9,7 @@ from ..linalg.algebra import BUFFERS, Demand
 from ..linalg.cost import PROCESS, TRIANGULAR, Layout, StageCost, Work
 from ..linalg.stored import panels_per_band
 from ..screening.cost import ScreeningCost, least_demand, word_size
-from ..screening.separable import BREAK_EVEN
+from ..screening.separable import break_even
 from ..separable.factorised import BLOCK, point_count
 from .builder import ROWS
 from .low_poles import TRANSITIONS
@@ -34,11 +34,12 @@ class SelfEnergyCost:
         self.levels = min(holes, occupied) + min(particles, sizes.functions - occupied)
         """Of each spin, like `near`."""
         self.near = min(sizes.functions, self.levels + NEAR_PER_OCCUPIED * occupied)
-        few_far = self.levels * (sizes.functions - self.near) <= BREAK_EVEN * sizes.ri_functions
+        ratio = sizes.job.settings.separable_ratio
+        few_far = self.levels * (sizes.functions - self.near) <= break_even(sizes.ri_functions, ratio)
         if algorithm == "dense" or (algorithm == "separable" and few_far):
             self.near = sizes.functions
         self._word = word_size(sizes) if algorithm == "separable" else 1.0
-        self._count = point_count(sizes.ri_functions, sizes.job.settings.separable_ratio)
+        self._count = point_count(sizes.ri_functions, ratio)
 
     @property
     def _elements(self) -> float:

@@ -19,6 +19,7 @@ from aiida_lowgw.engine.runtime.resources import Resources
 from aiida_lowgw.engine.runtime.team import Team
 from aiida_lowgw.engine.screening import separable
 from aiida_lowgw.engine.separable import factorised, orbital_products, regions
+from aiida_lowgw.engine.settings import Settings
 from aiida_lowgw.engine.stages import run_stage
 from aiida_lowgw.systems.molecule import Molecule
 from aiida_lowgw.systems.phosphorene import sheet
@@ -49,6 +50,14 @@ def test_more_points_give_a_smaller_error(engine):
     )
     assert fine < 2e-4
     assert coarse > 5 * fine
+
+
+def test_loose_settings_warn(engine):
+    few = engine(case(SHEET, points=14, algorithm="separable", separable_ratio=1))
+    assert any("--separable-ratio below" in warning for warning in few.warnings)
+    for threshold, count in ((1e-4, 1), (1e-6, 0)):
+        report = engine.stage(prepare(sheet(2), Settings(basis="def2-SVP", filter=threshold), {}), "integrals")
+        assert sum("--filter above" in warning for warning in report["warnings"]) == count
 
 
 @pytest.mark.parametrize("continuation", ["w", "pade"])
