@@ -32,7 +32,7 @@ def _label_values(axes: Any, axis: str, values: Sequence[Any]) -> None:
 def _legend_of(variant: Mapping[str, Any], without: str) -> str:
     named = {"w": "continuation of W", "pade": "Padé of Σ"}
     parts = ((AXIS_NAMES.get(key, key), value) for key, value in sorted(variant.items()) if key != without)
-    return ", ".join(named.get(str(value), f"{name} {value}") for name, value in parts)
+    return ", ".join(named.get(str(value), f"{name}: {value}") for name, value in parts)
 
 
 def _convergence(study: Document) -> Figure:
@@ -95,8 +95,8 @@ def _scan(study: Document) -> Figure:
             axes.plot(*zip(*sorted(points), strict=True), "o-", label=rest)
         _label_values(axes, axis, values)
         axes.set(title=f"{level.upper()} against {reference}", ylabel="MAD (meV)", ylim=(0, None))
-        if len(lines) > 1:
-            axes.legend(frameon=False)
+    if len(labels := panels[0].get_legend_handles_labels()[1]) > 1:
+        figure.legend(panels[0].lines, labels, loc="outside upper center", ncols=2, frameon=False)
     return figure
 
 
