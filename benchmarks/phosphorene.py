@@ -18,7 +18,10 @@ from aiida_lowgw.engine.runtime.machine import find_program
 from aiida_lowgw.results.sheets import METHODS, extrapolation
 from aiida_lowgw.results.study_plots import save_plot
 
+LIGHT = "--no-relax --no-stability --grid-level 1 --exchange ri --frozen-core --points 8 --levels 20,20"
+LIGHT += " --algorithm separable --separable-ratio 1.5 --subspace 0.01"  # with these, two cores reach L = 6
 STUDIES = {
+    "series": ["--sizes", "1-6", *LIGHT.split()],
     "dense": ["--sizes", "1-3", "--algorithm", "dense"],
     "separable": ["--sizes", "1-3", "--algorithm", "separable"],
     "4x4": ["--sizes", "4"],
@@ -26,7 +29,6 @@ STUDIES = {
     "scaled RI": ["--sizes", "2", "--ri-diffuse-scale", "1.5"],
     "relaxed in aug-cc-pVDZ": ["--sizes", "1,2", "--relax-basis", "aug-cc-pVDZ"],
 }
-SERIES = ("separable", "4x4")  # those that are plotted
 
 
 def measure(options: list[str]) -> dict[str, Any]:
@@ -44,11 +46,11 @@ def measure(options: list[str]) -> dict[str, Any]:
             "threads": {stage: report["threads"] for stage, report in details.items()},
             "peak_memory_mb": round(run["peak_memory_mb"]),
         }
-    return {"sheets": sheets, "fits": study["fits"]}
+    return {"sheets": sheets, "fits": study["fits"], "exponent": study["exponent"]}
 
 
-def plot_series(sheets: dict[Any, dict[str, Any]]) -> dict[str, Any]:
-    """The study's own plot and a CSV file, of sheets that were recorded at different times. Returns the fits."""
+def publish(sheets: dict[Any, dict[str, Any]]) -> None:
+    """The plot and the CSV file of the docs."""
     rows = [row | {"size": int(size)} for size, row in sheets.items()]
     with (HERE.parent / "docs" / "data" / "sheets.csv").open("w", newline="") as file:
         writer = csv.DictWriter(file, ["size", *METHODS, "core_hours"], extrasaction="ignore", lineterminator="\n")
@@ -56,7 +58,6 @@ def plot_series(sheets: dict[Any, dict[str, Any]]) -> dict[str, Any]:
         writer.writerows(rows)
     study = {"study": "phosphorene", "own_cell": False} | extrapolation(rows)
     save_plot(study, HERE.parent / "docs" / "figures" / "phosphorene.png")
-    return study["fits"]
 
 
 if __name__ == "__main__":
@@ -65,6 +66,5 @@ if __name__ == "__main__":
     for name in [word for word in sys.argv[1:] if word not in options] or STUDIES:
         results[name] = measure(STUDIES[name] + options)
         save("phosphorene", results)
-    studies = [results[name] for name in SERIES if name in results]
-    sheets = {size: row for study in studies for size, row in study["sheets"].items()}
-    save("phosphorene", results | {"fits": plot_series(sheets)})
+        if name == "series":
+            publish(results[name]["sheets"])
