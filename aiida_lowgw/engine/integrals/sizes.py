@@ -11,6 +11,7 @@ from ..linalg.cost import Layout, Work
 from .orbital_pairs import orbitals_per_pass, pass_size
 from .tiling import Pattern, ao_tiling, aux_tiling
 
+FILTER_MARGIN = 100  # U and the large coefficients of orbitals in a diffuse basis magnify what is dropped
 FLOPS_PER_INTEGRAL = 300  # what the kernel's time per primitive integral would buy in a matrix product
 MOST_PRIMITIVE_PAIRS = 5.0  # that count for one integral; the kernel skips the others
 FLOPS_PER_HALF_TRANSFORM = 6  # per integral and orbital: both triangles, in thin products
@@ -34,9 +35,8 @@ class Sizes:
         if self._pattern:
             return self._pattern
         system, settings = self.job.system, self.job.settings
-        return Pattern.build(
-            ao_tiling(system), aux_tiling(system, system.ri_basis), settings.cutoff_bohr, settings.filter
-        )
+        ao, aux = ao_tiling(system), aux_tiling(system, system.ri_basis)
+        return Pattern.build(ao, aux, settings.cutoff_bohr, settings.filter / FILTER_MARGIN)
 
     @cached_property
     def integrals(self) -> float:

@@ -23,7 +23,7 @@ from .tiling import Pattern, ao_tiling, aux_tiling
 from .two_centre import screening_factor
 
 DISK_SHARE = 0.25  # of the free disk, which stored integrals may take
-SAFE_FILTER = 1e-6  # U and the large coefficients of diffuse orbitals magnify what is dropped
+SAFE_FILTER = 1e-6
 
 
 def metric_of(job: Job) -> Metric:
@@ -73,7 +73,7 @@ def run(job: Job, team: Team, folder: Path) -> StageFile:
     warnings = [f"{dependent} of {len(factor)} RI functions are linearly dependent and were dropped."] * bool(dependent)
     if job.settings.filter > SAFE_FILTER and pattern.occupancy < 1:
         warnings.append(
-            f"With a --filter above {SAFE_FILTER:g}, levels in a diffuse basis can be off by several eV. "
+            f"With a --filter above {SAFE_FILTER:g}, levels in a diffuse basis can be off by 0.5 eV or more. "
             "Compare with the default."
         )
     meta = {
