@@ -64,6 +64,20 @@ def test_a_removed_folder_is_made_again(home, first):
     assert json.loads(output.stdout)["homo"] == pytest.approx(WATER_HOMO, abs=2e-4)
 
 
+def test_the_stages_of_a_large_system_take_turns_on_this_machine(home, first):
+    reports = home.script(
+        "from aiida.engine import run_get_node\n"
+        "from aiida_lowgw.workflows import gw\n"
+        "gw.TURNS_FROM = 0\n"
+        "code = orm.QueryBuilder().append(orm.InstalledCode).first(flat=True)\n"
+        "builder = gw.GwWorkChain.get_builder_from_protocol(code, '[H][H]', 'fast', {}, {'threads': 1})\n"
+        "logs = orm.Log.collection.get_logs_for(run_get_node(builder)[1], order_by=[{'id': 'asc'}])\n"
+        "print(json.dumps([log.message.split(']: ')[-1].split()[:2] for log in logs]))"
+    )
+    assert reports[1:5] == [["dft:", "started"], ["dft:", "done"], ["integrals:", "started"], ["integrals:", "done"]]
+    assert reports[-1] == ["self_energy:", "done"]
+
+
 def test_the_daemon_with_two_ranks_and_a_basis_file_that_is_gone(home, first):
     basis = home.path / "my basis; 1.nw"
     basis.write_text(bse.get_basis("def2-SVP", elements=["H", "O"], fmt="nwchem"))
