@@ -14,6 +14,8 @@ from .molecule import FORCE_FIELD_NOTE, Molecule
 
 SEED, CONFORMERS, STEPS = 7, 10, 2000
 MOST_CHARACTERS, MOST_ATOMS = 2000, 300  # with hydrogens; a larger molecule needs a real search for its conformers
+CHALCOGENS = {"O", "S", "Se", "Te"}
+TRIPLET_NOTE = "It runs as a triplet, as O₂ and its heavier relatives are. In a list, a column spin can say otherwise."
 
 
 @dataclass(frozen=True)
@@ -46,9 +48,11 @@ class Smiles:
         parsed = Chem.AddHs(_parsed(self.text))
         with rdBase.BlockLogs():
             conformer, field = _lowest_conformer(parsed)
-        note = f"{FORCE_FIELD_NOTE} ({field}), made from SMILES. --relax optimises it by DFT."
-        positions = parsed.GetConformer(conformer).GetPositions().round(6)
-        return Molecule(self.symbols, positions, self.text, self.charge, self.spin, [note]).check()
+        notes = [f"{FORCE_FIELD_NOTE} ({field}), made from SMILES. --relax optimises it by DFT."]
+        symbols, positions, spin = self.symbols, parsed.GetConformer(conformer).GetPositions().round(6), self.spin
+        if spin is None and not self.charge and len(symbols) == 2 and set(symbols) <= CHALCOGENS:
+            spin, notes = 2, [*notes, TRIPLET_NOTE]
+        return Molecule(symbols, positions, self.text, self.charge, spin, notes).check()
 
 
 def _parsed(text: str) -> Any:

@@ -87,6 +87,10 @@ def test_a_list_past_the_limit_is_refused(tmp_path):
         ("[CH2]", "CH2", 0, 2),
         ("[NH4+]", "H4N", 1, 0),
         ("[He]", "He", 0, 0),
+        ("O=O", "O2", 0, 2),
+        ("S=O", "OS", 0, 2),
+        ("[O][O-]", "O2", -1, 1),
+        ("OO", "H2O2", 0, 0),
     ],
 )
 def test_the_molecule_of_a_smiles(text, formula, charge, spin):
@@ -95,6 +99,10 @@ def test_the_molecule_of_a_smiles(text, formula, charge, spin):
     assert (prepared.formula, prepared.resolved["charge"], prepared.resolved["spin"]) == (formula, charge, spin)
     assert "force field" in prepared.warnings[0]
     assert np.array_equal(molecule.positions, Smiles.parse(text).molecule().positions)
+
+
+def test_a_row_can_ask_for_singlet_oxygen():
+    assert Smiles.parse("O=O").with_state(None, 0).molecule().spin == 0
 
 
 def given_stage(engine, path, xc):
