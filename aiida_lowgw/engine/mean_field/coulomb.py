@@ -108,7 +108,9 @@ class Fitted:
         ao, total = self._tensor.ao, np.zeros(kernel.aux.size)
 
         def project(pairs: Sequence[list[int]], blocks: Callable[[int], Array], k: int) -> Array:
-            return kernel.project(ao.shell_range(pairs[k][0]), ao.shell_range(pairs[k][1]), blocks(k))
+            if not (block := blocks(k)).any():  # as between free atoms
+                return np.zeros(len(total))
+            return kernel.project(ao.shell_range(pairs[k][0]), ao.shell_range(pairs[k][1]), block)
 
         for pairs in self._algebra.rounds(self._pairs, ao.sizes.max() ** 2):
             blocks = self._algebra.fetch(density, list(map(self._places, pairs)))

@@ -86,8 +86,11 @@ def accurate_potential(algebra: Algebra, system: System, settings: Settings, mol
     return Potential(algebra, mol, xc, coulomb, coulomb.coulomb, grid, vv10, Exchange(parts) if parts else None)
 
 
-def middling_potential(accurate: Potential, rough: Potential, system: System) -> Potential:
-    """For the first correction: a third of the accurate grid's points, and the rough exchange."""
+def middling_potential(accurate: Potential, rough: Potential, system: System) -> Potential | None:
+    """For the first correction: a third of the default grid's points, and the rough exchange. None if the accurate
+    potential costs no more."""
+    if accurate.grid and accurate.grid.level <= MIDDLING_LEVEL and not accurate.exchange:
+        return None
     grid = _grid(accurate.algebra, system, accurate.mol, accurate.functional, MIDDLING_LEVEL)
     return replace(accurate, grid=grid, exchange=rough.exchange)
 

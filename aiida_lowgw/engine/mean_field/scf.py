@@ -25,11 +25,12 @@ from .exchange import Anchored, Exchange, ExchangeOf
 from .guess import atomic_factors
 from .hessian import Hessian
 from .newton import descend
-from .potential import Potential, accurate_potential, middling_potential, rough_potential
+from .potential import MIDDLING_LEVEL, Potential, accurate_potential, middling_potential, rough_potential
 from .progress import Progress
 from .stability import FLAT, screened_curvature, step_down
 
 GRADIENT = 2e-5  # largest norm of the orbital gradient, per 10 occupied orbitals in quadrature
+COARSE_SLACK = 10.0  # on that, where a coarse grid and the small fit of J leave far larger errors
 MOST_DESCENTS = 12  # from one saddle point to the next
 SAME_ENERGY = 1e-5  # Ha
 LOW_TRIPLET = 1.0 / HARTREE  # with less curvature against flipping spins, the triplet is computed for comparison
@@ -75,10 +76,11 @@ class Solver:
         space, first = self.space, self.rough or self.potential
         state = space.determinant(space.lowest(space.fock(first(factors)), counts), first)
         if self.rough:
-            middling = middling_potential(self.potential, self.rough, self.system)
-            anchored = replace(self.potential, exchange=self.anchored or self.potential.exchange)
+            better = [replace(self.potential, exchange=self.anchored or self.potential.exchange)]
+            if middling := middling_potential(self.potential, self.rough, self.system):
+                better.insert(0, middling)
             state = extrapolate_roughly(
-                state, limit, self.cycles, observe, rough=first, better=(middling, anchored), accurate=self.potential
+                state, limit, self.cycles, observe, rough=first, better=better, accurate=self.potential
             )
         return extrapolate(state, self.potential, limit / 2, (self.cycles + 1) // 2, observe)
 
@@ -162,7 +164,8 @@ def converge(
     if system.electrons[0] > (size := space.orthonormal.shape[1]):
         raise InputError(f"The basis has only {size} independent functions. Choose a larger --basis.")
     rough = rough_potential(potential, system) if mol.nao >= ROUGH_FROM else None
-    limit = slack * GRADIENT * max(1.0, sum(system.electrons) / 20) ** 0.5
+    is_coarse = settings.grid_level <= MIDDLING_LEVEL and settings.exchange == "ri"
+    limit = max(slack, COARSE_SLACK * is_coarse) * GRADIENT * max(1.0, sum(system.electrons) / 20) ** 0.5
     progress = Progress(algebra, folder / "scf.h5", job.fingerprint("dft"), limit)
     solver = Solver(system, space, potential, rough, settings.scf_cycles, progress)
 

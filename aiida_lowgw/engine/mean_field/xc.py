@@ -63,7 +63,7 @@ class XcGrid:
 
     def __init__(self, algebra: Algebra, mol: gto.Mole, shells: Shells, xc: str, level: int) -> None:
         self._algebra, self._mol, self._xc, self._numint, team = algebra, mol, xc, numint.NumInt(), algebra.team
-        self._shells = shells
+        self._shells, self.level = shells, level
         self.kind: str = self._numint._xc_type(xc)
         atomic = gen_grid.gen_atomic_grids(mol, {}, radi.treutler, level, gen_grid.nwchem_prune)
         grids, atoms = [atomic[mol.atom_symbol(a)] for a in range(mol.natm)], mol.atom_coords()

@@ -64,6 +64,24 @@ def test_the_rough_potential_changes_nothing(engine, monkeypatch, tmp_path, atom
     assert helped.state.energy * HARTREE == pytest.approx(plain.meta["total_energy"], abs=1e-4)
 
 
+def test_a_coarse_scf_stops_early_within_its_own_error(monkeypatch, tmp_path):
+    settings = Settings(basis="def2-SVP", exchange="ri", grid_level=1, stability=False)
+    job, team = prepare(sheet(1), settings, {}).job(), Team(Resources(threads=1))
+    monkeypatch.setattr(scf, "ROUGH_FROM", 0)
+
+    def converged(name):
+        (tmp_path / name).mkdir()
+        with team.working():
+            result = scf.converge(job, Algebra(team, 1), tmp_path / name)
+        return result.cycles, canonical_orbitals(result.state)[0][0][25:40] * HARTREE
+
+    few, early = converged("early")
+    monkeypatch.setattr(scf, "COARSE_SLACK", 0.1)
+    many, late = converged("late")
+    assert few < many
+    assert early == pytest.approx(late, abs=2e-3)
+
+
 def test_the_papers_exchange_formula_converges_to_the_exact_one(engine):
     result = engine(case("water-cutoff-3.0", exchange="ri", ri_basis="auto"))
     for level, exact in zip(result.levels, CASES["water-cutoff-3.0"]["levels"], strict=True):
