@@ -18,7 +18,7 @@ from aiida_lowgw.engine.runtime.machine import find_program
 from aiida_lowgw.results.sheets import METHODS, extrapolation
 from aiida_lowgw.results.study_plots import save_plot
 
-LIGHT = "--no-relax --no-stability --grid-level 1 --exchange ri --frozen-core --points 8 --levels 20,20"
+LIGHT = "--no-relax --no-stability --grid-level 1 --exchange ri --frozen-core --points 8 --levels 10,10"
 LIGHT += " --algorithm separable --separable-ratio 1.5 --subspace 0.01"  # with these, two cores reach L = 6
 STUDIES = {
     "series": ["--sizes", "1-6", *LIGHT.split()],

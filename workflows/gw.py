@@ -25,12 +25,13 @@ from aiida_lowgw.systems.lists import name_of
 
 from . import reuse
 from .base import BaseWorkChain, failure_message, job_inputs, restart_inputs, start_message
-from .placement import define_placement, fill_placement, stage_inputs
+from .placement import define_placement, fill_placement, is_this_machine, stage_inputs
 from .protocols import relaxation_settings, settings_from_protocol
 from .revival import RevivingWorkChain
 from .sources import Structure, as_structure, import_mean_field, record_node
 
 POLICIES = ("always", "results", "same_resources", "never")  # of reuse
+TURNS_FROM = 2000  # RI functions; the stages of a smaller system gain more by starting together than they lose
 
 
 @calcfunction
@@ -166,6 +167,7 @@ class GwWorkChain(RevivingWorkChain):
         self.ctx.structure, self.ctx.done = self.inputs.structure, {}
         self.node.base.extras.set(reuse.RUN, _run_key(self.inputs))
         prepared = prepare_inputs(self.inputs)
+        self.ctx.is_large = prepared.system.size(prepared.system.ri_basis) >= TURNS_FROM
         self.report(f"{prepared.understood}; {len(stages_of(prepared.settings)) + ('relax' in self.inputs)} stages")
         for stage, job in _jobs_of_same_run(self.inputs).items():
             self._take(stage, job)
@@ -188,9 +190,15 @@ class GwWorkChain(RevivingWorkChain):
     def has_stages_left(self) -> bool:
         return bool(self._ready())
 
+    def _takes_turns(self, stage: str) -> bool:
+        """Without a scheduler, two stages would fight for the same cores and count on the same memory."""
+        return self.ctx.get("is_large", False) and is_this_machine(stage_inputs(self.inputs, stage)[0].computer)
+
     def launch_stages(self) -> None:
         self.ctx.running = []
         for stage in self._ready():
+            if self._takes_turns(stage) and any(map(self._takes_turns, self.ctx.running)):
+                continue
             found, attempt = _find_stage(self.inputs, self.ctx.structure, stage, self.ctx.done)
             failed = self.ctx.pop(f"failed_{stage}", None)
             if found:

@@ -13,13 +13,15 @@ from ..runtime.arrays import Array
 
 OVERSAMPLING = 6  # products in a fit, per point
 UNSKETCHED = 20_000  # so many products are cheap enough to fit them all
+AMPLE = 40_000  # with so many, half the oversampling is enough, and the dear side needs no more combinations
+SIDES = 3  # combinations on the right, for each on the left, whose half transform is the dear one
 LEAST_WEIGHT = 1e-3  # of an orbital that takes part
 
 
 def fitted_orbitals(left: int, right: int, points: int) -> tuple[int, int]:
     """How many combinations of the orbitals of each side the fit needs."""
-    products = max(UNSKETCHED, OVERSAMPLING * points)
-    few = min(left, round(np.sqrt(products / 3)))
+    products = max(UNSKETCHED, min(OVERSAMPLING * points, AMPLE), OVERSAMPLING * points / 2)
+    few = min(left, round(np.sqrt(min(products, AMPLE) / SIDES)))
     return few, min(right, round(products / few))
 
 

@@ -68,7 +68,7 @@ def test_the_shortcuts_of_large_systems(engine, tmp_path, monkeypatch, continuat
     monkeypatch.setattr(separable, "SINGLE_FROM", 0)
     monkeypatch.setattr(separable, "BREAK_EVEN", 0)
     monkeypatch.setattr(orbital_products, "UNSKETCHED", 0)
-    monkeypatch.setattr(orbital_products, "OVERSAMPLING", 3)
+    monkeypatch.setattr(orbital_products, "AMPLE", 4000)
     for stage in ("screening", "self_energy"):
         job = engine.job(prepared, stage)
         report = run_stage(job.model_copy(update={"parents": job.parents | {"screening": tmp_path}}), tmp_path)
