@@ -19,6 +19,10 @@ Matrix = Any
 """`Array | BlockCyclic`. Code that is written for it uses only what both have."""
 PANEL = 256  # rows that are handled at a time, so that temporaries stay small
 DIAGONAL_BLOCKS = 4  # of a distributed matrix, that are factorised at a time
+LARGEST_SYRK = 10_000
+"""OpenBLAS's threaded `dsyrk` writes past its buffer from an order of about 15,000 on, and so do `dpotrf` and `dpotri`,
+which call it. That corrupts other arrays, or crashes. So larger arrays go through general products, in wide panels."""
+WIDE_PANEL = 768
 ROUNDED_UP = 1.001  # a size that comes back in single precision may be a little short
 SHIFTS = (1e-10, 1e-9, 1e-8, 1e-7, 1e-6)  # of the diagonal, tried in turn on a matrix that is nearly singular
 
@@ -123,12 +127,22 @@ def product(left: Matrix, right: Matrix, add_to: Matrix | None = None) -> Matrix
     return _blas("gemm", left)(1.0, a, b, trans_a=trans_a, trans_b=trans_b, **target).T
 
 
+def outer_square(factor: Matrix) -> Matrix:
+    """F Fᵀ with both triangles, such as the density matrix of some orbitals. NumPy takes `dsyrk` unless F is copied."""
+    is_too_large = not isinstance(factor, BlockCyclic) and len(factor) > LARGEST_SYRK
+    return factor @ (factor.copy() if is_too_large else factor).T
+
+
 def add_gram(total: Matrix, rows: Matrix, factor: float = 1.0) -> Matrix:
     """total += factor · rowsᵀ rows, in place."""
     if not rows.size:
         return total
     if isinstance(total, BlockCyclic):
         total.call("syrk", "L", rows.letter, *rows.shape[::-1], float(factor), rows, 1.0, total)
+    elif len(total) > LARGEST_SYRK or not total.flags.c_contiguous:
+        for start in range(0, len(total), WIDE_PANEL):
+            own = slice(start, start + WIDE_PANEL)
+            total[own, start:] += upper((factor * rows[:, own].T) @ rows[:, start:])
     else:
         a, trans = _for_fortran(rows)
         blas.dsyrk(factor, a, beta=1.0, c=total.T, trans=trans, lower=1, overwrite_c=1)
@@ -208,12 +222,16 @@ def cholesky(symmetric: Matrix) -> Matrix:
 
     Where a group is not all ranks, MKL's `pdpotrf` gathers its matrix on one. So it gets only the diagonal blocks.
     """
-    if not isinstance(symmetric, BlockCyclic):
+    is_array = not isinstance(symmetric, BlockCyclic)
+    if is_array and len(symmetric) <= LARGEST_SYRK:
         return upper(_factorise("potrf", symmetric))
-    step = DIAGONAL_BLOCKS * symmetric.grid.block
+    step = WIDE_PANEL if is_array else DIAGONAL_BLOCKS * symmetric.grid.block
     for start in range(0, len(symmetric), step):
         own, rest = slice(start, start + step), slice(start + step, None)
-        rows = divide(symmetric[own, rest], _factorise("potrf", symmetric[own, own]), on_left=True, transposed=True)
+        corner = _factorise("potrf", symmetric[own, own])
+        rows = divide(symmetric[own, rest], corner, on_left=True, transposed=True)
+        if is_array:  # LAPACK has worked on copies of these views
+            symmetric[own, own], symmetric[own, rest] = corner, rows
         add_gram(symmetric[rest, rest], rows, -1.0)
     return upper(symmetric)
 
@@ -238,7 +256,13 @@ def damped_cholesky(make: Callable[[], Matrix], shifts: tuple[float, ...] = SHIF
 
 def invert_positive(symmetric: Matrix) -> Matrix:
     """A ← A⁻¹, in place."""
-    return _factorise("potri", cholesky(symmetric))
+    if isinstance(symmetric, BlockCyclic) or len(symmetric) <= LARGEST_SYRK:
+        return _factorise("potri", cholesky(symmetric))
+    inverse = invert_triangular(cholesky(symmetric))
+    for start in range(0, len(inverse), WIDE_PANEL):  # U⁻¹U⁻ᵀ; a panel needs no columns to its left
+        end = start + WIDE_PANEL
+        inverse[:end, start:end] = inverse[:end, start:] @ inverse[start:end, start:].T
+    return upper(inverse)
 
 
 def invert_triangular(triangle: Matrix) -> Matrix:

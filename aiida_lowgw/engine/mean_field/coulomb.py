@@ -18,7 +18,7 @@ from ..integrals.tensor import Tensor
 from ..integrals.tiling import Pattern, Tiling, ao_tiling, aux_tiling
 from ..integrals.two_centre import metric_factor
 from ..linalg.algebra import Algebra, Piece
-from ..linalg.matrix import Matrix, add_gram, column_dots, divide, mirror, solve_positive
+from ..linalg.matrix import Matrix, add_gram, column_dots, divide, mirror, outer_square, solve_positive
 from ..runtime.arrays import Array
 from ..system import Basis, System
 from .held_fit import HeldFit
@@ -54,7 +54,7 @@ class Exact:
         return self._algebra.distributed(self._scf.get_j(dm=self._algebra.whole(density)))
 
     def exchange(self, occupied: Matrix) -> Matrix:
-        density = self._algebra.whole(occupied @ occupied.T)
+        density = self._algebra.whole(outer_square(occupied))
         metric = self._metric
         parts = ((metric.plain, None), (metric.attenuated, metric.omega)) if metric.omega else ((1.0, None),)
         return self._algebra.distributed(np.sum([w * self._scf.get_k(dm=density, omega=o) for w, o in parts if w], 0))

@@ -11,6 +11,7 @@ from pyscf import gto
 from pyscf.grad import rhf
 
 from ..job import Job
+from ..linalg.matrix import outer_square
 from ..runtime.arrays import Array
 from ..runtime.team import Team
 from .coulomb import Fitted
@@ -43,7 +44,7 @@ def _xc_gradient(team: Team, scf: Converged, atoms: list[int]) -> Array:
             np.add.at(result, function_atoms[own], -2 * parts)
         return result
 
-    for blocks, densities in grid.patches(factors, [factor @ factor.T for factor in factors]):
+    for blocks, densities in grid.patches(factors, [outer_square(factor) for factor in factors]):
         total += sum(team.map(partial(block_gradient, densities), blocks))
     return total
 
@@ -68,7 +69,7 @@ def _core_gradient(mol: gto.Mole, atom: int, density: Array, weighted: Array) ->
 
 
 def energy_and_gradient(job: Job, team: Team, scf: Converged, atoms: list[int]) -> tuple[float, Array]:
-    mol, fitted, density = scf.mol, scf.potential.two_electron, sum(factor @ factor.T for factor in scf.factors)
+    mol, fitted, density = scf.mol, scf.potential.two_electron, sum(outer_square(factor) for factor in scf.factors)
     assert isinstance(fitted, Fitted)
     channels = list(zip(*canonical_orbitals(scf.state), job.system.electrons, strict=False))
     weighted = 2 / len(channels) * sum(c[:, :n] * e[:n] @ c[:, :n].T for e, c, n in channels)

@@ -15,7 +15,7 @@ from ..basis.fitting import fitting_basis, small_basis
 from ..basis.shells import Shells
 from ..integrals.kernel import Metric
 from ..linalg.algebra import Algebra
-from ..linalg.matrix import Matrix, dot
+from ..linalg.matrix import Matrix, dot, outer_square
 from ..settings import Settings
 from ..system import System
 from .cost import HELD_SHARE, MATRICES
@@ -46,7 +46,7 @@ class Potential:
     """Takes the place of `coulomb` and of the grid's own matrices."""
 
     def _local(self, factors: Sequence[Matrix]) -> Field:
-        densities = [factor @ factor.T for factor in factors]
+        densities = [outer_square(factor) for factor in factors]
         density = reduce(np.add, densities)
         hartree = self.coulomb(density)
         field = Field(dot(density, hartree) / 2, lambda: hartree, [hartree] * len(factors))

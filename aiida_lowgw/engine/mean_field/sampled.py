@@ -18,7 +18,7 @@ from ..basis.shells import Shells
 from ..integrals.kernel import Kernel, Metric
 from ..integrals.tiling import aux_tiling
 from ..linalg.algebra import Algebra
-from ..linalg.matrix import Matrix, dot
+from ..linalg.matrix import Matrix, dot, outer_square
 from ..runtime.arrays import Array
 from ..system import System
 from .coulomb import FitMetric
@@ -48,7 +48,7 @@ class SampledField:
         return float(fit @ projections) / 2, list(values)
 
     def __call__(self, factors: Sequence[Matrix]) -> Field:
-        grid, densities = self._grid, [factor @ factor.T for factor in factors]
+        grid, densities = self._grid, [outer_square(factor) for factor in factors]
         density, variables = reduce(np.add, densities), grid.variables(factors, densities)
         charges = [own[:, 0].sum(axis=0) * block.weights for block, own in zip(grid.blocks, variables, strict=True)]
         if self._first is None:

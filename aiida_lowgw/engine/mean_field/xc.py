@@ -17,7 +17,7 @@ from ..basis.shells import Shells
 from ..integrals.tiling import bisect
 from ..integrals.values import ao_values, padded, sum_over_derivatives, sum_over_functions
 from ..linalg.algebra import Algebra, Piece
-from ..linalg.matrix import Matrix
+from ..linalg.matrix import Matrix, outer_square
 from ..runtime.arrays import Array
 from ..system import element_of
 from .cost import GRID_BLOCK
@@ -145,7 +145,7 @@ class XcGrid:
             return pairs * (block.weights * kernel(np.abs(density.on_grid(block, ao, False)[0]))) @ pairs.T
 
         team, total = self._algebra.team, np.zeros((left.shape[1] * right.shape[1],) * 2)
-        for blocks, (density,) in self.patches([factor], [factor @ factor.T]):
+        for blocks, (density,) in self.patches([factor], [outer_square(factor)]):
             total += sum(team.map(partial(integrate, density), blocks))
         return team.sum(total)
 

@@ -14,7 +14,7 @@ from ..integrals.panels import Panel, contract, panels
 from ..integrals.tensor import Tensor
 from ..integrals.tiling import Pattern
 from ..linalg.algebra import BUFFERS, FILLED
-from ..linalg.matrix import Matrix, mirror, multiply
+from ..linalg.matrix import Matrix, mirror, multiply, outer_square
 from ..linalg.stored import MatrixStack
 from ..runtime.arrays import Array
 from ..runtime.units import CHUNK
@@ -75,7 +75,7 @@ class Sparse(SpaceTimeContraction):
     def _green(self, green: Propagator, time: float) -> Matrix:
         """G(iτ) between the AOs in tile order."""
         factor = self.algebra.select(green.factor(time), self.tensor.ao.shells.order)
-        return factor @ factor.T
+        return outer_square(factor)
 
     def polarizability(self, times: Array, out: MatrixStack, pending: list[tuple[int, int]]) -> None:
         """For as many times at once as there is room for their G, so that the tiles are rearranged seldom."""

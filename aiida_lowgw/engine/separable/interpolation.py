@@ -15,7 +15,7 @@ from ..basis.shells import Shells
 from ..integrals.tiling import bisect
 from ..integrals.values import values_at
 from ..linalg.algebra import Algebra
-from ..linalg.matrix import Matrix, gram_factor
+from ..linalg.matrix import Matrix, gram_factor, outer_square
 from ..runtime.arrays import Array
 from ..runtime.team import Team
 from .factorised import BLOCK, Factorised
@@ -41,7 +41,7 @@ class Products:
     """All products of an orbital of one side with one of the other; each side as [AO, orbital]."""
 
     def __init__(self, algebra: Algebra, shells: Shells, sides: Sequence[Matrix]) -> None:
-        self._algebra, self._shells, self._sides = algebra, shells, [(side, side @ side.T) for side in sides]
+        self._algebra, self._shells, self._sides = algebra, shells, [(side, outer_square(side)) for side in sides]
 
     def _near_side(self, side: Matrix, gram: Matrix, near: list[Array]) -> Callable[[int], Array]:
         """The side's rows for each set of AOs. For a few AOs, as few combinations of it have the same overlaps."""

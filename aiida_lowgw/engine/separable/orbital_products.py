@@ -8,7 +8,7 @@ import numpy as np
 
 from ..basis.orbitals import Channel
 from ..linalg.algebra import Algebra
-from ..linalg.matrix import Matrix
+from ..linalg.matrix import Matrix, outer_square
 from ..runtime.arrays import Array
 
 OVERSAMPLING = 6  # products in a fit, per point
@@ -68,7 +68,7 @@ def sketched_orbitals(algebra: Algebra, channels: Sequence[Channel], points: int
         return list(map(algebra.whole, sides))
     # Mixtures are drawn for Löwdin's AOs, so that they depend neither on the phases of the orbitals
     # nor on rotations among degenerate ones.
-    metrics = [algebra.eigh(channel.coefficients.T @ channel.coefficients) for channel in channels]
+    metrics = [algebra.eigh(outer_square(channel.coefficients.T)) for channel in channels]
     for k, count in enumerate(counts):
         if count < sides[k].shape[1]:
             sides[k], random = algebra.zeros((len(sides[k]), count)), np.random.default_rng(k)

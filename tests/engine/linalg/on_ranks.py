@@ -37,6 +37,7 @@ def check_operations(algebra):
     la.product(wide, triangle, add_to=(total := new(TALL))[7:18])
     same(total[7:18], TALL[7:18] + WIDE @ UPPER)
     same(la.mirror(la.add_gram(la.add_gram(new(half), tall[:, :], -2), new(TALL.T).T, 3)), 2 * POSITIVE)
+    same(la.outer_square(tall.T), POSITIVE)
     same(la.symmetric_product(wide, new(half)), WIDE @ POSITIVE)
     same(la.cholesky(new(half)), UPPER)
     same(la.row_factor(new(TALL.T)), UPPER)
@@ -90,6 +91,8 @@ if __name__ == "__main__":
         for groups in (count for count in range(1, team.size + 1) if team.size % count == 0):
             check_operations(algebra := Algebra(team, groups))
             check_files(algebra, Path(sys.argv[1]))
+        la.LARGEST_SYRK, la.WIDE_PANEL = 10, 7  # the way of very large arrays
+        check_operations(algebra)
         sizes = np.array([5, 0, 3, 9, 1])
         for room in (0, np.inf):  # spread over the ranks, and whole on each machine
             with in_memory(team, sizes, lambda unit, out: np.copyto(out, unit + np.arange(len(out))), room) as units:
