@@ -205,3 +205,16 @@ def test_a_rank_that_is_bound_to_fewer_cores_than_threads_says_so(tmp_path):
     command = [BIN / "mpiexec", "-n", "2", "-bind-to", "hwthread", BIN / "lowgw-engine", "integrals"]
     subprocess.run(command, cwd=tmp_path, check=True)
     assert "2 threads but only 1 core" in json.loads((tmp_path / "output.json").read_text())["report"]["warnings"][0]
+
+
+def test_a_long_step_is_logged_only_after_a_silence():
+    script = """
+from aiida_lowgw.engine.runtime import log
+log.show_log()
+log.log("started")
+log.log_if_quiet("soon")
+log.QUIET = 0
+log.log_if_quiet("late")
+"""
+    lines = subprocess.run([BIN / "python", "-c", script], check=True, capture_output=True, text=True).stdout
+    assert [line.split()[-1] for line in lines.splitlines()] == ["started", "late"]

@@ -7,13 +7,14 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from itertools import chain
+from itertools import chain, count
 
 import numpy as np
 
 from ..linalg.algebra import FILLED, Algebra, Piece
 from ..linalg.matrix import Matrix, plain, row_dots
 from ..runtime.arrays import Array
+from ..runtime.log import log_if_quiet
 from .half_transform import half_transform, half_transform_size
 from .tensor import Tensor
 from .tiling import Pattern
@@ -91,13 +92,16 @@ class OrbitalPairs:
         fetched = pattern.near_sizes.max() * (len(batch) + self.count) * (algebra.group.size > 1)
         per_round = workers + max(0, spare) // (len(pairs) * pattern.aux.sizes.max() + fetched + 1)
         own = team.share(tiles.tolist(), pattern.tile_sizes[tiles])
+        done, orbitals = count(1), f"orbitals {batch.start + 1} to {batch.stop} of {self.left.shape[1]}"
+
+        def pieces(turn: list[int]) -> Iterator[Piece]:
+            for columns, values in self._transformed(batch, turn, workers):
+                log_if_quiet(f"Integrals of {orbitals}: RI tile {next(done)} of {len(own)}")
+                for group, index in enumerate(rows):
+                    yield Piece(slice(len(dealt[group])), columns, values[index], group=group)
+
         for turn in team.rounds(own, 1, per_round if team.size > 1 else np.inf):
-            pieces = (
-                Piece(slice(len(dealt[group])), columns, values[index], group=group)
-                for columns, values in self._transformed(batch, list(turn), workers)
-                for group, index in enumerate(rows)
-            )
-            algebra.deliver([matrix], pieces)
+            algebra.deliver([matrix], pieces(list(turn)))
         return dealt[algebra.across.rank], matrix
 
     def _transformed(self, batch: range, tiles: list[int], workers: int) -> Iterator[tuple[slice, Array]]:
