@@ -143,7 +143,7 @@ def _sheets(study: Document) -> Figure:
     right.yaxis.set_major_formatter("{x:g}")
     right.yaxis.set_minor_formatter("")
     left.legend(frameon=False)
-    right.legend(frameon=False)
+    right.legend(frameon=False, loc="lower right")
     return figure
 
 
