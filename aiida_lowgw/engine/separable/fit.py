@@ -21,6 +21,7 @@ from ..linalg.algebra import Algebra, Piece
 from ..linalg.matrix import Matrix, add_to_diagonal, cholesky, divide, multiply, own_part, product, solve_positive
 from ..linalg.stored import MatrixStack, Panels
 from ..runtime.arrays import Array
+from ..runtime.log import log_if_quiet
 from ..runtime.storage import WorkFile
 from .factorised import BLOCK, Factorised
 from .orbital_products import sketched_orbitals
@@ -151,6 +152,7 @@ class Fit:
             for start in range(0, len(pairs) if len(functions) else 0, step):
                 products = _products(algebra, first, second, pairs[start : start + step])
                 product(products, matrix[start : start + step], add_to=target)
+                log_if_quiet(f"Fitting orbital products: {start + products.shape[1]} of the {len(pairs)} of this pass")
             del matrix
         target = solve_positive(target, cholesky(_normal_matrix(algebra, first, second)), on_left=True)
         target *= scale
