@@ -110,7 +110,7 @@ def write_orbitals(path: Path, run: orm.WorkChainNode, result: Result, level: st
         if is_cube:
             cubegen.orbital(mol, str(partial), sets[0].coefficients[:, 0], resolution=CUBE_STEP, margin=CUBE_MARGIN)
             return
-        with partial.open("w") as text:
+        with partial.open("w", encoding="utf-8") as text:
             molden.header(mol, text)
             text.write("[MO]\n" * sets[0].spin)  # PySCF writes it before α orbitals only
             for one in sets:

@@ -18,7 +18,7 @@ RELAX_BASIS = "def2-SVP"
 
 @cache
 def protocols() -> dict[str, dict[str, Any]]:
-    return yaml.safe_load(files("aiida_lowgw.workflows").joinpath("protocols.yaml").read_text())
+    return yaml.safe_load(files("aiida_lowgw.workflows").joinpath("protocols.yaml").read_text(encoding="utf-8"))
 
 
 def settings_from_protocol(protocol: str | None = None, overrides: Mapping[str, Any] | None = None) -> Settings:

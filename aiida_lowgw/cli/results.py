@@ -211,7 +211,7 @@ def spectrum(file: Path, identifier: str, width: float, absorption: bool) -> Non
         header = ["energy_eV", *(["strength_per_eV"] if absorption else ["occupied_per_eV", "unoccupied_per_eV"])]
         rows = ([energy, *values] for energy, values in zip(energies.tolist(), curves.tolist(), strict=True))
         with replacing(file) as partial:
-            partial.write_text(to_csv(header, rows), newline="")
+            partial.write_text(to_csv(header, rows), encoding="utf-8", newline="")
     else:
         from ..results.plots import absorption_plot, density_plot, save_figure
 

@@ -28,12 +28,17 @@ def require_launcher() -> str:
 
 def launch(job: Job, folder: Path) -> dict[str, Any]:
     """Run a stage in processes of its own, and return its report."""
-    (folder / INPUT).write_text(job.model_dump_json(exclude_none=True))
+    (folder / INPUT).write_text(job.model_dump_json(exclude_none=True), encoding="utf-8")
     (folder / OUTPUT).unlink(missing_ok=True)
     launcher = [require_launcher(), "-n", str(job.resources.ranks)] if job.resources.ranks > 1 else []
     command = [*launcher, sys.executable, "-m", f"{__package__}.main", job.stage, INPUT]
     with subprocess.Popen(
-        command, cwd=folder, stdin=subprocess.DEVNULL, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True
+        command,
+        cwd=folder,
+        stdin=subprocess.DEVNULL,
+        stdout=subprocess.PIPE,
+        stderr=subprocess.STDOUT,
+        errors="replace",
     ) as process:
         try:
             log = process.communicate()[0]

@@ -40,7 +40,7 @@ def _room_to_report() -> Iterator[None]:
 
 def _read(stage: str, path: Path) -> Job:
     try:
-        document = json.loads(path.read_text())
+        document = json.loads(path.read_text(encoding="utf-8"))
         if document.get("version") not in RESULTS_VERSIONS:
             raise LauncherError(
                 f"The engine on this computer has version {__version__}, but the plugin has "

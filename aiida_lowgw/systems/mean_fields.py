@@ -95,7 +95,7 @@ def _checkpoint(data: bytes) -> _Contents:
 
 def _molden(data: bytes) -> _Contents:
     with tempfile.TemporaryDirectory() as folder:
-        (path := Path(folder) / "orbitals.molden").write_text(decode(data))
+        (path := Path(folder) / "orbitals.molden").write_text(decode(data), errors="replace")
         mol, _, coefficients, occupations, *_ = molden.load(str(path), verbose=0)
     if mol.cart and mol._bas[:, gto.ANG_OF].max() > 1:
         raise InputError("It has Cartesian functions, which are not supported. Converge it with spherical ones.")

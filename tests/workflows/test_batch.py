@@ -2,13 +2,14 @@
 
 import csv
 import json
+import subprocess
 
 import numpy as np
 import psutil
 import pytest
 from pyscf import gto
 from pyscf.tools import molden
-from support import CASES, WATER, WATER_HOMO, eventually, write_xyz
+from support import BIN, CASES, WATER, WATER_HOMO, Home, eventually, write_xyz
 
 FAST = ("--protocol", "fast", "--levels", "1,1", "--points", "8")
 TRICKY = "=cmd|<i>$(touch x)"
@@ -162,3 +163,13 @@ def test_excitations_and_core_levels_in_studies_and_exports(home, study):
     mol, _, orbitals, weights, *_ = molden.load(str(home.path / "first.molden"))
     assert orbitals.T @ mol.intor("int1e_ovlp") @ orbitals == pytest.approx(np.eye(6), abs=1e-6)
     assert weights[0] > 0.95
+
+
+def test_a_locale_without_utf8_keeps_the_letters_of_a_name(home, study):
+    locale = {"LC_ALL": "C", "PYTHONUTF8": "0", "PYTHONCOERCECLOCALE": "0", "PYTHONIOENCODING": "latin-1"}
+    old = Home(home.path, **locale)
+    (home.path / "greek.csv").write_text("name,smiles\nψ,[He]\n", encoding="utf-8")
+    (run,) = old.json("batch", "greek.csv", *FAST)["runs"]
+    old.lowgw("results", "export", "greek-results.csv", run["uuid"])
+    assert "ψ" in (home.path / "greek-results.csv").read_text(encoding="utf-8")
+    assert rb"\u03c8" in subprocess.check_output([BIN / "lowgw", "results", "list"], env=old.env)
