@@ -14,7 +14,7 @@ from ..engine.errors import InputError, LowgwError
 from ..engine.result import Result
 from ..results import spectra
 from ..results.export import export as write_export
-from ..results.export import plot_format, replacing, to_csv
+from ..results.export import plot_format, replacing, save_text, to_csv
 from ..results.filters import Condition
 from ..results.tables import Table, runs_table
 from .options import JSON
@@ -210,8 +210,7 @@ def spectrum(file: Path, identifier: str, width: float, absorption: bool) -> Non
     if is_table:
         header = ["energy_eV", *(["strength_per_eV"] if absorption else ["occupied_per_eV", "unoccupied_per_eV"])]
         rows = ([energy, *values] for energy, values in zip(energies.tolist(), curves.tolist(), strict=True))
-        with replacing(file) as partial:
-            partial.write_text(to_csv(header, rows), encoding="utf-8", newline="")
+        save_text(file, to_csv(header, rows))
     else:
         from ..results.plots import absorption_plot, density_plot, save_figure
 

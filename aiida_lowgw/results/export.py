@@ -56,6 +56,12 @@ def replacing(path: Path) -> Iterator[Path]:
             partial.unlink()
 
 
+def save_text(path: Path, text: str) -> None:
+    """As UTF-8 whatever the locale, and with the line ends that the text has."""
+    with replacing(path) as partial:
+        partial.write_text(text, encoding="utf-8", newline="")
+
+
 def plot_format(path: Path) -> str:
     form = path.suffix.lower()[1:]
     if form not in ("png", "svg", "pdf"):
@@ -127,6 +133,4 @@ def export(path: Path, runs: Sequence[Mapping[str, Any]], per_level: bool = Fals
     if path.suffix.lower() not in (".csv", ".json"):
         raise InputError(f"Cannot tell the format of {path}. End its name in .csv or .json, and give ids after it.")
     as_csv = path.suffix.lower() == ".csv"
-    text = to_csv(*table_rows(runs, per_level)) if as_csv else _as_json(runs)
-    with replacing(path) as partial:
-        partial.write_text(text, encoding="utf-8", newline="")
+    save_text(path, to_csv(*table_rows(runs, per_level)) if as_csv else _as_json(runs))
