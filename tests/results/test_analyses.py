@@ -156,12 +156,20 @@ def test_with_no_network_the_error_names_the_way_out(mirror):
         gw100.load(None)
 
 
-def test_the_real_set():
-    folder = ROOT.parent / "shared" / "gw100"
-    if not folder.exists():
-        pytest.skip("there is no copy of GW100 beside the checkout, and it may not be shipped")
-    collection = gw100.load(folder)
+def stand_in(folder):
+    """Water under the name of each of GW100's files, whose checksums are all that we may ship."""
+    for name in gw100.checksums():
+        (folder / name).parent.mkdir(exist_ok=True)
+        (folder / name).write_text(WATER.read_text() if name.endswith(".xyz") else "{}")
+    return folder
+
+
+REAL_SET = ROOT.parent / "shared" / "gw100"
+
+
+@pytest.mark.parametrize("is_real", [False, *[True] * REAL_SET.exists()])
+def test_the_whole_set_and_where_it_is_from(tmp_path, is_real):
+    collection = gw100.load(REAL_SET if is_real else stand_in(tmp_path))
     assert (len(collection.entries), collection.unreadable, len(collection.references)) == (100, {}, 3)
-    assert all(
-        entry.source["version"] == gw100.COMMIT and entry.molecule.charge is None for entry in collection.entries
-    )
+    assert {entry.source.get("version") for entry in collection.entries} == {gw100.COMMIT if is_real else None}
+    assert all(entry.molecule.charge is None for entry in collection.entries)
