@@ -14,8 +14,8 @@ from aiida_lowgw.engine.job import INPUT, ORBITALS, OUTPUT, RESULTS_VERSION, par
 from aiida_lowgw.engine.settings import Settings
 
 from .nodes import lattice_of, prepare_inputs, validate_inputs
+from .processes import LowgwProcess
 from .schedulers import granted, launcher_environment
-from .thrifty import Thrifty
 
 FINGERPRINT = "lowgw_fingerprint"  # the extra by which later runs find a stage
 GONE = orm.RemoteData.KEY_EXTRA_CLEANED
@@ -38,7 +38,7 @@ def define_physics(spec: Any) -> None:
     )
 
 
-class StageCalculation(CalcJob, Thrifty):
+class StageCalculation(CalcJob, LowgwProcess):
     """Runs `lowgw-engine STAGE input.json`. Large files stay where they are, and are read in place."""
 
     CACHE_VERSION = RESULTS_VERSION

@@ -118,13 +118,13 @@ def _stored_text(uuid: str) -> str:
 
 
 def basis_texts(nodes: Mapping[str, orm.SinglefileData]) -> dict[str, str]:
-    """Settings may call a file by its port name, its file name, or the path it was read from."""
-    return {
-        name: _stored_text(node.uuid) if node.is_stored else node.get_content(mode="r")
-        for key, node in nodes.items()
-        for name in (key, node.filename, node.description)
-        if name
-    }
+    """By the names that settings may call them. A file that was read from a path answers to that path, which is its
+    description, and not to its last part. Any other answers to its file name, if no other has it. All to their port."""
+    texts = {port: _stored_text(n.uuid) if n.is_stored else n.get_content(mode="r") for port, n in nodes.items()}
+    paths = {port: node.description for port, node in nodes.items() if node.description}
+    names = {port: n.filename for port, n in nodes.items() if PurePath(paths.get(port, "")).name != n.filename}
+    unique = {port: name for port, name in names.items() if list(names.values()).count(name) == 1}
+    return texts | {name: texts[port] for port, name in (*unique.items(), *paths.items())}
 
 
 @lru_cache(maxsize=8)

@@ -117,6 +117,15 @@ class Home:
         path.write_text(f"import json\nfrom aiida import orm\n{source}")
         return json.loads(self.run("verdi", "run", path).stdout.splitlines()[-1])
 
+    def commands(self, *commands):
+        """What each of several `lowgw` commands prints. They share one process, which saves their start."""
+        return self.script(
+            "from click.testing import CliRunner\nfrom aiida_lowgw.cli import lowgw\n"
+            f"ends = [CliRunner().invoke(lowgw, one, catch_exceptions=False) for one in {list(map(list, commands))}]\n"
+            "assert not any(end.exit_code for end in ends), [end.output for end in ends]\n"
+            "print(json.dumps([end.stdout for end in ends]))"
+        )
+
     def jobs(self):
         """Stage, exit status and folder of every job so far."""
         return self.script(

@@ -30,8 +30,6 @@ def _validate(inputs: Mapping[str, Any], port: Any) -> str | None:
 class BaseWorkChain(BaseRestartWorkChain, RevivingWorkChain):
     """Every restart takes over the progress that the last attempt saved."""
 
-    _process_class = StageCalculation
-
     @classmethod
     def define(cls: Any, spec: Any) -> None:
         super().define(spec)
@@ -57,8 +55,8 @@ class BaseWorkChain(BaseRestartWorkChain, RevivingWorkChain):
 
     @property
     def process_class(self) -> Any:
-        inputs = getattr(self, "_parsed_inputs", None)  # there are none yet while the instance is built
-        return CALCULATIONS[inputs["stage"].value] if inputs else StageCalculation
+        """There are no inputs yet while the instance is built."""
+        return CALCULATIONS[self.inputs.stage.value] if self.inputs else StageCalculation
 
     def get_outputs(self, node: orm.CalcJobNode) -> Mapping[str, orm.Node]:
         return self.exposed_outputs(node, StageCalculation)
@@ -68,12 +66,11 @@ class BaseWorkChain(BaseRestartWorkChain, RevivingWorkChain):
         self.ctx.inputs = AttributeDict(self.exposed_inputs(StageCalculation, "calculation"))
         self.ctx.inputs.metadata.options.stage = self.inputs.stage.value
 
-    def run_process(self) -> Any:
-        if self.ctx.iteration or not self.inputs.get("takes_over"):
-            return super().run_process()
-        self.ctx.iteration, self.ctx.children = 1, [self.ctx.inputs.restart_folder.creator]
-        self.node.base.extras.set(self._considered_handlers_extra, [[]])
-        return None
+    def submit(self, process: Any, inputs: dict[str, Any] | None = None, **kwargs: Any) -> orm.ProcessNode:
+        """The first attempt may be a job that has failed already."""
+        if self.inputs.get("takes_over") and "children" not in self.ctx:
+            return self.ctx.inputs.restart_folder.creator
+        return super().submit(process, inputs, **kwargs)
 
     def _attempts(self, node: orm.CalcJobNode) -> int:
         return sum(child.exit_status == node.exit_status for child in self.ctx.children)

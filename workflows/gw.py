@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from aiida import orm
-from aiida.engine import ExitCode, ProcessBuilder, calcfunction, while_
+from aiida.engine import ExitCode, ProcessBuilder, while_
 
 from aiida_lowgw.calculations.base import GONE, define_physics
 from aiida_lowgw.calculations.nodes import (
@@ -16,6 +16,7 @@ from aiida_lowgw.calculations.nodes import (
     prepare_nodes,
     validate_inputs,
 )
+from aiida_lowgw.calculations.processes import calcfunction
 from aiida_lowgw.calculations.stages import CALCULATIONS
 from aiida_lowgw.engine.errors import StageFileError
 from aiida_lowgw.engine.job import PARENTS, parents_of, stages_of
@@ -158,9 +159,9 @@ class GwWorkChain(RevivingWorkChain):
             inputs["relax"] = orm.Dict(relaxation_settings(settings, "all").as_json())
             prepare_inputs(inputs | {"settings": inputs["relax"]})
         prepare_inputs(inputs)
-        builder._update(inputs)
+        builder.update(inputs)
         fill_placement(builder, code, options)
-        builder.reused = reusable_stages(builder._inputs(prune=True))  # type: ignore[attr-defined]
+        builder.reused = reusable_stages(builder)  # type: ignore[attr-defined]
         return builder
 
     def setup(self) -> None:

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from aiida import orm
-from aiida.engine import ExitCode, ProcessBuilder, calcfunction, if_
+from aiida.engine import ExitCode, ProcessBuilder, if_
 
 from aiida_lowgw.calculations.nodes import (
     basis_file_nodes,
@@ -19,6 +19,7 @@ from aiida_lowgw.calculations.nodes import (
     structure_node,
     validate_inputs,
 )
+from aiida_lowgw.calculations.processes import calcfunction
 from aiida_lowgw.calculations.schedulers import counts_machines
 from aiida_lowgw.calculations.stages import PeriodicCalculation
 from aiida_lowgw.engine.errors import InputError

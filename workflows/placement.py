@@ -78,7 +78,7 @@ def fill_placement(builder: Any, code: orm.AbstractCode | str, options: Mapping[
         fill(builder.stages[stage], values)
     fill(builder, options)
     for stage in STAGES:  # what the scheduler cannot grant is refused before anything runs
-        stage_inputs(builder._inputs(prune=True), stage)
+        stage_inputs(builder, stage)
 
 
 def placement_of(inputs: Mapping[str, Any]) -> dict[str, Any]:

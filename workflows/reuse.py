@@ -93,6 +93,8 @@ def clean(calculations: Iterable[orm.ProcessNode], keep: tuple[str, ...] = ("dft
     for own in folders.values():
         with own[0].get_authinfo().get_transport() as transport:
             for folder in own:
-                folder._clean(transport)
+                if transport.path_exists(folder.get_remote_path()):
+                    transport.rmtree(folder.get_remote_path())
+                folder.base.extras.set(GONE, True)
                 folder.creator.base.caching.is_valid_cache = False  # type: ignore[union-attr]
     return sum(map(len, folders.values()))

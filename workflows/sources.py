@@ -11,9 +11,9 @@ from pathlib import Path
 from typing import Any
 
 from aiida import orm
-from aiida.engine import calcfunction
 
 from aiida_lowgw.calculations.nodes import CONTENT, newest_with, stored_once, structure_node
+from aiida_lowgw.calculations.processes import calcfunction
 from aiida_lowgw.engine.errors import InputError
 from aiida_lowgw.engine.settings import Settings
 from aiida_lowgw.systems.lists import MOST_MOLECULES, Record, is_path, read_list

@@ -7,10 +7,10 @@ from dataclasses import asdict, dataclass
 from typing import Any
 
 from aiida import orm
-from aiida.engine import ExitCode, ProcessBuilder, calcfunction, while_
+from aiida.engine import ExitCode, ProcessBuilder, while_
 
 from aiida_lowgw.calculations.nodes import basis_file_nodes
-from aiida_lowgw.calculations.thrifty import link_inputs
+from aiida_lowgw.calculations.processes import calcfunction
 from aiida_lowgw.engine.result import Result
 from aiida_lowgw.engine.runtime.resources import Resources
 from aiida_lowgw.engine.settings import Settings
@@ -50,9 +50,6 @@ def summarise(parameters: orm.Dict, members: orm.List, **nodes: orm.Dict) -> orm
     results = {member.key: Result(**nodes[member.key].get_dict()) for member in listed if member.key in nodes}
     references = {key: node.get_dict() for key, node in nodes.items() if key not in results}
     return orm.Dict(analyse(parameters.get_dict(), listed, results, references))
-
-
-summarise.process_class._setup_inputs = link_inputs  # type: ignore[method-assign,assignment]
 
 
 class StudyWorkChain(RevivingWorkChain):

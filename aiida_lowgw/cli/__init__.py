@@ -11,8 +11,10 @@ import click
 
 from .. import __version__
 from ..engine.errors import InputError, LowgwError
+from ..engine.runtime.disk import full_disk_behind
+from .stopping import FAILED, interrupt, stopping_at_signals
 
-INTERRUPTED = 130
+BAD_INPUT = 2  # the exit status
 COMMANDS = {  # each is imported only when it is called, so that the help appears at once
     "run": "Compute the quasiparticle energies of one structure.",
     "batch": "Run a list of molecules: files, folders, SMILES or groups.",
@@ -44,18 +46,17 @@ class _Group(click.Group):
         return super().main(*args, **kwargs)
 
     def invoke(self, ctx: click.Context) -> Any:
-        try:
-            return super().invoke(ctx)
-        except LowgwError as error:
-            click.echo(f"Error: {error}", err=True)
-            ctx.exit(2 if isinstance(error, InputError) else 1)
-        except KeyboardInterrupt as interrupt:
-            click.echo(
-                "\nInterrupted. "
-                f"{str(interrupt) or 'No result was written. Run the same command again to start over.'}",
-                err=True,
-            )
-            ctx.exit(INTERRUPTED)
+        with stopping_at_signals():
+            try:
+                return super().invoke(ctx)
+            except KeyboardInterrupt:
+                interrupt()
+            except Exception as error:
+                place = getattr(error, "filename", None) or ctx.meta.get("lowgw.folder", "the output or of $TMPDIR")
+                if not isinstance(known := full_disk_behind(error, place) or error, LowgwError):
+                    raise
+                click.echo(f"Error: {known}", err=True)
+                ctx.exit(BAD_INPUT if isinstance(known, InputError) else FAILED)
 
 
 @click.group(

@@ -62,7 +62,8 @@ def check_cluster(code: Any, machines: int | None) -> None:
     builder = CheckCalculation.get_builder()
     options = job_options(code.computer, Resources(ranks=2, threads=1, machines=machines, memory=600, walltime=300))
     structure = orm.StructureData(ase=molecule("H2"))
-    builder._update(code=code, structure=structure, settings=orm.Dict(), metadata={"options": options})
+    builder.update(code=code, structure=structure, settings=orm.Dict())
+    builder["metadata"]["options"].update(options)
     node = run_process(builder)
     if not node.is_finished_ok:
         raise LowgwError(f"{node.exit_message} Then run lowgw setup again.")

@@ -7,7 +7,7 @@ import re
 import signal
 import sys
 from collections.abc import Iterator
-from contextlib import contextmanager, nullcontext, suppress
+from contextlib import contextmanager, nullcontext
 from typing import Any
 
 import click
@@ -18,7 +18,8 @@ from ..engine.direct import require_launcher
 from ..engine.errors import InputError, LowgwError
 from .options import Request
 from .output import print_document, print_json, say
-from .profile import exclusive, load_code
+from .profile import exclusive, load_code, stop_if_disk_is_full
+from .stopping import FAILED, stop, uninterrupted
 
 
 def code_for(request: Request) -> Any:
@@ -47,12 +48,15 @@ class _Progress(logging.Handler):
             self._bar.advance(self._task)
 
     def emit(self, record: logging.LogRecord) -> None:
+        stop_if_disk_is_full(record.exc_info[1] if record.exc_info else None)
         match = re.match(r"\[\d+\|(\w+)\|(\w+)\]: (.*)", record.getMessage())
         if match and (match[1] in self._classes or match[2] == "_resume"):
             say(match[3])
             self._count(match[2], match[3])
         elif "excepted, retrying after" in record.getMessage() and record.exc_info:
             say(f"The computer does not answer ({record.exc_info[1]}); trying again.")
+        elif record.getMessage().startswith("maximum attempts"):  # AiiDA would pause, and nobody can make it go on
+            stop(FAILED, "Error: The computer still does not answer. Run the same command again once it does.")
 
 
 def _bar() -> Progress:
@@ -64,13 +68,11 @@ def _bar() -> Progress:
 @contextmanager
 def _progress(classes: tuple[str, ...]) -> Iterator[None]:
     """Replace the console's log, which goes to standard output, by our own lines."""
-    loggers = [logging.getLogger(name) for name in ("aiida", "plumpy", "verdi")]
+    loggers = [logging.getLogger(name) for name in ("aiida", "plumpy", "verdi", "asyncio")]
     saved = [list(logger.handlers) for logger in loggers]
+    own = _Progress(classes, bar := _bar())
     for logger in loggers:
-        logger.handlers = [handler for handler in logger.handlers if type(handler).__name__ == "DBLogHandler"] or [
-            logging.NullHandler()
-        ]
-    loggers[0].addHandler(_Progress(classes, bar := _bar()))
+        logger.handlers = [own, *(handler for handler in logger.handlers if type(handler).__name__ == "DBLogHandler")]
     try:
         with bar if sys.stderr.isatty() else nullcontext():
             yield
@@ -79,53 +81,19 @@ def _progress(classes: tuple[str, ...]) -> Iterator[None]:
             logger.handlers = handlers
 
 
-def _kill(root: Any) -> None:
-    """End a process and all below it. Without a broker, AiiDA would leave the children running."""
-    from aiida import orm
-    from aiida.engine import ProcessState
-
-    for node in (*root.called_descendants, root):
-        if node.is_terminated:
-            continue
-        if isinstance(node, orm.CalcJobNode) and node.get_job_id():
-            with suppress(Exception), node.get_transport() as transport:  # the job may have ended, or the host be down
-                scheduler = node.computer.get_scheduler()  # type: ignore[union-attr]
-                scheduler.set_transport(transport)
-                scheduler.kill_job(str(node.get_job_id()))
-        node.set_process_state(ProcessState.KILLED)
-        node.set_process_status("Interrupted")
-        node.seal()
-
-
 def run_process(builder: Any, classes: tuple[str, ...] = ()) -> Any:
     """Run to the end, and return the node."""
-    from aiida.engine.utils import loop_scope
     from aiida.manage import get_manager
 
-    runner, interrupted = get_manager().get_runner(), []
-
-    def interrupt(*_: Any) -> None:
-        interrupted.append(True)
-        runner.loop.call_soon_threadsafe(runner.loop.stop)
-
-    previous = {number: signal.signal(number, interrupt) for number in (signal.SIGINT, signal.SIGTERM)}
-    with _progress(classes), loop_scope(runner.loop):
-        process = runner.instantiate_process(builder)
+    with _progress(classes):
+        process = get_manager().get_runner().instantiate_process(builder)
         try:
             process.execute()
         except Exception as error:
-            if not interrupted:
-                _kill(process.node)
-                raise LowgwError(
-                    f"AiiDA stopped the run ({error!r}). See verdi process report {process.node.pk}."
-                ) from None
-        finally:
-            if interrupted:
-                _kill(process.node)
-            for number, handler in previous.items():
-                signal.signal(number, handler)
-    if interrupted:
-        raise KeyboardInterrupt("The jobs were stopped. Run the same command again to go on: finished work is kept.")
+            stop_if_disk_is_full(error)
+            raise LowgwError(
+                f"AiiDA stopped the run ({error!r}). See verdi process report {process.node.pk}."
+            ) from None
     return process.node
 
 
@@ -134,7 +102,10 @@ def _submit(builder: Any) -> Any:
     from aiida.engine.daemon.client import DaemonException
     from aiida.manage import get_manager
 
+    from ..calculations.processes import running_command
+
     manager = get_manager()
+    running_command.set(None)  # it is the daemon's
     if manager.get_profile().process_control_backend is None:  # type: ignore[union-attr]
         raise InputError(
             "This profile has no broker, and so no daemon. Leave out --submit, or run verdi profile configure-broker."
@@ -142,13 +113,15 @@ def _submit(builder: Any) -> Any:
     client = manager.get_daemon_client()
     with exclusive():
         if not client.is_daemon_running:
+            signal.pthread_sigmask(signal.SIG_UNBLOCK, {signal.SIGINT})  # or the daemon inherits that it is blocked
             try:
                 client.start_daemon()
             except DaemonException as error:
                 raise LowgwError(f"The AiiDA daemon did not start ({error}). Try verdi daemon start.") from None
             say("Started the AiiDA daemon; verdi daemon stop ends it.")
     manager.reset_runner()
-    return submit(builder)
+    with uninterrupted:  # or a node could be stored that the daemon never hears of
+        return submit(builder)
 
 
 def launch(builder: Any, request: Request, classes: tuple[str, ...]) -> None:
@@ -158,7 +131,7 @@ def launch(builder: Any, request: Request, classes: tuple[str, ...]) -> None:
     from ..results import queries
 
     builder.clean_workdir = orm.Bool(request.clean)
-    if "concurrent" in builder._valid_fields:
+    if "concurrent" in builder.process_class.spec().inputs:
         builder.concurrent = orm.Int(request.concurrent or 1)
     if request.submit:
         node = _submit(builder)

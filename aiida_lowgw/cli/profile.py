@@ -19,8 +19,10 @@ import click
 from filelock import FileLock
 
 from ..engine.errors import InputError, suggestion
+from ..engine.runtime.disk import full_disk_behind
 from ..engine.runtime.machine import available_cores, find_program
 from .output import say
+from .stopping import FAILED, running_profiles, stop
 
 EMBEDDED = "lowgw"
 LOCALHOST = "lowgw-localhost"
@@ -32,10 +34,14 @@ OPTIONS = {
 }
 
 
+def _configuration_folder() -> str | Path:
+    return os.environ.get("AIIDA_PATH") or Path.home()
+
+
 @contextmanager
 def exclusive() -> Iterator[None]:
     """Two commands at once must not both create the profile. Even importing AiiDA writes files."""
-    key = hashlib.sha256(f"{os.getuid()} {os.environ.get('AIIDA_PATH') or Path.home()}".encode()).hexdigest()[:16]
+    key = hashlib.sha256(f"{os.getuid()} {_configuration_folder()}".encode()).hexdigest()[:16]
     with FileLock(Path(tempfile.gettempdir()) / f"lowgw-{key}.lock"):
         yield
 
@@ -64,20 +70,41 @@ def _create(config: Any) -> None:
     say(f"Created the AiiDA profile '{EMBEDDED}' (SQLite, ZeroMQ) in {config.dirpath}.")
 
 
+def stop_if_disk_is_full(error: BaseException | None) -> None:
+    """At once: AiiDA would try again for an hour, or fail to store that it has failed, and wait for ever."""
+    if full := full_disk_behind(error, _configuration_folder()):
+        stop(FAILED, f"Error: {full}")
+
+
 def load_profile() -> None:
     """Load it, with a runner that works whether or not the daemon is running."""
-    open_profile()
+    name = open_profile()
     from aiida.manage import get_manager
+    from sqlalchemy import Engine, event
 
+    from .abandoned import signing
     from .runner import ForegroundRunner
 
+    running_profiles.append(name)
+    event.listen(Engine, "handle_error", lambda context: stop_if_disk_is_full(context.original_exception))
+    click.get_current_context().with_resource(signing(name))
     get_manager().set_runner(ForegroundRunner())
     gc.freeze()  # or every collection walks through all that the imports made
 
 
-def open_profile() -> None:
-    """For commands that run nothing."""
-    name = click.get_current_context().meta.get("lowgw.profile")
+def open_profile() -> str:
+    """For commands that run nothing. It closes what a killed command has left open, and returns the profile's name."""
+    meta = click.get_current_context().meta
+    meta["lowgw.folder"] = _configuration_folder()
+    name = _open(meta.get("lowgw.profile"))
+    from .abandoned import close_abandoned
+
+    if count := close_abandoned(name):
+        say(f"Closed {count} process(es) that a killed command had left open. Their finished work is kept.")
+    return name
+
+
+def _open(name: str | None) -> str:
     warnings.filterwarnings("ignore", "Object of type <Db.* not in session")  # AiiDA's, with SQLAlchemy 2.1
     warnings.filterwarnings("ignore", module="asyncssh")
     if (verdi := find_program("verdi")) and not shutil.which("verdi"):  # AiiDA starts its daemon by that name
@@ -87,8 +114,8 @@ def open_profile() -> None:
         from aiida.common.exceptions import AiidaException
         from aiida.manage.configuration import get_config
 
-        if aiida.get_profile() and not name:  # verdi has loaded one
-            return
+        if (loaded := aiida.get_profile()) and not name:  # by verdi
+            return loaded.name
         config = get_config(create=True)
         if name and name not in config.profile_names:
             raise InputError(
@@ -102,10 +129,11 @@ def open_profile() -> None:
             aiida.load_profile(name, allow_switch=True)
             aiida.manage.get_manager().get_profile_storage()
         except AiidaException as error:
-            raise InputError(
+            raise full_disk_behind(error, config.dirpath) or InputError(
                 f"Cannot open the AiiDA profile {name!r}: "
                 f"{' '.join(str(error).split())[:300]} Check it with verdi status."
             ) from None
+        return name
 
 
 def work_directory() -> Path:

@@ -235,20 +235,14 @@ def report(runs: Runs, studies: Nodes, folder: Path) -> None:
 @selection
 @click.option("--force", is_flag=True, help="Replace the file if it exists.")
 def archive(runs: Runs, studies: Nodes, file: Path, force: bool) -> None:
-    """Write an AiiDA archive with full provenance, for verdi archive import."""
-    from aiida.tools.archive import create_archive
-    from aiida.tools.archive.exceptions import ArchiveExportError
+    """Write the chosen runs and studies with their own provenance, for verdi archive import."""
+    from ..results.archive import write_archive
 
     if file.exists() and not force:
         raise InputError(f"{file} exists. Choose another name, or give --force.")
     runs, studies = _finished(runs, studies)
     with replacing(file) as partial:
-        try:
-            create_archive([*(run.node for run in runs), *studies], partial, overwrite=True)
-        except ArchiveExportError as error:
-            raise LowgwError(
-                f"Cannot archive these yet ({error}). Wait until the studies that they belong to have ended."
-            ) from None
+        write_archive(partial, [*(run.node for run in runs), *studies], click.get_current_context().params["group"])
     say(f"Wrote {len(runs)} run(s) and {len(studies)} study(ies) to {file}.")
 
 

@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-import signal
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import click
 
 from ..engine.errors import InputError
+from ..engine.runtime.disk import scratch_folder
 from ..engine.runtime.resources import Resources
 from .launch import code_for, launch
 from .options import LAUNCH, RELAX, Request, calculation_options
@@ -68,7 +68,7 @@ def _prepare_mean_field(request: Request, path: Path) -> Prepared:
 @click.option("--fresh", is_flag=True, help="Compute every stage, even if an earlier run has it.")
 def run(request: Request, structure: str, relax: bool, mean_field: bool, direct: bool, fresh: bool) -> None:
     """Compute the quasiparticle energies of one STRUCTURE, which is a file or a SMILES."""
-    from ..engine.direct import run_stages, scratch_folder
+    from ..engine.direct import run_stages
     from ..engine.plan import refuse_if_too_large
     from ..systems.lists import name_of
 
@@ -83,7 +83,6 @@ def run(request: Request, structure: str, relax: bool, mean_field: bool, direct:
         molecule, prepared = prepare_file(request, structure)
     job = prepared.job(resources=Resources.parse(request.resources))
     if direct:
-        signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that the scratch folder goes too
         with scratch_folder() as folder:
             refuse_if_too_large(job, folder)
             say(prepared.understood)
@@ -102,5 +101,5 @@ def run(request: Request, structure: str, relax: bool, mean_field: bool, direct:
         code, structure, request.protocol, request.overrides, request.resources, relax=relax, mean_field=mean_field
     )
     builder.reuse, builder.metadata.label = orm.Str("never" if fresh else "same_resources"), name_of(structure)[:255]
-    builder.reused = reusable_stages(builder._inputs(prune=True))
+    builder.reused = reusable_stages(builder)
     return launch(builder, request, ("GwWorkChain",))

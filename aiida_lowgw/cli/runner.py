@@ -9,6 +9,7 @@ from __future__ import annotations
 import asyncio
 from collections.abc import Callable, Hashable, Iterator
 from contextlib import contextmanager, suppress
+from functools import cached_property
 from typing import Any
 
 import psutil
@@ -16,6 +17,7 @@ from aiida import orm
 from aiida.engine import JobManager, Runner
 
 from ..workflows.placement import is_this_machine
+from .profile import stop_if_disk_is_full
 
 GLANCE, GLANCES = 0.05, 400  # seconds between looks at a process, and how many until the scheduler is asked anyway
 
@@ -52,14 +54,20 @@ class ForegroundRunner(Runner):
 
     def __init__(self) -> None:
         super().__init__(poll_interval=1)
-        self._job_manager = _JobManager(self.transport)
         self._outcomes: dict[int, asyncio.Future[Any]] = {}
+
+    @cached_property
+    def job_manager(self) -> JobManager:
+        return _JobManager(self.transport)
 
     def instantiate_process(self, process: Any, **inputs: Any) -> Any:
         made = super().instantiate_process(process, **inputs)
         self._outcomes[made.pid] = made.future()
-        made.future().add_done_callback(lambda _: self._outcomes.pop(made.pid))
+        made.future().add_done_callback(lambda _: self._forget(made.pid))
         return made
+
+    def _forget(self, pk: int) -> None:
+        stop_if_disk_is_full(self._outcomes.pop(pk).exception())
 
     def call_on_process_finish(self, pk: int, callback: Callable[[], Any]) -> None:
         if pk in self._outcomes:

@@ -13,12 +13,13 @@ from .basis import sets as basis_sets
 from .basis.core_shells import check_methods
 from .basis.files import read_files
 from .basis.orbitals import quasiparticle_energies
-from .direct import run_stages, scratch_folder
+from .direct import run_stages
 from .errors import InputError
 from .job import Job
 from .mean_field import adopted
 from .plan import refuse_if_too_large
 from .result import Result, assemble, hill_formula
+from .runtime.disk import scratch_folder
 from .runtime.resources import Resources
 from .runtime.storage import StageFile
 from .settings import Settings

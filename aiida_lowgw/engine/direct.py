@@ -5,9 +5,7 @@ from __future__ import annotations
 import json
 import subprocess
 import sys
-import tempfile
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -54,12 +52,6 @@ def launch(job: Job, folder: Path) -> dict[str, Any]:
     if "error" in output:
         raise error_with_status(**output["error"])
     return output["report"]
-
-
-@contextmanager
-def scratch_folder(parent: str | Path | None = None) -> Iterator[Path]:
-    with tempfile.TemporaryDirectory(prefix="lowgw-", dir=parent) as folder:
-        yield Path(folder).resolve()
 
 
 def run_stages(

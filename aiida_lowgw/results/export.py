@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import Any
 
 from ..engine.errors import InputError
+from ..engine.runtime.disk import TEMPORARY, full_disk_behind
 from .filters import derived
 from .tables import setting_text
 
@@ -45,12 +46,14 @@ UNITS = {"energy": "eV", "cutoff": "angstrom", "timings": "s"}
 def replacing(path: Path) -> Iterator[Path]:
     """A path to write to, which becomes `path` only when complete."""
     partial = path.with_name(f".{path.name}.part")
+    TEMPORARY.add(partial.absolute())
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
         yield partial
         partial.replace(path)
     except OSError as error:
-        raise InputError(f"Cannot write {path}: {error.strerror or error}. Choose another place.") from None
+        unwritable = InputError(f"Cannot write {path}: {error.strerror or error}. Choose another place.")
+        raise full_disk_behind(error, path) or unwritable from None
     finally:
         if partial.is_file():
             partial.unlink()

@@ -11,6 +11,7 @@ from typing import Any
 from aiida import orm
 from aiida.common import MultipleObjectsError, NotExistent
 
+from ..aiida_internals import plain_rows
 from ..engine.errors import InputError
 from .filters import Condition
 from .members import failures as failed_members
@@ -96,9 +97,7 @@ def _results(uuids: Sequence[str] | None, project: str) -> dict[str, Any]:
     found: dict[str, Any] = {}
     for query in _run_queries(uuids, ["uuid"]):
         query.append(orm.Dict, with_incoming="run", edge_filters=RESULT, project=project)
-        # The QueryBuilder would search every value of every result for nodes, which takes most of a list's time.
-        rows = query.all() if project == "*" else list(query.backend.query().iterall(query.as_dict(), None))
-        found |= {uuid: value for uuid, value in rows}  # noqa: C416
+        found.update(query.all() if project == "*" else plain_rows(query))  # type: ignore[arg-type]
     return found
 
 

@@ -175,3 +175,20 @@ except ValueError as error:
 """)
     assert (statuses, ranks) == ([0, 421], 1)
     assert "a job that failed" in refusal
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        ("--basis", "b.nw", "--ri-basis", "ri/b.nw"),
+        pytest.param(("--basis", "Li=mine/cc-pvdz,default=cc-pvdz"), marks=pytest.mark.long),
+    ],
+)
+def test_basis_files_are_told_apart_by_their_paths(home, first, options):
+    for path, name in {"b.nw": "def2-SVP", "ri/b.nw": "def2-SVP-RIFIT", "mine/cc-pvdz": "def2-SVP"}.items():
+        (home.path / path).parent.mkdir(exist_ok=True)
+        (home.path / path).write_text(bse.get_basis(name, elements=["H", "Li"], fmt="nwchem"))
+    structure = write_xyz(home.path / "lih.xyz", "Li 0 0 0; H 0 0 1.6")
+    stored, direct = (home.json("run", structure, *FAST, *options, *how) for how in ([], ["--direct"]))
+    assert stored["details"]["dft"]["functions"] == 14
+    assert (stored["homo"], stored["lumo"]) == pytest.approx((direct["homo"], direct["lumo"]), abs=1e-6)

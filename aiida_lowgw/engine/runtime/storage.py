@@ -7,6 +7,7 @@ itself. The file is the same for any number of ranks. Format 1 had no pages, and
 from __future__ import annotations
 
 import json
+import resource
 import shutil
 import zlib
 from collections.abc import Iterator, Mapping, Sequence
@@ -167,6 +168,11 @@ def _lengths(sizes: Mapping[str, Array]) -> dict[str, int]:
 
 def _check_disk(path: Path, sizes: Mapping[str, Array]) -> None:
     needed, free = 8 * int(sum(_lengths(sizes).values())), shutil.disk_usage(path.parent).free
+    if 0 <= (limit := resource.getrlimit(resource.RLIMIT_FSIZE)[0]) < needed + HEADROOM:  # HDF5 would not survive it
+        raise DiskFullError(
+            f"{path.name} needs {(needed + HEADROOM) / 2**20:.2f} MB, but a file may have only {limit / 2**20:.2f} MB. "
+            "Raise that limit with ulimit -f, then run again."
+        )
     # Files take up their space only as they are filled.
     free -= sum(max(0, s.st_size - 512 * s.st_blocks) for s in map(Path.stat, path.parent.glob(f"*{PARTIAL}")))
     if needed + HEADROOM > free:
