@@ -43,7 +43,7 @@ class ConvergenceWorkChain(StudyWorkChain):
         values: Mapping[str, Sequence[Any]] | None = None,
         tolerance: float = 0.01,
     ) -> ProcessBuilder:
-        """Tighten the settings `over` until HOMO and LUMO are within `tolerance` (eV); or, with
+        """Tighten the settings `over` until all results are within `tolerance` (eV); or, with
         `values` per setting, run every combination of those."""
         if not 0 < tolerance < 100:
             raise InputError(f"The tolerance is {tolerance}. Give a positive number of eV, such as 0.01.")

@@ -28,11 +28,11 @@ from .run import prepare_file
     type=float,
     default=0.01,
     metavar="EV",
-    help="For HOMO and LUMO, and with --bse and --core for the first excitation and the core levels. Default: 0.01.",
+    help="For HOMO, LUMO, ionization potential, electron affinity, each excitation and core level. Default: 0.01.",
 )
 @calculation_options(LAUNCH, STUDY)
 def converge(request: Request, structure: str, over: str, values: tuple[str, ...], tolerance: float) -> None:
-    """Tighten settings until HOMO and LUMO no longer move."""
+    """Tighten settings until the results no longer move."""
     prepare_file(request, structure)
     given = {key: split_list(text) for key, text in assignments("--values", values).items()}
     code = code_for(request)

@@ -7,7 +7,7 @@ only if one step along each axis, and two steps along all axes at once, stay wit
 from __future__ import annotations
 
 import re
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from itertools import product
 from typing import Any
@@ -15,10 +15,11 @@ from typing import Any
 import numpy as np
 
 from ..engine.result import Result
-from .filters import derived
-from .members import Member
+from .filters import derived, named_energies
+from .members import Member, describe
 
 Rungs = tuple[int, ...]
+AT_THE_GAP = ("homo", "lumo", "ionization_potential", "electron_affinity")
 EXACT = {"cutoff": "inf", "subspace": 0.0}  # a value that leaves no error on its axis
 
 
@@ -31,23 +32,27 @@ class Outcome:
     confirmation: Rungs | None = None
 
 
-def watched(result: Result) -> list[float]:
-    """What must converge: HOMO and LUMO, and the first excitation and the core levels if the run has them."""
-    core = [level.energy for level in result.levels if level.atoms]
-    return [result.homo, result.lumo, *(one.energy for one in result.excitations[:1]), *core]
+def watched(result: Result) -> dict[str, float]:
+    """What must converge: the levels at the gap, and every energy that was asked for."""
+    return {name: getattr(result, name) for name in AT_THE_GAP} | named_energies(result.as_json())
 
 
-def _watched_names(results: Iterable[Result | None]) -> str:
-    first = next(filter(None, results), None)
-    further = ["the first excitation"] * bool(first and first.excitations) + ["the core levels"] * bool(
-        first and first.core_levels
-    )
-    *names, last = "HOMO", "LUMO", *further
-    return f"{', '.join(names)} and {last}"
+def distance(a: Mapping[str, float], b: Mapping[str, float]) -> float:
+    """The largest change. A small basis may have fewer excitations."""
+    return max(abs(a[name] - b[name]) for name in a.keys() & b.keys())
 
 
-def distance(a: Result, b: Result) -> float:
-    return max(abs(first - second) for first, second in zip(watched(a), watched(b), strict=True))
+def energy_label(name: str) -> str:
+    return name.upper() if name in ("homo", "lumo") else name[0].upper() + name[1:].replace("_", " ")
+
+
+def _warnings(runs: Sequence[tuple[Mapping[str, Any], Result]]) -> list[str]:
+    """Each once, with the runs that gave it unless all did."""
+    givers: dict[str, list[str]] = {}
+    for variant, result in runs:
+        for warning in result.warnings:
+            givers.setdefault(warning, []).append(describe(variant))
+    return [text + f" (With {'; '.join(own)}.)" * (len(own) < len(runs)) for text, own in givers.items()]
 
 
 class Search:
@@ -58,6 +63,7 @@ class Search:
         self.tolerance, self.automatic = parameters["tolerance"], parameters["automatic"]
         self.top = tuple(len(ladder) - 1 for ladder in ladders.values())
         self._runs = [(member.variant, results.get(member.key)) for member in members]
+        self._watched = {describe(variant): watched(result) for variant, result in self._runs if result}
 
     def variant(self, rungs: Rungs) -> dict[str, Any]:
         return {axis: ladder[rung] for (axis, ladder), rung in zip(self.ladders.items(), rungs, strict=True)}
@@ -69,7 +75,7 @@ class Search:
         return [variant for variant in variants if all(own != variant for own, _ in self._runs)]
 
     def _distance(self, a: Rungs, b: Rungs) -> float | None:
-        first, second = self._result(self.variant(a)), self._result(self.variant(b))
+        first, second = (self._watched.get(describe(self.variant(rungs))) for rungs in (a, b))
         return distance(first, second) if first and second else None
 
     def _up(self, rungs: Rungs, axes: Sequence[int], steps: int = 1) -> Rungs:
@@ -138,28 +144,31 @@ class Search:
     def summary(self) -> dict[str, Any]:
         outcome = self.outcome()
         settings, errors = self.variant(outcome.best or ()), dict(outcome.errors)
-        names = _watched_names(result for _, result in self._runs)
+        done = [(variant, result) for variant, result in self._runs if result]
+        names = list(dict.fromkeys(name for energies in self._watched.values() for name in energies))
         limit = f"the tolerance of {1e3 * self.tolerance:g} meV"
         if outcome.reached:
-            message = f"{names} are within {limit}, confirmed by a tighter run." if self.ladders else ""
+            listed = ", ".join(map(energy_label, names))
+            message = f"Within {limit}, confirmed by a tighter run: {listed}." if self.ladders else ""
         else:
             open_axes = [axis for axis, error in errors.items() if error is None or error > self.tolerance]
             message = (
                 f"Not converged: {limit} cannot be reached or confirmed for {', '.join(open_axes)} with the values "
                 "scanned. Raise --tolerance, or give tighter --values."
             )
-        series = [result for variant in self._basis_variants(outcome) if (result := self._result(variant))]
+        bases = [variant for variant in self._basis_variants(outcome) if self._result(variant)]
+        series = [result for variant in bases if (result := self._result(variant))]
         extrapolation, converged = extrapolate(series) if len(series) > 1 else None, outcome.reached
         if extrapolation:
-            left = [float(np.abs(np.subtract(watched(result), extrapolation["watched"])).max()) for result in series]
+            left = [distance(watched(result), extrapolation) for result in series]
             k = next((k for k in range(len(left)) if max(left[k:]) <= self.tolerance), len(left) - 1)
             errors["basis"] = left[k]
-            settings |= {key: series[k].settings[key] for key in ("basis", "ri_basis")}
+            settings |= {"basis": bases[k]["basis"], "ri_basis": series[k].settings["ri_basis"]}
             verdict = "is within" if left[k] <= self.tolerance else "is the largest scanned, but does not reach"
             message += (
-                f" The basis {settings['basis']} {verdict} {limit}: "
-                f"it is {1e3 * left[k]:.0f} meV from the basis-set limit "
-                f"(HOMO {extrapolation['homo']:.2f} eV, LUMO {extrapolation['lumo']:.2f} eV)."
+                f" The basis {settings['basis']} {verdict} {limit}: it is up to {1e3 * left[k]:.0f} meV from the "
+                f"basis-set limit, in which the ionization potential is {extrapolation['ionization_potential']:.2f} eV "
+                f"and the electron affinity {extrapolation['electron_affinity']:.2f} eV."
             )
         elif self.bases:
             converged = False
@@ -173,17 +182,13 @@ class Search:
             "errors": errors,
             "basis_limit": extrapolation,
             "message": message.strip(),
+            "watched": names,
+            "warnings": _warnings(done),
             "table": [
-                {
-                    "variant": variant,
-                    "homo": result.homo,
-                    "lumo": result.lumo,
-                    "gap": result.gap,
-                    **derived(result.model_dump(include={"gap", "excitations", "core_levels"})),
-                    "functions": result.details["dft"]["functions"],
-                }
-                for variant, result in self._runs
-                if result
+                {"variant": variant, "gap": result.gap, "functions": result.details["dft"]["functions"]}
+                | derived(result.as_json())
+                | watched(result)
+                for variant, result in done
             ],
         }
 
@@ -196,8 +201,9 @@ def _zeta(basis: Any) -> int | None:
 def extrapolate(series: Sequence[Result]) -> dict[str, Any]:
     """The limit from the two largest bases, linear in 1/ζ³; its uncertainty is the difference from
     a line in 1/N_AO. Sets with no ζ have that line alone, and the whole step as uncertainty."""
-    pair = series[-2:]
-    energies = np.array([watched(result) for result in pair])
+    smaller, larger = map(watched, pair := series[-2:])
+    names = [name for name in larger if name in smaller]
+    energies = np.array([[one[name] for name in names] for one in (smaller, larger)])
     zetas = [_zeta(result.settings["basis"]) for result in pair]
 
     def intercept(x: Sequence[float]) -> np.ndarray:
@@ -208,13 +214,8 @@ def extrapolate(series: Sequence[Result]) -> dict[str, Any]:
         method, limit, other = "1/zeta^3", intercept([zetas[0] ** -3.0, zetas[1] ** -3.0]), by_size
     else:
         method, limit, other = "1/functions", by_size, energies[1]
-    (homo, lumo), (homo_error, lumo_error) = limit[:2].tolist(), np.abs(limit - other)[:2].tolist()
-    return {
-        "method": method,
-        "homo": homo,
-        "lumo": lumo,
-        "gap": lumo - homo,
-        "watched": limit.tolist(),
-        "homo_error": homo_error,
-        "lumo_error": lumo_error,
-    }
+    limits, others = (dict(zip(names, values.tolist(), strict=True)) for values in (limit, other))
+    for one in (limits, others):
+        one["gap"] = one["ionization_potential"] - one["electron_affinity"]
+    errors = {f"{name}_error": abs(limits[name] - others[name]) for name in limits}
+    return {"method": method, "watched": limit.tolist(), **limits, **errors}

@@ -98,9 +98,13 @@ def _run_columns(run: Mapping[str, Any]) -> dict[str, Any]:
     )
 
 
-def _level_columns(level: Mapping[str, Any]) -> dict[str, Any]:
+def _level_columns(run: Mapping[str, Any], level: Mapping[str, Any]) -> dict[str, Any]:
     named = {column: level[key] for key, column in LEVEL_COLUMNS.items()}
-    return named | {f"{key}_eV": level.get(key) for key in LEVEL_ENERGIES} | {"warning": level.get("warning")}
+    columns = named | {f"{key}_eV": level.get(key) for key in LEVEL_ENERGIES} | {"warning": level.get("warning")}
+    if level.get("atoms"):
+        shift = next(one["relativistic_shift"] for one in run["core_levels"] if one["element"] == level["element"])
+        columns |= {"relativistic_shift_eV": shift, "binding_energy_with_shift_eV": shift - level["g0w0"]}
+    return columns
 
 
 def table_rows(runs: Sequence[Mapping[str, Any]], per_level: bool) -> tuple[list[str], list[list[Any]]]:
@@ -109,7 +113,7 @@ def table_rows(runs: Sequence[Mapping[str, Any]], per_level: bool) -> tuple[list
     for run in runs:
         start = {key: run[key] for key in ("uuid", "name", "title", "formula")}
         start |= {"cutoff_angstrom" if key == "cutoff" else key: run["settings"][key] for key in SETTINGS}
-        for rest in map(_level_columns, run["levels"]) if per_level else [_run_columns(run)]:
+        for rest in [_level_columns(run, level) for level in run["levels"]] if per_level else [_run_columns(run)]:
             row = start | rest
             for key, value in run["fields"].items():
                 while key in row:

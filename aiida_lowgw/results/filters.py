@@ -30,7 +30,19 @@ def derived(run: Document) -> dict[str, float | None]:
         values |= dict(zip(DERIVED, numbers, strict=True))
     for level in sorted(run.get("core_levels", []), key=lambda level: -level["binding_energy"]):
         values[f"{level['element']}_1s"] = level["binding_energy"]
-    return values
+    return values | named_energies(run)
+
+
+def named_energies(run: Document) -> dict[str, float]:
+    """Each excitation, and each atom's 1s binding energy as it compares with an experiment."""
+    spins = ("_alpha", "_beta") if any(level["spin"] for level in run.get("levels", ())) else ("",)
+    core = {
+        f"{one['element']}1s({atom}){spins[one['spin']]}_with_shift": one["binding_energy"] + one["relativistic_shift"]
+        for one in run.get("core_levels", ())
+        for atom in one["atoms"]
+    }
+    letter = run["settings"].get("bse_spin", "singlet")[0].upper()
+    return core | {f"{letter}{k}": one["energy"] for k, one in enumerate(run.get("excitations", ()), 1)}
 
 
 def _number(value: Any) -> float | None:
@@ -69,7 +81,12 @@ class Condition:
 
     def check(self, runs: Iterable[Document]) -> None:
         if not CORE_COLUMN.fullmatch(self.name) and self.name not in (
-            known := {*RESULTS, *DERIVED, *Settings.model_fields, *(key for run in runs for key in run["fields"])}
+            known := {
+                *RESULTS,
+                *DERIVED,
+                *Settings.model_fields,
+                *(k for run in runs for k in run["fields"] | derived(run)),
+            }
         ):
             raise InputError(f"There is no setting, result or column {self.name!r}.{suggestion(self.name, known)}")
 
@@ -77,7 +94,7 @@ class Condition:
         scope = (
             run if self.name in RESULTS else run["settings"] if self.name in Settings.model_fields else run["fields"]
         )
-        is_derived = self.name in DERIVED or (CORE_COLUMN.fullmatch(self.name) and self.name not in scope)
+        is_derived = self.name in DERIVED or self.name not in scope
         value = (derived(run) if is_derived else scope).get(self.name)
         if self.sign != "=":
             return (number := _number(value)) is not None and COMPARISONS[self.sign](number, float(self.value))

@@ -13,9 +13,11 @@ from matplotlib.figure import Figure
 from ..engine.errors import InputError
 from ..systems.phosphorene import CP2K_COST, PAPER_GAPS, PAPER_LIMIT
 from .benchmark import LEVELS
+from .convergence import AT_THE_GAP, energy_label
 from .members import describe
 from .plots import NAMES, STYLE, panel_figure, run_diagram, save_figure
 from .sheets import METHODS
+from .study_tables import watched_names
 from .tables import SETTING_NAMES, Document
 
 AXIS_NAMES = SETTING_NAMES | {"points": "Minimax points", "cutoff": "Cutoff radius (Å)"}
@@ -49,8 +51,9 @@ def _convergence(study: Document) -> Figure:
         zero, name = (
             (study["basis_limit"], "limit") if axis == "basis" and study["basis_limit"] else (rows[-1], "tightest run")
         )
-        for level in LEVELS:
-            axes.plot([1e3 * (row[level] - zero[level]) for row in line], "o-", label=level.upper())
+        for key in (key for key in watched_names(study) if all(row.get(key) is not None for row in (zero, *line))):
+            style = {"label": energy_label(key), "marker": "o"} if key in AT_THE_GAP else {"color": "0.6", "lw": 0.8}
+            axes.plot([1e3 * (row[key] - zero[key]) for row in line], **style)
         axes.axhspan(-1e3 * study["tolerance"], 1e3 * study["tolerance"], color="0.92", zorder=0)
         _label_values(axes, axis, [row["variant"][axis] for row in line])
         axes.set_ylabel(f"Change from the {name} (meV)")

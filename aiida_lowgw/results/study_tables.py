@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 from .benchmark import LEVELS
+from .convergence import AT_THE_GAP, energy_label
 from .members import describe
 from .sheets import METHODS
 from .tables import SETTING_NAMES, Document, Table, number, runs_table
+
+SIDE_BY_SIDE = 6  # energies in one table of a convergence study
 
 
 def _molecules(study: Document) -> list[Table]:
@@ -20,33 +23,41 @@ def _molecules(study: Document) -> list[Table]:
     return [runs_table("Molecules (eV)", runs, first)]
 
 
-def _basis_limit(study: Document) -> Table:
-    limit = study["basis_limit"]
-    rows = [[key.upper(), number(limit[key]), number(limit[f"{key}_error"])] for key in LEVELS] if limit else []
-    return Table("Basis-set limit (eV)", ["Level", "Limit", "Uncertainty"], rows)
+def watched_names(study: Document) -> list[str]:
+    """Of a convergence study. Up to version 0.2.0, it did not store them."""
+    rows = study["table"][:1]
+    return study.get("watched") or [key for row in rows for key in row if key.endswith((*LEVELS, "_1s", "_excitation"))]
 
 
 def _convergence(study: Document) -> list[Table]:
-    axes = study["axes"]
-    further = {
-        key: key.replace("_", " ") for row in study["table"] for key in row if key.endswith(("_1s", "_excitation"))
-    }
-    rows = [
-        [
-            *(str(row["variant"].get(axis, "")) for axis in axes),
-            *(number(row[key], 4) for key in ("homo", "lumo", "gap")),
-            *(number(row.get(key), 4) for key in further),
+    axes, limit, names = study["axes"], study["basis_limit"] or {}, watched_names(study)
+    at_gap, further = (
+        [*(name for name in AT_THE_GAP if name in names), "gap"],
+        [n for n in names if n not in AT_THE_GAP],
+    )
+
+    def runs(title: str, keys: Sequence[str]) -> Table:
+        rows = [
+            [*(str(row["variant"].get(axis, "")) for axis in axes), *(number(row.get(key), 4) for key in keys)]
+            for row in study["table"]
+            if any(row.get(key) is not None for key in keys)
         ]
-        for row in study["table"]
+        return Table(title, [*(SETTING_NAMES[axis] for axis in axes), *map(energy_label, keys)], rows)
+
+    limits = [
+        [energy_label(key), number(limit[key]), number(limit[f"{key}_error"])]
+        for key in (*at_gap, *further)
+        if f"{key}_error" in limit
     ]
     left = [
         [axis, str((study["converged"] or {}).get(axis, "")), number(error, 1, 1e3) or "unknown"]
         for axis, error in sorted(study["errors"].items(), key=lambda item: [*axes, "together"].index(item[0]))
     ]
     return [
-        Table("Runs (eV)", [*(SETTING_NAMES[axis] for axis in axes), "HOMO", "LUMO", "Gap", *further.values()], rows),
+        runs("Runs (eV)", at_gap),
+        *(runs("Runs, continued (eV)", further[k : k + SIDE_BY_SIDE]) for k in range(0, len(further), SIDE_BY_SIDE)),
         Table("Error left", ["Setting", "Recommended", "meV"], left),
-        _basis_limit(study),
+        Table("Basis-set limit (eV)", ["Energy", "Limit", "Uncertainty"], limits),
     ]
 
 

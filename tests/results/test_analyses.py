@@ -7,13 +7,20 @@ from functools import partial
 from http.server import SimpleHTTPRequestHandler, ThreadingHTTPServer
 
 import pytest
-from support import INPUTS, ROOT, WATER, case
+from support import INPUTS, ROOT, WATER, case, molecule
 
 from aiida_lowgw.engine.errors import InputError
+from aiida_lowgw.engine.result import Result
+from aiida_lowgw.engine.settings import Settings
 from aiida_lowgw.results import benchmark, sheets
+from aiida_lowgw.results.analyses import analyse
 from aiida_lowgw.results.convergence import Search, extrapolate
+from aiida_lowgw.results.export import table_rows
+from aiida_lowgw.results.filters import Condition
 from aiida_lowgw.results.members import Member
+from aiida_lowgw.results.study_tables import study_notes, study_tables
 from aiida_lowgw.systems import gw100
+from aiida_lowgw.systems.preparation import prepare
 
 LADDERS = [["points", [14, 20, 26, 30, 34]], ["cutoff", [3.0, 4.5, 7.0, "inf"]]]
 
@@ -58,6 +65,72 @@ def test_extrapolation_to_the_basis_set_limit(water):
     ]
     limit = extrapolate(series)
     assert (limit["homo"], limit["lumo"]) == pytest.approx((-12, water.lumo))
+
+
+def with_spectra(water, **changes):
+    """Two excitations and two oxygens; the second of each is at `s2` and at `second_oxygen`."""
+    states = [{"energy": e, "oscillator_strength": 0.1, "transitions": []} for e in (7.0, changes.pop("s2", 9.0))]
+    core = [
+        {"element": "O", "atoms": [atom], "spin": 0, "binding_energy": energy, "relativistic_shift": 0.4}
+        for atom, energy in ((1, 538.0), (3, changes.pop("second_oxygen", 540.0)))
+    ]
+    return Result(**water.as_json() | {"excitations": states, "core_levels": core} | changes)
+
+
+def scan_summary(axis, results):
+    members = [Member.of("", {axis: value}) for value in results]
+    parameters = {"kind": "convergence", "ladders": [[axis, list(results)]], "tolerance": 0.01, "automatic": False}
+    return analyse(parameters, members, dict(zip((m.key for m in members), results.values(), strict=True)), {})
+
+
+@pytest.mark.parametrize("name", ["s2", "second_oxygen", "ionization_potential", "electron_affinity"])
+def test_everything_that_was_asked_for_must_converge(water, name):
+    offsets = {10: 0.05, 14: 0.002, 20: 0.0}
+    summary = scan_summary("points", {n: with_spectra(water, **{name: 9 + off}) for n, off in offsets.items()})
+    assert (summary["converged"], summary["errors"]["points"]) == ({"points": 14}, pytest.approx(0.002))
+
+
+def test_a_condition_names_any_excitation_or_core_level(water):
+    run = with_spectra(water).as_json()
+    conditions = [Condition.parse(text) for text in ("S2=9", "O1s(3)_with_shift>540.3", "O_1s=538", "S1>7.1")]
+    for condition in conditions:
+        condition.check([run])
+    assert [condition.holds(run) for condition in conditions] == [True, True, True, False]
+
+
+def test_limits_add_up_and_warnings_are_kept_when_gw_reorders_the_levels(water):
+    def result(zeta, warnings):
+        off = 2.7 / zeta**3
+        gap = {"homo": off - 11, "ionization_potential": 11 - off, "lumo": 1 + off, "electron_affinity": -0.5 - off / 2}
+        run = with_spectra(water, **gap, gap=11.5 - off / 2, s2=9 - off, second_oxygen=540 - off, warnings=warnings)
+        run.settings["basis"], run.details["dft"]["functions"] = f"aug-cc-pV{'  DT'[zeta]}Z", 16 * zeta**2
+        return run
+
+    summary = scan_summary("basis", {"D": result(2, ["Always.", "Reordered."]), "T": result(3, ["Always."])})
+    expected = {"homo": -11, "lumo": 1, "ionization_potential": 11, "electron_affinity": -0.5, "gap": 11.5}
+    expected |= {"S1": 7, "S2": 9, "O1s(1)_with_shift": 538.4, "O1s(3)_with_shift": 540.4}
+    assert {name: summary["basis_limit"][name] for name in expected} == pytest.approx(expected)
+    assert study_notes(summary)[1:] == ["Always.", "Reordered. (With basis=D.)"]
+    at_gap, further, _, limits = study_tables(summary)
+    assert at_gap.header[3:] == ["Ionization potential", "Electron affinity", "Gap"]
+    assert dict(zip(further.header, further.rows[1], strict=True))["S2"] == "8.9000"
+    assert [row[1] for row in limits.rows[2:7]] == ["11.000", "-0.500", "11.500", "538.400", "540.400"]
+
+
+@pytest.mark.long
+def test_an_export_has_each_core_level_of_formic_acid_with_its_shift(engine):
+    atoms = "C 0 0.42 0; O -1.03 -0.44 0; O 1.16 0.11 0; H -0.38 1.45 0; H -0.65 -1.34 0"
+    settings = Settings.parse({"basis": "6-31G", "xc": "hf", "core": "all", "points": 10, "levels": [1, 1]})
+    result = engine(prepare(molecule(atoms), settings, {}))
+    sums = {
+        f"{one.element}1s({one.atoms[0]})": one.binding_energy + one.relativistic_shift for one in result.core_levels
+    }
+    assert sorted(sums) == ["C1s(1)", "O1s(2)", "O1s(3)"]
+    assert 1 < sums["O1s(2)"] - sums["O1s(3)"] < 3  # the hydroxyl's oxygen is bound 1.7 eV more in experiment
+    tables = (table_rows([result.as_json()], per_level) for per_level in (False, True))
+    (run,), levels = ([dict(zip(header, row, strict=True)) for row in rows] for header, rows in tables)
+    assert {name: run[f"{name}_with_shift_eV"] for name in sums} == sums
+    assert {row["level"]: row["binding_energy_with_shift_eV"] for row in levels[:3]} == pytest.approx(sums)
 
 
 def test_the_fit_in_one_over_l():

@@ -149,11 +149,10 @@ def test_a_running_study_is_shown_and_can_be_killed(home, study):
 def test_excitations_and_core_levels_in_studies_and_exports(home, study):
     settings = (*FAST[:4], "--points", 12, "--xc", "hf", "--bse", 2, "--core", "O")
     scan = home.json("converge", WATER, *settings, "--values", "subspace=0,0.1", "--tolerance", 5)
-    assert "the first excitation and the core levels" in scan["message"]
+    assert scan["watched"][4:] == ["O1s(1)_with_shift", "S1", "S2"]
+    assert "O1s(1) with shift, S1, S2" in scan["message"]
     loose, tight = scan["table"]
-    assert scan["errors"]["subspace"] == pytest.approx(
-        max(abs(loose[k] - tight[k]) for k in ("homo", "lumo", "first_excitation", "O_1s"))
-    )
+    assert scan["errors"]["subspace"] == pytest.approx(max(abs(loose[k] - tight[k]) for k in scan["watched"]))
     home.lowgw(
         "results", "export", "xps.csv", "--where", "O_1s>500", "--where", "first_excitation<12", "--where", "subspace=0"
     )
