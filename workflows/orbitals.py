@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import io
 import json
 import re
 import tempfile
@@ -12,6 +13,7 @@ from pathlib import Path, PurePosixPath
 
 import numpy as np
 from aiida import orm
+from pyscf import gto
 from pyscf.tools import cubegen, molden
 
 from aiida_lowgw.calculations.base import FINGERPRINT
@@ -94,6 +96,13 @@ def _transition_orbitals(run: orm.WorkChainNode, result: Result, state: int, sid
     return [both[side] if side else _Orbitals(np.hstack(orbitals[::-1]), np.hstack([half, -half]), np.tile(weights, 2))]
 
 
+def molden_header(mol: gto.Mole) -> str:
+    """PySCF takes an ECP's electrons from the atomic number, though its section [core] lists them too."""
+    molden.header(mol, text := io.StringIO())
+    atoms, mark, rest = text.getvalue().partition("[GTO]")
+    return re.sub(r"(?m)^(([A-Z][a-z]?) +\d+ +)[1-9]\d*", lambda m: f"{m[1]}{gto.charge(m[2])}", atoms) + mark + rest
+
+
 def write_orbitals(path: Path, run: orm.WorkChainNode, result: Result, level: str | None) -> None:
     """A cube file holds one orbital, by default the HOMO. A Molden file holds that `level`, by default all."""
     is_cube = path.suffix.lower() != ".molden"
@@ -111,7 +120,7 @@ def write_orbitals(path: Path, run: orm.WorkChainNode, result: Result, level: st
             cubegen.orbital(mol, str(partial), sets[0].coefficients[:, 0], resolution=CUBE_STEP, margin=CUBE_MARGIN)
             return
         with partial.open("w", encoding="utf-8") as text:
-            molden.header(mol, text)
+            text.write(molden_header(mol))
             text.write("[MO]\n" * sets[0].spin)  # PySCF writes it before α orbitals only
             for one in sets:
                 values = {"spin": ("Alpha", "Beta")[one.spin], "ene": one.energies, "occ": one.occupations}

@@ -8,13 +8,20 @@ from __future__ import annotations
 import io
 import json
 import tempfile
+import warnings
+from collections import defaultdict
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import h5py
+import iodata
 import numpy as np
 from ase.data import chemical_symbols
+from iodata.convert import CCA_CONVENTIONS as PYSCF_ORDER
+from iodata.convert import convert_conventions
+from iodata.utils import LoadError
 from pyscf import gto
 from pyscf.tools import molden
 
@@ -25,12 +32,15 @@ from ..engine.runtime.arrays import Array
 from ..engine.runtime.text_files import decode
 from ..engine.settings import Settings
 from ..engine.system import BOHR, Shell
+from .formats.program_outputs import molden_atoms
 from .molecule import Molecule, check_atom_count
 from .preparation import prepare
 
 HDF5_SIGNATURE = b"\x89HDF"
 LARGEST_MISFIT = 1e-4  # of the orbitals' overlaps; Molden files round their numbers
+LARGEST_LOSS = 1e-6  # of an orbital's norm, when Cartesian functions become spherical ones
 LARGEST_FILE = 2**30  # bytes
+USUAL_ECP = "def2-SVP"
 LETTERS = "SPDFGHI"
 
 
@@ -70,8 +80,8 @@ def _checkpoint(data: bytes) -> _Contents:
     with h5py.File(io.BytesIO(data)) as file:
         stored = json.loads(file["mol"][()])
         coefficients, occupations = (_numbers(file[f"scf/{name}"]) for name in ("mo_coeff", "mo_occ"))
-    if stored.get("cart") or "a" in stored:
-        raise InputError("It has Cartesian functions or a periodic cell, which are not supported.")
+    if "a" in stored:
+        raise InputError("It has a periodic cell, which is not supported.")
     check_atom_count(len(stored["_atom"]))
     atoms, basis, ecp = [], {}, {}
     for number, (label, position) in enumerate(stored["_atom"]):
@@ -87,23 +97,61 @@ def _checkpoint(data: bytes) -> _Contents:
             ecp[element] = own
     if stored.get("_pseudo"):
         raise InputError("It has GTH pseudopotentials, which are not supported. Use an ECP.")
-    mol = gto.M(atom=atoms, unit="bohr", basis=basis, spin=None, verbose=0, parse_arg=False)
+    mol = gto.M(
+        atom=atoms, unit="bohr", basis=basis, spin=None, cart=bool(stored.get("cart")), verbose=0, parse_arg=False
+    )
     if occupations.ndim == 1:
         coefficients, occupations = coefficients[None], occupations[None]
     return _Contents(mol, list(coefficients), list(occupations), ecp)
 
 
+def _molden_ecps(text: str) -> dict[str, Any]:
+    """The format holds only the number of core electrons. The test of self-consistency refuses a wrong guess."""
+    molecule, charges = molden_atoms(text)
+    if molecule.ghosts:
+        raise InputError("It has ghost atoms. Use run_gw for those.")
+    cores = {(symbol, chemical_symbols.index(symbol) - z) for symbol, z in zip(molecule.symbols, charges, strict=True)}
+    ecp = {symbol: gto.basis.load_ecp(USUAL_ECP, symbol) for symbol, core in cores if core}
+    if any(symbol in ecp and core != (ecp[symbol] or [None])[0] for symbol, core in cores):
+        raise InputError(
+            "Its atoms have ECPs other than def2's, which a Molden file does not hold. Give the checkpoint."
+        )
+    return ecp
+
+
+def _from_iodata(data: iodata.IOData, ecp: dict[str, Any]) -> _Contents:
+    """In Cartesian functions, which can hold shells of both kinds."""
+    atoms = [(f"{chemical_symbols[z]}{atom}", data.atcoords[atom]) for atom, z in enumerate(data.atnums)]
+    order, signs = convert_conventions(data.obasis, PYSCF_ORDER)
+    edges = np.cumsum([shell.nbasis for shell in data.obasis.shells])
+    rows = np.split(data.mo.coeffs[order] * signs[:, None], edges[:-1])
+    basis, blocks = defaultdict(list), []
+    for shell, own in sorted(zip(data.obasis.shells, rows, strict=True), key=lambda s: (s[0].icenter, s[0].angmoms[0])):
+        l, a, c = int(shell.angmoms[0]), shell.exponents, shell.coeffs[:, 0]
+        basis[atoms[shell.icenter][0]].append(numbers := [l, *np.column_stack([a, c]).tolist()])
+        norm = np.sqrt(c @ (2 * np.sqrt(np.outer(a, a)) / np.add.outer(a, a)) ** (l + 1.5) @ c)  # PySCF makes it 1
+        alone = gto.M(atom="He", basis=[numbers], cart=True, verbose=0, parse_arg=False)
+        is_pure = shell.kinds[0] == "p"
+        to_cartesian = alone.cart2sph_coeff() if is_pure else np.diag(alone.intor("int1e_ovlp").diagonal() ** -0.5)
+        blocks.append(norm * to_cartesian @ own)
+    mol = gto.M(atom=atoms, unit="bohr", basis=dict(basis), spin=None, cart=True, verbose=0, parse_arg=False)
+    spins = [data.mo.norba] if data.mo.kind == "unrestricted" else []
+    return _Contents(mol, np.split(np.vstack(blocks), spins, axis=1), np.split(data.mo.occs, spins), ecp)
+
+
 def _molden(data: bytes) -> _Contents:
-    with tempfile.TemporaryDirectory() as folder:
-        (path := Path(folder) / "orbitals.molden").write_text(decode(data), errors="replace")
+    """IOData knows how each program departs from the format."""
+    ecp = _molden_ecps(text := decode(data))
+    with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        (path := Path(folder) / "orbitals.molden").write_text(text.lstrip(), "ascii", errors="replace")
+        with suppress(LoadError):
+            return _from_iodata(iodata.load_one(str(path)), ecp)
+        # IOData takes no labels such as O1, and no list of coefficients that leaves out the zeros.
         mol, _, coefficients, occupations, *_ = molden.load(str(path), verbose=0)
-    if mol.cart and mol._bas[:, gto.ANG_OF].max() > 1:
-        raise InputError("It has Cartesian functions, which are not supported. Converge it with spherical ones.")
-    if mol.ecp:
-        raise InputError("Its atoms have ECPs, which a Molden file does not hold. Give the checkpoint file.")
     if not isinstance(coefficients, tuple):
         coefficients, occupations = (coefficients,), (occupations,)
-    return _Contents(mol.set(cart=False), list(coefficients), list(occupations), {})
+    return _Contents(mol, list(coefficients), list(occupations), ecp)
 
 
 def _basis_text(contents: _Contents, elements: list[str]) -> str:
@@ -142,10 +190,14 @@ def _mean_field(name: str, contents: _Contents, settings: Settings) -> MeanField
     settings = settings.replace(basis=name, stability=False, broken_symmetry=len(occupied) > 1)
     ours = build_mole(prepare(molecule, settings, {name: (text := _basis_text(contents, elements))}).system)
     overlap, orbitals = ours.intor("int1e_ovlp"), np.zeros((len(occupied), ours.nao, counts[0]))
-    to_ours = np.linalg.lstsq(overlap, gto.intor_cross("int1e_ovlp", ours, mol), rcond=1e-14)[0]
-    for out, own in zip(orbitals, (to_ours @ c for c in occupied), strict=True):
-        if not np.abs(own.T @ overlap @ own - np.eye(own.shape[1])).max(initial=0) < LARGEST_MISFIT:
-            raise InputError("Its orbitals are not orthonormal in its basis. Write the file with PySCF.")
+    mixed = gto.intor_cross("int1e_ovlp", ours.copy().set(cart=mol.cart), mol)
+    to_ours = np.linalg.lstsq(overlap, ours.cart2sph_coeff().T @ mixed if mol.cart else mixed, rcond=1e-14)[0]
+    for out, given in zip(orbitals, occupied, strict=True):
+        own, products = to_ours @ given, given.T @ mol.intor("int1e_ovlp") @ given
+        if not np.abs(products - np.eye(len(products))).max(initial=0) < LARGEST_MISFIT:
+            raise InputError("Its orbitals are not orthonormal in its basis. Write the file again, with more digits.")
+        if np.abs(products - own.T @ overlap @ own).max(initial=0) > LARGEST_LOSS:
+            raise InputError("Its orbitals need Cartesian functions (6d, 10f). Converge them with spherical ones.")
         out[:, : own.shape[1]] = own
     return MeanField(molecule, settings.replace(orbitals=digest(orbitals)), text, orbitals)
 

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import bz2
-import codecs
 import gzip
+import json
 import lzma
 import re
 import unicodedata
@@ -12,16 +12,13 @@ import zlib
 from pathlib import Path
 from typing import Any
 
+from bs4 import UnicodeDammit
+
 from ..errors import InputError
 
 MAX_FILE_BYTES = 32 * 2**20
 COMPRESSED: dict[str, Any] = {".gz": gzip.open, ".bz2": bz2.open, ".xz": lzma.open}
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
+_LEGACY = ("cp1252", "latin-1")  # symbols and numbers are ASCII in every code page, and latin-1 takes any byte
 _TYPOGRAPHY = {**dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u2060\x1a")), **dict.fromkeys(map(ord, "−–‐‑"), "-")}
 
 
@@ -40,14 +37,7 @@ def read_bytes(path: Path, limit: int = MAX_FILE_BYTES) -> bytes:
 
 def decode(data: bytes) -> str:
     """Text with Unix line ends, plain spaces and plain minus signs."""
-    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8")
-    head = data[:400]
-    if encoding == "utf-8" and head.count(0) > len(head) / 4:
-        encoding = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
-    try:
-        text = data.decode(encoding)
-    except UnicodeDecodeError:
-        text = data.decode("cp1252", errors="replace")  # symbols and numbers are ASCII in every code page
+    text = UnicodeDammit(data, [json.detect_encoding(data), *_LEGACY]).unicode_markup or ""
     text = re.sub(r"\r*\n|\r", "\n", text) if "\r" in text else text
     text = re.sub(r"\x1b\[[\d;]*m", "", text) if "\x1b" in text else text  # the colours of a terminal
     if text.isascii() and "\x1a" not in text:

@@ -11,6 +11,7 @@ import numpy as np
 from ase.data import atomic_numbers
 
 from ...engine.errors import InputError
+from ...engine.runtime.arrays import Array
 from ...engine.system import BOHR
 from ..molecule import Molecule
 from .labels import coordinates, element, labelled_molecule, number
@@ -84,8 +85,8 @@ def read_output(source: Source) -> Contents:
     return Contents([partial(_step, data, step, ghosts) for step in range(len(data.atomcoords))])
 
 
-def _molden(text: str) -> Molecule:
-    """PySCF's reader would need the basis, and leaves out the charge."""
+def molden_atoms(text: str) -> tuple[Molecule, Array]:
+    """And their charges, less the electrons of an ECP. The libraries need a basis, and pass over ECPs or ghosts."""
     parts = re.split(r"(?m)^[ \t]*\[([\w -]+)\](.*)$", text)
     sections = {name.lower(): (rest, body) for name, rest, body in zip(*(parts[k::3] for k in (1, 2, 3)), strict=True)}
     if "atoms" not in sections or "cell" in sections:
@@ -114,8 +115,8 @@ def _molden(text: str) -> Molecule:
             state(molecule, round(charge), abs(round(unpaired)) if is_whole else None)
         if molecule.spin is None:
             molecule.notes.append("The occupations do not tell the charge or the spin. Give --charge and --spin.")
-    return molecule.check()
+    return molecule.check(), nuclei
 
 
 def read_molden(source: Source) -> Contents:
-    return Contents([partial(_molden, source.text)])
+    return Contents([lambda: molden_atoms(source.text)[0]])
