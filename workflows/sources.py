@@ -5,20 +5,21 @@ from __future__ import annotations
 import io
 import json
 from collections.abc import Iterator, Sequence
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from itertools import islice
 from pathlib import Path
 from typing import Any
 
 from aiida import orm
 
+from aiida_lowgw import __version__
 from aiida_lowgw.calculations.nodes import CONTENT, newest_with, stored_once, structure_node
 from aiida_lowgw.calculations.processes import calcfunction
 from aiida_lowgw.engine.errors import InputError
 from aiida_lowgw.engine.settings import Settings
-from aiida_lowgw.systems.lists import MOST_MOLECULES, Record, is_path, read_list
+from aiida_lowgw.systems.lists import MOST_MOLECULES, OPTIONS, Record, name_of, read_list, read_one
 from aiida_lowgw.systems.molecule import Molecule
-from aiida_lowgw.systems.reading import TooManyError, read_structure
+from aiida_lowgw.systems.reading import TooManyError
 from aiida_lowgw.systems.smiles import Smiles
 
 Structure = orm.StructureData | Molecule | Smiles | str | Path
@@ -27,14 +28,14 @@ GROUP = "group:"  # starts an argument that names an AiiDA group, where its labe
 
 @calcfunction
 def structure_from_smiles(smiles: orm.Dict) -> orm.StructureData:
-    """The lowest conformer in a force field."""
+    """A minimum in GFN2-xTB of the state that was asked for, or of the lowest."""
     parsed = Smiles(**smiles.get_dict())
     return structure_node(parsed.molecule(), parsed.text)
 
 
 def embedded(smiles: Smiles) -> orm.StructureData:
     """The geometry of a SMILES, which a profile makes only once."""
-    key = json.dumps(asdict(smiles))
+    key = json.dumps([__version__, asdict(smiles)])  # another release may make another geometry
     if found := newest_with(orm.StructureData, CONTENT, key):
         return found[-1]
     node = structure_from_smiles(orm.Dict(asdict(smiles)))
@@ -42,12 +43,15 @@ def embedded(smiles: Smiles) -> orm.StructureData:
     return node
 
 
-def as_structure(structure: Structure) -> orm.StructureData:
-    if isinstance(structure, Path) or (isinstance(structure, str) and is_path(structure)):
-        return stored_once(structure_node(read_structure(structure), Path(structure).stem))
-    if isinstance(structure, str | Smiles):
-        return embedded(Smiles.parse(structure) if isinstance(structure, str) else structure)
-    return stored_once(structure_node(structure)) if isinstance(structure, Molecule) else structure
+def as_structure(structure: Structure, settings: Settings | None = None) -> orm.StructureData:
+    """A SMILES or a drawing gets the geometry of the charge and the spin in the `settings`."""
+    label, settings = "", settings or Settings()
+    if isinstance(structure, str | Path):
+        text = str(structure.absolute()) if isinstance(structure, Path) else structure
+        label, structure = name_of(text), read_one(text, settings.charge, settings.spin)
+    if isinstance(structure, Smiles):
+        return embedded(structure.with_state(settings.charge, settings.spin, OPTIONS))
+    return stored_once(structure_node(structure, label)) if isinstance(structure, Molecule) else structure
 
 
 def record_node(name: str, fields: Sequence[Sequence[str]] = ()) -> orm.Dict:
@@ -73,7 +77,9 @@ def _records(one: Any) -> Iterator[Record]:
         if one.startswith(GROUP) and not groups:
             raise InputError(f"There is no group {one.removeprefix(GROUP)!r}. verdi group list shows the labels.")
         one = groups[0] if groups else one
-    if isinstance(one, orm.Group):
+    if isinstance(one, Record):
+        yield one
+    elif isinstance(one, orm.Group):
         yield from _group_members(one)
     elif isinstance(one, orm.StructureData):
         yield Record(one.label or one.get_formula(), one)
@@ -81,14 +87,23 @@ def _records(one: Any) -> Iterator[Record]:
         yield from read_list(str(one))
 
 
-def collect(inputs: Sequence[Any]) -> list[Record]:
-    """From files, folders, SMILES, structure nodes, and groups or their labels."""
+def _in_state(record: Record, settings: Settings) -> Record:
+    if not isinstance(record.content, Smiles):
+        return record
+    try:
+        return replace(record, content=record.content.with_state(settings.charge, settings.spin, OPTIONS))
+    except InputError as error:
+        return replace(record, content=InputError(f"{record.place or record.name}: {error}"))
+
+
+def collect(inputs: Sequence[Any], settings: Settings | None = None) -> list[Record]:
+    """From files, folders, SMILES, structure nodes, and groups or their labels. `settings` are as in `as_structure`."""
     records = list(islice((record for one in inputs for record in _records(one)), MOST_MOLECULES + 1))
     if len(records) > MOST_MOLECULES:
         raise TooManyError(MOST_MOLECULES)
     if not records:
         raise InputError("The list has no molecule. Give structure files, folders, SMILES or AiiDA groups.")
-    return records
+    return [_in_state(record, settings) for record in records] if settings else records
 
 
 @calcfunction

@@ -28,9 +28,11 @@ def batch(request: Request, inputs: tuple[str, ...], group: str | None, relax: b
     code = code_for(request)
     from ..workflows.batch import BatchWorkChain
     from ..workflows.placement import is_this_machine
+    from ..workflows.sources import collect
 
+    records = collect(inputs, request.settings())
     builder = BatchWorkChain.get_builder_from_protocol(
-        code, inputs, request.protocol, request.overrides, request.resources, relax=relax, group=group
+        code, records, request.protocol, request.overrides, request.resources, relax=relax, group=group
     )
     for row in builder["parameters"]["rows"]:
         if row.get("failure"):

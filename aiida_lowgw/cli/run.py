@@ -17,28 +17,31 @@ from .output import print_document, say
 if TYPE_CHECKING:
     from ..systems.molecule import Molecule
     from ..systems.preparation import Prepared
-
-
-def read_argument(structure: str) -> Molecule:
-    """The molecule of a file or a SMILES."""
-    from ..systems.lists import is_path
-    from ..systems.reading import read_structure
     from ..systems.smiles import Smiles
 
-    if is_path(structure):
-        return read_structure(structure)
-    try:
-        return Smiles.parse(structure).molecule()
-    except InputError as error:
-        raise InputError(f"No such file: {structure[:60]}. As a SMILES: {error}") from None
+
+def read_argument(structure: str, charge: int | None = None, spin: int | None = None) -> Molecule | Smiles:
+    """Of a file or a SMILES."""
+    from ..systems.lists import is_path, read_one
+    from ..systems.smiles import Smiles
+
+    if not is_path(structure):
+        try:
+            Smiles.parse(structure)
+        except InputError as error:
+            raise InputError(f"No such file: {structure[:60]}. As a SMILES: {error}") from None
+    return read_one(structure, charge, spin)
 
 
 def prepare_file(request: Request, structure: str) -> tuple[Molecule, Prepared]:
     """Refuse bad input before AiiDA is even loaded."""
     from ..engine.basis.files import read_files
     from ..systems.preparation import prepare
+    from ..systems.smiles import Smiles
 
-    molecule, settings = read_argument(structure), request.settings()
+    settings = request.settings()
+    read = read_argument(structure, settings.charge, settings.spin)
+    molecule = read.molecule() if isinstance(read, Smiles) else read
     return molecule, prepare(molecule, settings, read_files(settings))
 
 
@@ -71,6 +74,7 @@ def run(request: Request, structure: str, relax: bool, mean_field: bool, direct:
     from ..engine.direct import run_stages
     from ..engine.plan import refuse_if_too_large
     from ..systems.lists import name_of
+    from ..systems.smiles import Smiles
 
     if direct and (request.submit or request.code):
         raise InputError("--direct runs here and now, without AiiDA. Leave it out to use --submit or --code.")
@@ -95,11 +99,20 @@ def run(request: Request, structure: str, relax: bool, mean_field: bool, direct:
 
     from ..workflows.gw import GwWorkChain, reusable_stages
     from ..workflows.placement import local_work_folder
+    from ..workflows.sources import record_node
 
     refuse_if_too_large(job, local_work_folder(code.computer))
+    source = structure if mean_field else read_argument(structure, job.settings.charge, job.settings.spin)
     builder: Any = GwWorkChain.get_builder_from_protocol(
-        code, structure, request.protocol, request.overrides, request.resources, relax=relax, mean_field=mean_field
+        code,
+        source if isinstance(source, Smiles) else structure,
+        request.protocol,
+        request.overrides,
+        request.resources,
+        relax=relax,
+        mean_field=mean_field,
     )
+    builder.record = record_node(name_of(structure))
     builder.reuse, builder.metadata.label = orm.Str("never" if fresh else "same_resources"), name_of(structure)[:255]
     builder.reused = reusable_stages(builder)
     return launch(builder, request, ("GwWorkChain",))

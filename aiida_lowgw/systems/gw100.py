@@ -25,6 +25,7 @@ from .lists import structure_files
 from .molecule import Molecule
 from .reading import read_records
 from .references import read_references
+from .smiles import Drawing
 
 COMMIT = "7cd13cae86e672161cdc4fe789fb95e75709419e"
 URL = f"https://raw.githubusercontent.com/setten/GW100/{COMMIT}"
@@ -160,6 +161,10 @@ def load(folder: Path | None, only: Sequence[str] = (), reference: Path | None =
             records = [error]
         for position, record in enumerate(records, 1):
             label = name if len(records) == 1 else f"{name}-{position}"
+            try:
+                record = record.molecule() if isinstance(record, Drawing) else record
+            except InputError as error:
+                record = error
             if isinstance(record, InputError):
                 collection.unreadable[label] = str(record)
                 continue

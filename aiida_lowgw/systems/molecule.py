@@ -19,7 +19,10 @@ MAX_ATOMS = 50_000
 MAX_COORDINATE = 1e5  # Å
 BONDED = 1.3  # times the sum of the covalent radii
 TOO_CLOSE = 0.35
-FORCE_FIELD_NOTE = "The geometry is a force field's"  # how a note starts that a relaxation removes
+MULTIPLETS = ("singlet", "doublet", "triplet", "quartet", "quintet", "sextet", "septet", "octet", "nonet")  # by spin
+MADE_GEOMETRY_NOTE = "The geometry was made from its bonds:"
+# How the notes start that a relaxation removes. Structures that 0.2.0 stored have the second.
+FORCE_FIELD_NOTE = (MADE_GEOMETRY_NOTE, "The geometry is a force field's")
 
 
 @dataclass

@@ -10,6 +10,7 @@ from ase.data import atomic_numbers
 
 from ..engine.basis.catalogue import is_name
 from ..engine.basis.core_shells import check_methods
+from ..engine.basis.diffuse import anion_warnings
 from ..engine.basis.files import Files
 from ..engine.basis.sets import orbital_basis, ri_basis
 from ..engine.errors import InputError
@@ -52,7 +53,7 @@ def with_stated_state(molecule: Molecule, settings: Settings) -> Settings:
         if stated is not None and given is not None and stated != given:
             what = f"charge {stated}" if key == "charge" else f"multiplicity {stated + 1}, which is spin {stated}"
             raise InputError(
-                f"The file gives {what}, in conflict with --{key} {given}. Leave out the option, or change the file."
+                f"The structure has {what}, in conflict with --{key} {given}. Leave out the option, or change it there."
             )
         if stated is not None:
             settings = settings.replace(**{key: stated})
@@ -75,7 +76,8 @@ def prepare(molecule: Molecule, settings: Settings, files: Files) -> Prepared:
 
     settings, kinds = with_stated_state(molecule, settings), molecule.kinds
     orbital = orbital_basis(settings, list(dict.fromkeys(kinds)), files)
-    ri = ri_basis(settings, orbital.basis, {kind: element_of(kind) for kind in orbital.basis}, files)
+    elements = {kind: element_of(kind) for kind in orbital.basis}
+    ri = ri_basis(settings, orbital.basis, elements, files)
     functional(settings.xc)
     charge, warnings = settings.charge or 0, [*molecule.notes, *orbital.warnings, *ri.warnings]
     cores = {kind: ecp.electrons for kind, ecp in orbital.ecp.items()}
@@ -114,6 +116,7 @@ def prepare(molecule: Molecule, settings: Settings, files: Files) -> Prepared:
             "Choose a larger --basis."
         )
     check_methods(system, settings)
+    warnings += anion_warnings(system, elements)
     used = {
         "basis": orbital.names,
         "ri_basis": ri.names,

@@ -7,6 +7,7 @@ import re
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -17,8 +18,9 @@ from .formats import program_inputs, program_outputs, through_ase, xyz
 from .formats.source import Contents, Source
 from .formats.through_ase import from_atoms
 from .molecule import Molecule
+from .smiles import Drawing
 
-__all__ = ["from_atoms", "read_atoms", "read_records", "read_structure"]
+__all__ = ["from_atoms", "read_atoms", "read_record", "read_records", "read_structure"]
 
 XYZ_SUFFIXES = (".xyz", ".extxyz", ".exyz", ".txt", ".csv", ".tsv")
 _FORMATS = {  # the suffixes of each, and what betrays it under any other name
@@ -112,29 +114,40 @@ def _contents(path: Path) -> tuple[str, Contents]:
     return form, contents
 
 
-def _usual(path: Path, form: str, contents: Contents) -> Molecule:
+def _usual(path: Path, form: str, contents: Contents) -> Molecule | Drawing:
     count, is_frame = len(contents.structures), contents.kind == "frame"
     with _naming(str(path), form):
-        molecule = contents.structures[-1 if is_frame else 0]()
-    if count > 1:
-        taken = f"the last one (frame {count})" if is_frame else f"the first one ({molecule.formula})"
-        molecule.notes.append(f"The file has {count} {contents.kind}s; {taken} was taken.")
-    return molecule
+        one = contents.structures[-1 if is_frame else 0]()
+    if count == 1:
+        return one
+    what = one.smiles.text if isinstance(one, Drawing) else one.formula
+    taken = f"the last one (frame {count})" if is_frame else f"the first one ({what})"
+    note = f"The file has {count} {contents.kind}s; {taken} was taken."
+    if isinstance(one, Drawing):
+        return replace(one, smiles=one.smiles.noting(note))
+    return replace(one, notes=[*one.notes, note])
 
 
-def read_structure(path: str | Path) -> Molecule:
+def read_record(path: str | Path) -> Molecule | Drawing:
     """The last frame or the first record of a file, checked. Its `notes` tell what was assumed."""
     return _usual(Path(path), *_contents(Path(path)))
 
 
-def read_records(path: str | Path, every_frame: bool = False, limit: float = math.inf) -> list[Molecule | InputError]:
+def read_structure(path: str | Path) -> Molecule:
+    """As `read_record`, with a geometry for a drawing."""
+    return one.molecule() if isinstance(one := read_record(path), Drawing) else one
+
+
+def read_records(
+    path: str | Path, every_frame: bool = False, limit: float = math.inf
+) -> list[Molecule | Drawing | InputError]:
     """Every record of a file, or why it cannot be read; of a trajectory, the last frame or `every_frame`."""
     form, contents = _contents(Path(path))
     if (contents.kind == "frame" and not every_frame) or len(contents.structures) == 1:
         return [_usual(Path(path), form, contents)]
     if len(contents.structures) > limit:
         raise TooManyError(limit)
-    records: list[Molecule | InputError] = []
+    records: list[Molecule | Drawing | InputError] = []
     for position, structure in enumerate(contents.structures):
         line = f" (line {contents.lines[position]})" if position < len(contents.lines) else ""
         try:

@@ -50,7 +50,7 @@ def test_the_table(home):
         (["run", INPUTS / "water_wrong_count.xyz"], "Line 1"),
         (["run", WATER, "--basis", "def2-tzvpq"], "Did you mean"),
         (["run", WATER, "--xc", "gga_x_lb"], "no exchange-correlation energy"),
-        (["run", INPUTS / "formaldehyde_implicit_hydrogens.mol"], "implicit"),
+        (["run", INPUTS / "formaldehyde_implicit_hydrogens.mol", "--spin", "1"], "16 electrons"),
         (["run", WATER, "--spin", "1"], "10 electrons"),
         (["run", WATER, "--levels", "3"], "two counts"),
         (["run", WATER, "--memory", "lots"], "4G"),

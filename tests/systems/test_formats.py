@@ -153,7 +153,14 @@ def test_other_titles_are_left_alone(tmp_path, title):
         ("w.inp", f"* xyz 0 1\n{WATER}", "closing"),
         ("w.inp", f"* xyz 0 1\n{WATER}Q 0.5 3 0 0\n*", "three coordinates"),
         ("w.log", LOG.replace(" H       ", " H-Bq    "), "ghost atoms"),
-        ("f.mol", (INPUTS / "formaldehyde_implicit_hydrogens.mol").read_text(), "2 hydrogen.s. implicit"),
+        (
+            "f.mol",
+            (INPUTS / "formaldehyde_implicit_hydrogens.mol")
+            .read_text()
+            .replace("2D", "3D")
+            .replace("0.0000 O", "0.1000 O"),
+            "2 hydrogen.s. implicit",
+        ),
         ("w.mol", SDF[0].replace(" O  ", " R# "), "no element"),
         ("w.sdf", SDF[1] + "> <charge>\n1\n\n", "both as -1 and as 1"),
         ("a.pdb", pdb(("C1", 0, 0, 0), ("C2", 1.78, 0, 0), ("H", -1.09, 0, 0)), "'C2' of atom 2 suggests C"),

@@ -9,7 +9,7 @@ from pyscf import dft, gto
 from pyscf.tools import molden
 from rdkit import Chem
 from rdkit.Chem import rdDistGeom
-from support import CASES
+from support import CASES, INPUTS
 
 from aiida_lowgw.engine.errors import InputError
 from aiida_lowgw.engine.job import ORBITALS
@@ -18,7 +18,8 @@ from aiida_lowgw.engine.system import HARTREE
 from aiida_lowgw.systems.lists import MOST_MOLECULES, read_list
 from aiida_lowgw.systems.mean_fields import read_mean_field
 from aiida_lowgw.systems.preparation import prepare
-from aiida_lowgw.systems.smiles import Smiles
+from aiida_lowgw.systems.reading import read_structure
+from aiida_lowgw.workflows.orbitals import molden_header
 
 
 def listed(folder, name, content):
@@ -56,7 +57,7 @@ def test_a_smiles_file(tmp_path):
     assert [record.name for record in records[:3]] == ["ethyl alcohol", "CCO", "salt"]
     assert records[0].content == records[1].content
     assert "line 5" in str(records[2].content)
-    assert isinstance(records[3].content, InputError)
+    assert records[3].content.text == "[CH3]"
 
 
 def test_every_record_keeps_its_fields_and_every_frame_counts(tmp_path):
@@ -77,32 +78,6 @@ def test_every_record_keeps_its_fields_and_every_frame_counts(tmp_path):
 def test_a_list_past_the_limit_is_refused(tmp_path):
     with pytest.raises(InputError, match="limit of 10,000"):
         listed(tmp_path, "all.smi", "C\n" * (MOST_MOLECULES + 1))
-
-
-@pytest.mark.parametrize(
-    ("text", "formula", "charge", "spin"),
-    [
-        ("OCC", "C2H6O", 0, 0),
-        ("[CH3]", "CH3", 0, 1),
-        ("[CH2]", "CH2", 0, 2),
-        ("[NH4+]", "H4N", 1, 0),
-        ("[He]", "He", 0, 0),
-        ("O=O", "O2", 0, 2),
-        ("S=O", "OS", 0, 2),
-        ("[O][O-]", "O2", -1, 1),
-        ("OO", "H2O2", 0, 0),
-    ],
-)
-def test_the_molecule_of_a_smiles(text, formula, charge, spin):
-    molecule = Smiles.parse(text).molecule()
-    prepared = prepare(molecule, Settings(basis="def2-SVP"), {})
-    assert (prepared.formula, prepared.resolved["charge"], prepared.resolved["spin"]) == (formula, charge, spin)
-    assert "force field" in prepared.warnings[0]
-    assert np.array_equal(molecule.positions, Smiles.parse(text).molecule().positions)
-
-
-def test_a_row_can_ask_for_singlet_oxygen():
-    assert Smiles.parse("O=O").with_state(None, 0).molecule().spin == 0
 
 
 def given_stage(engine, path, xc):
@@ -145,3 +120,32 @@ def test_a_checkpoint_is_never_evaluated(tmp_path, key):
     else:
         assert read_mean_field("scf.chk", path.read_bytes(), Settings()).molecule.symbols == ["He"]
     assert not mark.exists()
+
+
+def test_the_dialects_of_molden():
+    """Both hold the same orbitals, whose density is compared with PySCF's own."""
+    mol = gto.M(atom="F 0 0 0; H 0 0 1.73287885622616", unit="bohr", basis="def2-SVP", verbose=0)
+    density = dft.KS(mol, xc="pbe0").run().make_rdm1()
+    for dialect in ("orca", "cartesian"):
+        data = (INPUTS / f"hydrogen_fluoride_{dialect}.molden").read_bytes()
+        (orbitals,) = read_mean_field("hf.molden", data, Settings(xc="pbe0")).orbitals
+        assert abs(2 * orbitals @ orbitals.T) == pytest.approx(abs(density), abs=1e-3)
+
+
+def test_orbitals_that_need_cartesian_functions_are_refused(tmp_path):
+    mol = gto.M(atom="F 0 0 0; H 0 0 0.92", basis="6-31G*", cart=True, verbose=0)
+    molden.from_scf(mol.RHF().run(), str(tmp_path / "6d.molden"))
+    with pytest.raises(InputError, match="need Cartesian functions"):
+        read_mean_field("6d.molden", (tmp_path / "6d.molden").read_bytes(), Settings(xc="hf"))
+
+
+def test_our_molden_file_with_an_ecp_reads_back(engine, tmp_path):
+    mol = gto.M(atom="I 0 0 0; H 0 0 1.6", basis="def2-SVP", ecp={"I": "def2-SVP"}, verbose=0)
+    mf, path = mol.RHF().run(), tmp_path / "hi.molden"
+    with path.open("w") as file:
+        file.write(header := molden_header(mol))
+        molden.orbital_coeff(mol, file, mf.mo_coeff, ene=mf.mo_energy, occ=mf.mo_occ)
+    assert ("I   1   53 " in header, "[core]\n1 : 28" in header) == (True, True)
+    molecule = read_structure(path)
+    assert (molecule.formula, molecule.charge, molecule.spin) == ("HI", 0, 0)
+    assert given_stage(engine, path, "hf")["total_energy"] == pytest.approx(mf.e_tot * HARTREE, abs=1e-4)

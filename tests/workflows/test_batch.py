@@ -114,7 +114,7 @@ def test_a_checkpoint_is_the_mean_field_of_a_stored_run(home, study):
 def test_relaxing_any_structure(home, study):
     write_xyz(home.path / "hi.xyz", "I 0 0 0; H 0 0 1.75")
     runs = home.json("batch", "hi.xyz", "O", "[He]", "--relax", *FAST)["runs"]
-    assert not any("force field" in warning for run in runs for warning in run["warnings"])
+    assert not any("made from its bonds" in warning for run in runs for warning in run["warnings"])
     lengths = home.script(f"""
 nodes = [orm.load_node(uuid).outputs.output_structure for uuid in {[run["uuid"] for run in runs[:2]]}]
 print(json.dumps([node.get_ase().get_distance(0, 1) for node in nodes]))

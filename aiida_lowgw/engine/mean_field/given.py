@@ -37,6 +37,7 @@ def take_orbitals(job: Job, algebra: Algebra, folder: Path) -> Converged:
         raise InputError(
             f"The file's orbitals are not those of --xc {settings.xc}: they miss self-consistency by "
             f"{coupling:.1e} Ha. Name the functional, and the --relativity, with which they were converged."
-            + " A Molden file is taken to have def2's ECPs; for others, give the checkpoint." * bool(system.ecp)
+            + " A Molden file is taken to have def2's ECPs; for others, give the checkpoint."
+            * bool(system.ecp)
         )
     return Converged(mol, potential, state, 0, False, "untested", [], None)

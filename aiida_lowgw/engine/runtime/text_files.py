@@ -37,7 +37,7 @@ def read_bytes(path: Path, limit: int = MAX_FILE_BYTES) -> bytes:
 
 def decode(data: bytes) -> str:
     """Text with Unix line ends, plain spaces and plain minus signs."""
-    text = UnicodeDammit(data, [json.detect_encoding(data), *_LEGACY]).unicode_markup or ""
+    text = str(UnicodeDammit(data, [json.detect_encoding(data), *_LEGACY]).unicode_markup) if data else ""
     text = re.sub(r"\r*\n|\r", "\n", text) if "\r" in text else text
     text = re.sub(r"\x1b\[[\d;]*m", "", text) if "\x1b" in text else text  # the colours of a terminal
     if text.isascii() and "\x1a" not in text:

@@ -14,9 +14,10 @@ from rdkit import Chem, rdBase
 from ...engine.errors import InputError
 from ..molecule import Molecule, check_atom_count
 from ..sense import LONGEST_BOND, SHORTEST_BOND, refuse_bare_skeleton, single_bond
+from ..smiles import Drawing, Smiles, sanitized
 from .labels import labelled_molecule
 from .source import Contents, Source
-from .statements import read_atomic_values, read_fields, read_title, state
+from .statements import read_atomic_values, read_columns, read_title, state
 
 TAKES_HYDROGENS = {"B", "C", "N", "O", "F", "Si", "P", "S", "Cl", "Ge", "As", "Se", "Br", "Te", "I"}
 POLYMERS = {"SRU", "MON", "MER", "COP", "CRO", "MOD", "GRA", "ANY"}  # kinds of a MOL file's groups
@@ -39,25 +40,32 @@ def _singlet_centres(block: str) -> int:
     return [*values, *re.findall(r"\bRAD=(\d)", block)].count("1")
 
 
-def _refuse_drawing(molecule: Molecule, parsed: Any) -> None:
-    if implicit := sum(a.GetTotalNumHs() for a in parsed.GetAtoms() if a.GetSymbol() in TAKES_HYDROGENS):
-        raise InputError(
-            f"The record leaves {implicit} hydrogen(s) implicit beside {molecule.formula}, with no position. Export it "
-            "in 3D with all hydrogens; for a radical or an ion, mark the atom so, or save it as xyz."
-        )
-    if parsed.GetConformer().Is3D():
-        return
-    for i, j in ((bond.GetBeginAtomIdx(), bond.GetEndAtomIdx()) for bond in parsed.GetBonds()):
-        length = np.linalg.norm(molecule.positions[i] - molecule.positions[j])
-        if not SHORTEST_BOND < length / single_bond(molecule.symbols[i], molecule.symbols[j]) < LONGEST_BOND:
-            raise InputError(
-                f"The record is a 2D drawing, not a geometry: atoms {molecule.name(i)} and {molecule.name(j)} are "
-                f"bonded at {length:.2f} Å. Export it in 3D."
-            )
-    molecule.notes.append("The file holds a 2D drawing, which may not be the molecule's geometry. Export it in 3D.")
+def _implicit_hydrogens(parsed: Any) -> int:
+    return sum(atom.GetTotalNumHs() for atom in parsed.GetAtoms() if atom.GetSymbol() in TAKES_HYDROGENS)
 
 
-def _mol_record(record: str) -> Molecule:
+def _is_drawing(molecule: Molecule, parsed: Any, block: str) -> bool:
+    """A flat record is one if it says so, leaves out hydrogens, or has bonds of impossible lengths."""
+    if parsed.GetConformer().Is3D() and molecule.positions[:, 2].any():
+        return False
+    ends = ((bond.GetBeginAtomIdx(), bond.GetEndAtomIdx()) for bond in parsed.GetBonds())
+    symbols, positions = molecule.symbols, molecule.positions
+    ratios = [np.linalg.norm(positions[i] - positions[j]) / single_bond(symbols[i], symbols[j]) for i, j in ends]
+    says_so = bool(re.search(r"2D\b", block.split("\n")[1])) and bool(ratios)
+    is_odd = not parsed.GetConformer().Is3D() and not all(SHORTEST_BOND < ratio < LONGEST_BOND for ratio in ratios)
+    return says_so or is_odd or bool(_implicit_hydrogens(parsed))
+
+
+def _drawing(molecule: Molecule, parsed: Any) -> Drawing:
+    for atom in parsed.GetAtoms():
+        atom.SetNoImplicit(atom.GetNoImplicit() or atom.GetSymbol() not in TAKES_HYDROGENS | {"Sb", "Sn"})
+    smiles = Smiles.of(sanitized(parsed, "The drawing")).with_state(molecule.charge, molecule.spin, "its record")
+    added = len(smiles.symbols) - len(molecule.symbols)
+    note = f"The record is a 2D drawing, so only its bonds were used{f', and {added} hydrogen(s) added' * bool(added)}."
+    return Drawing(smiles.noting(note, *molecule.notes), molecule.title, molecule.fields)
+
+
+def _mol_record(record: str) -> Molecule | Drawing:
     if counts := _COUNTS.search(record):  # editors add or trim blank lines, but the header must have three
         header = record[: counts.start()].split("\n")[:-1]
         record = "\n".join(["", "", "", *header][-3:] + [record[counts.start() :]])
@@ -70,12 +78,22 @@ def _mol_record(record: str) -> Molecule:
         parsed.UpdatePropertyCache(strict=False)
     if any(group.GetProp("TYPE") in POLYMERS for group in Chem.GetMolSubstanceGroups(parsed)):
         raise InputError("The record is the repeat unit of a polymer. Build an oligomer of the length that you want.")
-    if radicals := sum(atom.GetNumRadicalElectrons() for atom in parsed.GetAtoms()):
-        state(molecule, spin=radicals - 2 * _singlet_centres(block))
-    read_fields(molecule, dict(re.findall(r"(?m)^>[^<\n]*<([^>\n]*)>.*\n(.*)", fields)))
+    is_drawing = _is_drawing(molecule, parsed, block)
+    centres = [atom.GetNumRadicalElectrons() for atom in parsed.GetAtoms()]
+    if max(centres) > is_drawing:  # of a drawing's radicals, only those marked as singlet or triplet state a spin
+        state(molecule, spin=sum(centres) - 2 * _singlet_centres(block))
+    read_columns(molecule, dict(re.findall(r"(?m)^>[^<\n]*<([^>\n]*)>.*\n(.*)", fields)))
     molecule.fields = {name: text.strip() for name, text in _FIELD.findall(fields)}
     read_title(molecule)
-    _refuse_drawing(molecule, parsed)
+    if is_drawing:
+        return _drawing(molecule, parsed)
+    if implicit := _implicit_hydrogens(parsed):
+        raise InputError(
+            f"The record leaves {implicit} hydrogen(s) implicit beside {molecule.formula}, with no position. Export it "
+            "with all hydrogens, or as a 2D drawing; for a radical or an ion, mark the atom so, or save it as xyz."
+        )
+    if not parsed.GetConformer().Is3D():
+        molecule.notes.append("The record is flat, and was taken as a geometry. If it is a drawing, save it as 2D.")
     return molecule.check()
 
 

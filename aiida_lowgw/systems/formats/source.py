@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Literal
 
 from ..molecule import Molecule
+from ..smiles import Drawing
 
 
 @dataclass(frozen=True)
@@ -35,7 +36,7 @@ class Source:
 class Contents:
     """The structures of a file. Each is read only when it is asked for, so a bad one spoils no other."""
 
-    structures: Sequence[Callable[[], Molecule]]
+    structures: Sequence[Callable[[], Molecule | Drawing]]
     kind: Literal["frame", "record"] = "frame"
     """Frames are steps of one molecule, of which the last counts. Records are molecules of their own."""
     lines: Sequence[int] = ()

@@ -9,13 +9,17 @@ import numpy as np
 
 from ...engine.errors import InputError
 from ...engine.runtime.arrays import Array
-from ..molecule import Molecule
+from ..molecule import MULTIPLETS, Molecule
 from .labels import signed_number
 
 WHOLE = 0.05  # how far a sum over atoms may be from a whole number
 CHARGE_KEYS = ("charge", "chrg", "chg", "total_charge", "tot_charge", "net_charge", "formal_charge", "totalcharge")
 MULTIPLICITY_KEYS = ("multiplicity", "mult", "spin_multiplicity", "spinmultiplicity", "spin_mult")
 UNPAIRED_KEYS = ("unpaired", "uhf")
+_STATE_COLUMN = re.compile(
+    r"(?<!dis)(?<!partial_)charge|chrg|chg|ladung|spin(?!d|or|_orb)|mult(?:iplici|_|$)|unpaired|radical"
+    r"|magmom|magnetic_moment|magneti[sz]ation|^(?:q|uhf|nopen|2s|2s_1)(?:_e)?$"
+)
 _PAIR = re.compile(r"""(?<![\w-])["']?([A-Za-z_]\w*)["']?\s*[=:]\s*(?:"([^"]*)"|'([^']*)'|([^\s,;}]+))""")
 _NOT_ZERO = r"(?![\s=:(\"']*(?:is\s+)?[-+]?0+(?:\.0*)?(?![\d.]))"
 _CHARGE_HINT = re.compile(
@@ -81,6 +85,34 @@ def read_fields(molecule: Molecule, fields: Mapping[str, str]) -> None:
     multiplicity = _whole_number(fields, MULTIPLICITY_KEYS)
     state(molecule, _whole_number(fields, CHARGE_KEYS), _whole_number(fields, UNPAIRED_KEYS))
     state(molecule, spin=None if multiplicity is None else multiplicity - 1)
+
+
+def _usual_key(name: str) -> str:
+    """Without a unit that changes nothing, as in `Charge (e)` or `Multiplicity (2S+1)`."""
+    return re.sub(r"(?<=charge)_(?:e|a_?u)$|(?<=multiplicity)_2s_1$|_electrons$", "", field_key(name).strip("_"))
+
+
+def looks_like_state(name: str) -> bool:
+    return bool(_STATE_COLUMN.search(_usual_key(name)))
+
+
+def read_columns(molecule: Molecule, columns: Mapping[str, str]) -> None:
+    """Of a table or an SDF record. Each that looks like a charge or a spin is used, or named in a note."""
+    unused = {}
+    for name, text in columns.items():
+        key, word = _usual_key(name), text.strip().lower()
+        if word in MULTIPLETS and re.search("spin|mult", key):
+            state(molecule, spin=MULTIPLETS.index(word))
+        elif key in (*CHARGE_KEYS, *MULTIPLICITY_KEYS, *UNPAIRED_KEYS) and signed_number(word) is not None:
+            read_fields(molecule, {key: word})
+        elif word and (looks_like_state(name) or word in MULTIPLETS):
+            unused[name] = text.strip()
+    for name, text in unused.items():
+        if "charge" not in name.lower() or signed_number(text) != (molecule.charge or 0):
+            molecule.notes.append(
+                f"The column {name[:40]!r} may state a charge or a spin ({text[:20]!r}), and was not used. "
+                "To use it, call it charge or multiplicity, and fill it with whole numbers."
+            )
 
 
 def read_title(molecule: Molecule) -> None:
