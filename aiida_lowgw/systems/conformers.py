@@ -144,6 +144,7 @@ def isomer_note(graph: Any, positions: Array) -> list[str]:
     if (taken := Chem.MolToSmiles(placed)) == Chem.MolToSmiles(Chem.RemoveHs(graph, sanitize=False)):
         return []
     rdCIPLabeler.AssignCIPLabels(placed)
-    labels = [one.GetProp("_CIPCode") for one in (*placed.GetAtoms(), *placed.GetBonds()) if one.HasProp("_CIPCode")]
+    parts: list[Any] = [*placed.GetAtoms(), *placed.GetBonds()]
+    labels = [one.GetProp("_CIPCode") for one in parts if one.HasProp("_CIPCode")]
     named = f"{taken} ({', '.join(labels)})" if labels else taken
     return [f"The stereochemistry was left open, and the isomer {named} was taken. For another, write its SMILES."]

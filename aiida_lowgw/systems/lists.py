@@ -14,7 +14,7 @@ import numpy as np
 from ..engine.errors import InputError
 from ..engine.runtime.text_files import COMPRESSED, read_text
 from .formats.labels import signed_number
-from .formats.statements import CHARGE_KEYS, MULTIPLICITY_KEYS, UNPAIRED_KEYS, field_key, read_columns
+from .formats.statements import CHARGE_KEYS, MULTIPLICITY_KEYS, UNPAIRED_KEYS, column_key, field_key, read_columns
 from .molecule import MULTIPLETS, Molecule
 from .reading import TooManyError, read_record, read_records
 from .smiles import Drawing, Smiles, skeleton
@@ -70,7 +70,7 @@ def read_one(text: str, charge: int | None = None, spin: int | None = None) -> M
 
 def _with_columns(smiles: Smiles, columns: Mapping[str, str]) -> Smiles:
     """With the charge and the spin of a row. Its `spin` counts unpaired electrons, as --spin does."""
-    for key, text in ((field_key(name), text) for name, text in columns.items()):
+    for key, text in ((column_key(name), text) for name, text in columns.items()):
         if key in STATE_COLUMNS and text and signed_number(text) is None and text.lower() not in MULTIPLETS:
             raise InputError(f"Its {key} is {text[:20]!r}, which is no number. Write it as in -1, 0 or 2.")
     stated = Molecule([], np.zeros((0, 3)))
@@ -117,6 +117,8 @@ def _row(header: list[str], cells: list[str], columns: list[int], named: int | N
     name = "" if named is None else cells[named]
     if len(cells) > len(header):
         return _failure(place, "The row has more cells than the header. Put text with separators in quotes.", name)
+    if not any(cells[k] for k in columns):
+        return _failure(place, "The row has no SMILES. Add one, or remove the row.", name)
     if len(columns) > 1 and len({skeleton(cells[k]) for k in columns} - {""}) > 1:
         return _failure(place, "Its columns of SMILES hold different molecules. Rename all but one.", name)
     column = max(columns, key=lambda k: (len(re.findall(r"[@/\\]", cells[k])), bool(cells[k])))

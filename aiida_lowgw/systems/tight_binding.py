@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from ase import Atoms
@@ -43,7 +44,7 @@ class Surface:
     """0 stands for the lowest that the valence electrons allow."""
 
     def _atoms(self, positions: Array) -> Atoms:
-        state = {"multiplicity": self.spin + 1, "spin_polarization": 1.0} if self.spin else {}
+        state: dict[str, Any] = {"multiplicity": self.spin + 1, "spin_polarization": 1.0} if self.spin else {}
         calculator = TBLite(method="GFN2-xTB", charge=self.charge, accuracy=SCC_ACCURACY, verbosity=0, **state)
         return Atoms(self.symbols, positions, calculator=calculator)
 

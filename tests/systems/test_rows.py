@@ -67,6 +67,8 @@ def test_a_column_like_a_charge_or_a_spin_is_used_or_named(tmp_path, column, cel
         ((INPUTS / "open_quote.csv").read_text(), "line 2: a quote is never closed"),
         ('name,smiles,note\nwater,O,"dry\nammonia,N,gas\nmethane,C,5"\n', "line 2: a quote takes in the rows"),
         ("name,smiles\nwater,O\nsmiles,name\n[C-]#[O+],CO\n", "line 3: a second header"),
+        ("smiles,Charge (e)\nO,(1)\n", "line 2: Its charge is '(1)', which is no number"),
+        ("name,smiles\ntotal,\n", "line 2: The row has no SMILES"),
     ],
 )
 def test_rows_that_would_vanish_or_be_misread_are_refused(tmp_path, text, message):

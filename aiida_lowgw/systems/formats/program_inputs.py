@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 from collections.abc import Sequence
 from functools import partial
+from typing import cast
 
 import numpy as np
 from ase.cell import Cell
@@ -106,7 +107,7 @@ def _orca_job(source: Source, job: str) -> Molecule:
     rows = [line.split() for line in text.split("\n") if line.strip()]
     if kind == "xyzfile":
         path = source.path.parent / block[4].strip(' \t*"')
-        molecule = xyz.read(Source(path, path, b"", read_text(path))).structures[-1]()
+        molecule = cast(Molecule, xyz.read(Source(path, path, b"", read_text(path))).structures[-1]())
     elif not block[6]:
         raise InputError("The geometry has no closing '*', so the file may be cut short. Complete it.")
     elif kind in ("xyz", "cart", "cartesian"):

@@ -87,25 +87,21 @@ def read_fields(molecule: Molecule, fields: Mapping[str, str]) -> None:
     state(molecule, spin=None if multiplicity is None else multiplicity - 1)
 
 
-def _usual_key(name: str) -> str:
+def column_key(name: str) -> str:
     """Without a unit that changes nothing, as in `Charge (e)` or `Multiplicity (2S+1)`."""
     return re.sub(r"(?<=charge)_(?:e|a_?u)$|(?<=multiplicity)_2s_1$|_electrons$", "", field_key(name).strip("_"))
-
-
-def looks_like_state(name: str) -> bool:
-    return bool(_STATE_COLUMN.search(_usual_key(name)))
 
 
 def read_columns(molecule: Molecule, columns: Mapping[str, str]) -> None:
     """Of a table or an SDF record. Each that looks like a charge or a spin is used, or named in a note."""
     unused = {}
     for name, text in columns.items():
-        key, word = _usual_key(name), text.strip().lower()
+        key, word = column_key(name), text.strip().lower()
         if word in MULTIPLETS and re.search("spin|mult", key):
             state(molecule, spin=MULTIPLETS.index(word))
         elif key in (*CHARGE_KEYS, *MULTIPLICITY_KEYS, *UNPAIRED_KEYS) and signed_number(word) is not None:
             read_fields(molecule, {key: word})
-        elif word and (looks_like_state(name) or word in MULTIPLETS):
+        elif word and (_STATE_COLUMN.search(key) or word in MULTIPLETS):
             unused[name] = text.strip()
     for name, text in unused.items():
         if "charge" not in name.lower() or signed_number(text) != (molecule.charge or 0):
