@@ -2,19 +2,25 @@
 
 from __future__ import annotations
 
-from ..integrals.cost import stored_integrals
+from dataclasses import dataclass, replace
+
+from ..integrals import cost as integrals
 from ..integrals.sizes import Sizes
 from ..linalg.algebra import Demand
 from ..linalg.cost import INVERSE, TRIANGULAR, Layout, StageCost, Work
-from ..screening.cost import ALIVE, least_demand, word_size
+from ..screening.cost import ALIVE, ScreeningCost, least_demand, word_size
+from ..self_energy.cost import SelfEnergyCost
 from ..separable.factorised import point_count
+from .coulomb_metric import in_coulomb_metric
 from .davidson import SPARE_ROOTS, VECTORS_PER_ROOT
 
 PRODUCTS_PER_ROOT = 12
 SUBSPACE_COPIES = 4  # of each vector: itself, its two products, and what is in passing
 
 
-class BseCost:
+class KernelCost:
+    """Of the static W and of Davidson's method."""
+
     def __init__(self, sizes: Sizes, algorithm: str) -> None:
         self.sizes, self.is_separable = sizes, algorithm == "separable"
         self._occupied, self._empty = sizes.occupied[0], sizes.functions - sizes.occupied[0]
@@ -48,7 +54,7 @@ class BseCost:
             each = on.product(own, count, 2 * terms * occupied) + on.product(count, empty, (1 + terms) * occupied)
             work, kept = work + (once + each * vectors) * word_size(sizes), word_size(sizes) * count**2 / on.ranks
         else:
-            stored = bool(stored_integrals(sizes))
+            stored = bool(integrals.stored_integrals(sizes))
             work += sizes.transform(on, occupied + sizes.functions, sizes.functions, stored)[0]
             work += on.product(occupied * sizes.functions, size, size, 5)
             flops = 2 * size * occupied * empty * (empty + (2 * terms - 1) * occupied) * vectors
@@ -56,3 +62,28 @@ class BseCost:
         spilled = max(0.0, kept + on.demand.per_rank(on.members) - on.room)
         work += on.verified(sizes.points * sizes.triangle) + Work(written=spilled, read=spilled * PRODUCTS_PER_ROOT)
         return on.cost(work, on.demand.per_rank(on.members) + on.demand.kept / on.members + kept, spilled * on.ranks, 0)
+
+
+@dataclass(frozen=True)
+class BseCost:
+    """Of the whole stage: GW in the Coulomb metric, unless the earlier stages have that, and then the kernel."""
+
+    sizes: Sizes
+    algorithm: str
+
+    def cost(self) -> StageCost:
+        if (job := in_coulomb_metric(self.sizes.job)) is self.sizes.job:
+            return KernelCost(self.sizes, self.algorithm).cost()
+        screening = ScreeningCost(sizes := Sizes(job))
+        self_energy = SelfEnergyCost(sizes, screening.algorithm, screening.size)
+        parts = [integrals.cost(sizes), screening.cost(), self_energy.cost()]
+        if job.settings.loop:
+            parts.append(self_energy.evgw_cost(screening) if job.settings.evgw else self_energy.loop_cost())
+        parts.append(KernelCost(sizes, screening.algorithm).cost())
+        return replace(
+            parts[-1],
+            work=sum((part.work for part in parts), Work()),
+            least_memory=max(part.least_memory for part in parts),
+            memory=max(part.memory for part in parts),
+            disk=max(part.disk + sum(earlier.kept for earlier in parts[:k]) for k, part in enumerate(parts)),
+        )

@@ -26,7 +26,8 @@ from ..screening.separable import Separable
 from ..screening.stage import Screening, screened_interaction
 from ..self_energy.g0w0 import label
 from ..system import HARTREE
-from .cost import BseCost
+from .cost import KernelCost
+from .coulomb_metric import coulomb_parents
 from .davidson import SPARE_ROOTS, Roots, UnstableError, lowest_roots
 from .kernels import DenseKernel, Kernel, SeparableKernel, sides
 
@@ -132,12 +133,13 @@ def _describe(
     }
 
 
-def run(job: Job, team: Team, folder: Path) -> StageFile:
+def _excitations(job: Job, team: Team, folder: Path) -> tuple[dict[str, Array], dict[str, Any]]:
+    """The arrays and the report of the stage's file."""
     integrals, settings = Integrals.open(job), job.settings
     screening = Screening.open(job, integrals)
     screening = replace(screening, subspace=None, algorithm=screening.algorithm.replace("sparse", "dense"))
     algebra = Algebra.fitting(
-        team, BseCost(Sizes(job, integrals.tensor.pattern), screening.algorithm).demand(), "The BSE"
+        team, KernelCost(Sizes(job, integrals.tensor.pattern), screening.algorithm).demand(), "The BSE"
     )
     contraction = screening.contraction(job, algebra, integrals, folder)
     channel, kappa = contraction.channels[0], 2.0 * (settings.bse_spin == "singlet")
@@ -164,4 +166,10 @@ def run(job: Job, team: Team, folder: Path) -> StageFile:
         "groups": algebra.groups,
         "warnings": [fewer] * (len(excitations) < settings.bse),
     }
+    return arrays, meta
+
+
+def run(job: Job, team: Team, folder: Path) -> StageFile:
+    with coulomb_parents(job, team, folder) as in_coulomb_metric:
+        arrays, meta = _excitations(in_coulomb_metric, team, folder)
     return WorkFile(team, job.path(folder), job.fingerprint(), {}).complete(arrays, meta)

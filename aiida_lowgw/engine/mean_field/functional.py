@@ -5,8 +5,9 @@ from __future__ import annotations
 import ctypes
 import re
 import warnings
-from dataclasses import dataclass
-from functools import lru_cache
+from collections import defaultdict
+from dataclasses import dataclass, replace
+from functools import cache, lru_cache
 
 import numpy as np
 from pyscf.dft import libxc
@@ -30,11 +31,16 @@ _SPELLINGS = {  # by name without punctuation. In some, what looks like a suffix
     "tpsstpss": "tpss",
     "bhlyp": "bhandhlyp",
     "hartreefock": "hf",
+    "svwn3": "slater,vwn3",
+    "svwn5": "slater,vwn5",
 }
 _WITHOUT_VV10 = re.compile(r"(w?b97m|wb97x)(?:v?d3bj\w*|v?d4\w*|3c)|(w?b97m)d3\w*")  # D3 or D4 takes VV10's place
-# libxc's flags, and its number for the kind of kinetic functionals
-HAS_ENERGY, HAS_POTENTIAL, THREE_DIMENSIONAL, KINETIC = 1, 2, 128, 3
-YUKAWA = 512 | 4096
+_PUNCTUATION = str.maketrans("", "", "-_ ()")
+_LIBXC_NAME = re.compile(r"(?:hyb_)?(?:lda|m?gga)_(x|c|xc)_(\w+)")
+# In a formula: not the sign of an exponent, of exact exchange or of a term with a factor.
+_HYPHEN = re.compile(r"(?<=\w)(?<![\d.]e)-(?=\w)(?![sl]r.hf|rsh|[\w.()]+(?:e-\d+)? *\*)")
+HAS_ENERGY, HAS_POTENTIAL, THREE_DIMENSIONAL, YUKAWA = 1, 2, 128, 512 | 4096  # libxc's flags
+EXCHANGE, CORRELATION, BOTH, KINETIC = range(4)  # libxc's kinds
 
 
 @dataclass(frozen=True)
@@ -42,6 +48,7 @@ class Functional:
     name: str
     """As PySCF's libxc interface takes it."""
     has_vv10: bool
+    warnings: tuple[str, ...] = ()
 
     @property
     def kind(self) -> str:
@@ -57,12 +64,28 @@ class Functional:
         return long_range + difference, -difference, omega
 
 
-def _is_usable(number: int) -> bool:
-    """libxc ends the process when it is asked for what a functional lacks."""
-    library, cache = libxc._itrf, libxc.XCFunctionalCache(int(number))
-    info = ctypes.c_void_p(library.xc_func_get_info(cache.xc_objs[0]))
+def _kind(number: int) -> int | None:
+    """None if it cannot be used. libxc ends the process when it is asked for what a functional lacks."""
+    library, loaded = libxc._itrf, libxc.XCFunctionalCache(int(number))
+    info = ctypes.c_void_p(library.xc_func_get_info(loaded.xc_objs[0]))
     needed, flags = HAS_ENERGY | HAS_POTENTIAL | THREE_DIMENSIONAL, library.xc_func_info_get_flags(info)
-    return flags & (needed | YUKAWA) == needed and library.xc_func_info_get_kind(info) != KINETIC
+    return library.xc_func_info_get_kind(info) if flags & (needed | YUKAWA) == needed else None
+
+
+def _plain(name: str) -> str:
+    return name.translate(_PUNCTUATION)
+
+
+@cache
+def _names() -> dict[str, str]:
+    """PySCF's names, libxc's without their family, and those that an exchange and a correlation share, as for M11."""
+    known = [name.lower() for name in ("hf", *libxc.XC_ALIAS, *libxc.XC_CODES)]
+    parts = defaultdict(list)
+    for match in filter(None, map(_LIBXC_NAME.fullmatch, known)):
+        parts[match[1], match[2]].append(match[0])
+    only = {key: names[0] for key, names in parts.items() if len(names) == 1}
+    pairs = {own: f"{x},{only['c', own]}" for (kind, own), x in only.items() if kind == "x" and ("c", own) in only}
+    return pairs | {name: name for name in (*(own for kind, own in only if kind == "xc"), *known)}
 
 
 def _components(name: str) -> list[int] | None:
@@ -77,31 +100,47 @@ def _components(name: str) -> list[int] | None:
     return numbers if is_known and is_finite and (numbers or np.any(hybrid)) else None
 
 
+def _named(text: str) -> list[str]:
+    """The functionals of this name, but for punctuation; first the one that has that too."""
+    alike = [known for known in _names() if _plain(known) == _plain(text)]
+    return [_names()[known] for known in sorted(alike, key=lambda known: known != text.replace("-", "_"))]
+
+
 def _candidates(text: str) -> list[str]:
     """What a name may mean, most likely first. A dispersion correction moves no orbital, and is dropped."""
-    names = []
-    for name in (text, _DISPERSION.sub("", text)):
-        plain = re.sub(r"[-_ ()]", "", name)
-        names += [_SPELLINGS[plain]] if plain in _SPELLINGS else []
-    if not re.search(r"[*,+]", name):  # PySCF would read an unknown A-B as a difference
-        names += [name.replace("-", "_"), plain]
-    return [*names, name]
+    name = _DISPERSION.sub("", text)
+    spelled = [_SPELLINGS[plain] for plain in map(_plain, (text, name)) if plain in _SPELLINGS]
+    if re.search(r"[*,+]|(?:hf|rsh)\(", name):
+        # PySCF reads the hyphen of a name that it does not know as a minus, and a number after it as libxc's.
+        may_subtract = re.search(r"[*+(]", name) and not any(name[m.end()].isdigit() for m in _HYPHEN.finditer(name))
+        return [*spelled, _HYPHEN.sub("_", name), *[name] * bool(may_subtract)]
+    return [*spelled, *_named(text), *_named(name), *[name] * name.isdigit()]
+
+
+def _missing_parts(xc: str, kinds: set[int | None], exact_exchange: tuple[float, ...]) -> tuple[str, ...]:
+    if not kinds & {CORRELATION, BOTH} and (kinds or exact_exchange != (1, 0, 0)):
+        return (f"The functional {xc!r} is exchange only. Name a correlation after a comma, as in lda,vwn or b88,lyp.",)
+    if not kinds & {EXCHANGE, BOTH} and not any(exact_exchange):
+        return (f"The functional {xc!r} is correlation only. Name an exchange before it, as in lda,vwn or b88,lyp.",)
+    return ()
 
 
 @lru_cache(maxsize=64)
 def functional(xc: str) -> Functional:
     """The functional of a name, checked so that libxc can evaluate it."""
     text = re.sub("[−–‐‑]", "-", xc.strip().lower()).replace("ω", "w").replace("²", "2")
-    replaced = _WITHOUT_VV10.fullmatch(re.sub(r"[-_ ()]", "", text))
+    replaced = _WITHOUT_VV10.fullmatch(_plain(text))
     for name in [f"{replaced[1] or replaced[2]}_v"] if replaced else _candidates(text):
         if (numbers := _components(name)) is not None:
             break
     else:
-        names = [name.lower() for name in ("hf", *libxc.XC_ALIAS, *libxc.XC_CODES)]
-        raise InputError(f"PySCF has no functional {xc!r}.{suggestion(xc, names) or ' Try pbe, pbe0 or hf.'}")
+        raise InputError(
+            f"PySCF has no functional {xc!r}.{suggestion(xc, _names()) or ' Try pbe, pbe0 or hf.'} "
+            "Write a mixture as a formula, such as '0.45*hf+0.55*pbe,pbe'."
+        )
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        if not all(map(_is_usable, numbers)):
+        if (kinds := set(map(_kind, numbers))) & {None, KINETIC}:
             raise InputError(
                 f"{xc!r} cannot be used: it has no exchange-correlation energy of a molecule, or needs exact exchange "
                 "with Yukawa's interaction. Choose another functional."
@@ -110,6 +149,7 @@ def functional(xc: str) -> Functional:
             raise InputError(f"The functional {xc!r} needs the density's Laplacian, which PySCF lacks. Choose another.")
         try:
             libxc.rsh_coeff(name)
-        except (KeyError, ValueError, AssertionError, NotImplementedError):
+        except (KeyError, ValueError, AssertionError, NotImplementedError, AttributeError):
             raise InputError(f"PySCF cannot separate the ranges of the functional {xc!r}. Choose another.") from None
-        return Functional(name, bool(libxc.is_nlc(name)) and not replaced)
+        found = Functional(name, bool(libxc.is_nlc(name)) and not replaced)
+        return replace(found, warnings=_missing_parts(xc, kinds, found.exact_exchange))

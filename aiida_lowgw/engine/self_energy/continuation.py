@@ -5,8 +5,8 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
-from typing import ClassVar
+from functools import cached_property, partial
+from typing import ClassVar, Protocol
 
 import numpy as np
 import scipy
@@ -25,17 +25,17 @@ WEAKEST_POLE = 1e-10  # Ha²; it moves no root by more than 0.3 meV
 DEEP, DEEP_ERROR, DEEP_SHARE = (30.0, 100.0), 0.6, 2e-3  # eV from the gap over which an error of so many eV sets in
 THREADED_FROM = 300  # near orbitals; with fewer, the compiled sums are too short for threads to gain
 PADE_TIKHONOV = 1e-6
+NOISE, RELATIVE_NOISE = 1e-14, 1e-13  # of values on the imaginary axis, which no approximant needs to follow
 
 
-@dataclass(frozen=True)
-class Sigma:
-    """(ω, η) → Σᶜ(ω), broadened by η; and those of its poles that are known."""
-
-    evaluate: Callable[[Array, float], Array]
-    poles: Callable[[], Array]
+class Sigma(Protocol):
+    """The self-energy of one level."""
 
     def __call__(self, omega: Array, eta: float) -> Array:
-        return self.evaluate(omega, eta)
+        """Σᶜ(ω), broadened by η."""
+
+    def poles(self) -> Array:
+        """Those that are known."""
 
 
 class Continuation(ABC):
@@ -105,16 +105,18 @@ class ContourDeformation(Continuation):
             + max(np.interp(depth, DEEP, [0, DEEP_ERROR]), DEEP_SHARE * (depth - DEEP[1])) / HARTREE
         )
 
+    def _beyond_low_poles(self, level: int, variant: int) -> Thiele:
+        """W_nm without its known poles, as an approximant in ω². Variants 1 and 2 leave out two frequencies."""
+        elements, frequencies, count = self.elements, self.grid.frequencies, self.grid.points
+        kept = np.delete(np.arange(count), [[], [0, count - 1], [count // 3, count // 2]][variant])
+        noise = np.maximum(np.abs(elements.w[level][:, 0]) * RELATIVE_NOISE, NOISE)
+        rest = elements.w[level] + elements.residues[level] @ lorentzian(frequencies, elements.poles).T
+        return Thiele.fit(-(frequencies[kept] ** 2), rest[:, kept], len(kept), noise)
+
     def _contour(self, level: int, variant: int, continued: Array | bool = True) -> Contour:
         """Only the near orbitals that are `continued` get their residues."""
         elements, grid = self.elements, self.grid
-        w, residues = elements.w[level], elements.residues[level]
-        kept = np.delete(
-            np.arange(grid.points), [[], [0, grid.points - 1], [grid.points // 3, grid.points // 2]][variant]
-        )
-        noise = np.maximum(np.abs(w[:, 0]) * 1e-13, 1e-14)
-        rest = w + residues @ lorentzian(grid.frequencies, elements.poles).T
-        fit = Thiele.fit(-(grid.frequencies[kept] ** 2), rest[:, kept], len(kept), noise)
+        w, residues, fit = elements.w[level], elements.residues[level], self._beyond_low_poles(level, variant)
         # At x = 0 a residue takes over from a jump of the integral. They must cancel exactly, since
         # evGW0 ends at x = 0 for m = n; that is also why η sets in gradually.
         static = fit(np.zeros(len(w))) - residues @ (2 / elements.poles)
@@ -135,27 +137,58 @@ class ContourDeformation(Continuation):
         return self._sigma(self._contour(level, 0, continued), level, self.elements.energies)
 
     def _sigma(self, contour: Contour, level: int, energies: Array) -> Sigma:
-        elements, edges, sign, near = self.elements, self.edges(energies), self._signs, energies[self.elements.near]
-        every = np.arange(len(near))
-        times, weights = self.grid.laplace_rule
+        elements, near = self.elements, energies[self.elements.near]
+        far = FarSigma(self.edges(energies), elements.far[:, level], *self.grid.laplace_rule)
+        is_coupled = elements.residues[level] > WEAKEST_POLE
+        return ContourSigma(contour, near, self._signs, elements.poles, is_coupled, far, self.grid.low)
 
-        def evaluate(omega: Array, eta: float) -> Array:
-            if len(omega) < SMOOTH_FROM:
-                total = contour(near, every, omega, eta)
-            else:
-                crossed = np.where(sign > 0, near < omega.max(), near > omega.min())
-                total = contour(near, every[crossed], omega, eta)
-                total += _smooth(lambda mesh: contour(near, every[~crossed], mesh), omega, self.grid.low)
-            for side, direction in enumerate((1, -1)):
-                if np.isfinite(edges[side]):
-                    distance = np.maximum(direction * (omega - edges[side]), 0)
-                    total += direction * np.exp(-np.outer(distance, times)) @ (weights * elements.far[side, level])
-            return total
 
-        def poles() -> Array:
-            return (near[:, None] + sign[:, None] * elements.poles)[elements.residues[level] > WEAKEST_POLE]
+@dataclass(frozen=True)
+class FarSigma:
+    """The far orbitals' part of Σᶜ: a Laplace transform of their sum in imaginary time, on each side."""
 
-        return Sigma(evaluate, poles)
+    edges: Array
+    in_time: Array
+    times: Array
+    weights: Array
+
+    def __call__(self, omega: Array) -> Array:
+        total = np.zeros(len(omega))
+        for direction, edge, values in zip((1, -1), self.edges, self.in_time, strict=True):
+            if np.isfinite(edge):
+                distance = np.maximum(direction * (omega - edge), 0)
+                total += direction * np.exp(-np.outer(distance, self.times)) @ (self.weights * values)
+        return total
+
+
+@dataclass(frozen=True)
+class ContourSigma:
+    contour: Contour
+    near: Array
+    """ε_m of the near orbitals."""
+    signs: Array
+    """−1 for those that are occupied."""
+    low_poles: Array
+    """Ω_s of W."""
+    is_coupled: Array
+    """Whether W_nm has the pole s, as [m, s]."""
+    far: FarSigma
+    gap: float
+
+    def _near(self, omega: Array, eta: float) -> Array:
+        """An orbital that no ω crosses has no residue, and its smooth term needs few samples."""
+        contour, near, every = self.contour, self.near, np.arange(len(self.near))
+        if len(omega) < SMOOTH_FROM:
+            return contour(near, every, omega, eta)
+        crossed = np.where(self.signs > 0, near < omega.max(), near > omega.min())
+        smooth = _smooth(partial(contour, near, every[~crossed]), omega, self.gap)
+        return contour(near, every[crossed], omega, eta) + smooth
+
+    def __call__(self, omega: Array, eta: float) -> Array:
+        return self._near(omega, eta) + self.far(omega)
+
+    def poles(self) -> Array:
+        return (self.near[:, None] + self.signs[:, None] * self.low_poles)[self.is_coupled]
 
 
 def _smooth(function: Callable[[Array], Array], omega: Array, clearance: float) -> Array:
@@ -164,6 +197,18 @@ def _smooth(function: Callable[[Array], Array], omega: Array, clearance: float) 
     if 2 * degree > len(omega):
         return function(omega)
     return np.polynomial.Chebyshev.interpolate(function, degree, (omega.min(), omega.max()))(omega)
+
+
+@dataclass(frozen=True)
+class PadeSigma:
+    fit: Thiele
+    midgap: float
+
+    def __call__(self, omega: Array, eta: float) -> Array:
+        return self.fit((omega - self.midgap + 1j * eta)[:, None])[:, 0]
+
+    def poles(self) -> Array:
+        return np.empty(0)
 
 
 class Pade(Continuation):
@@ -189,25 +234,31 @@ class Pade(Continuation):
             grid.sine_transform(PADE_TIKHONOV),
         )
 
+    def _midgap(self, energies: Array) -> float:
+        occupied, gap = self.elements.occupied, self.grid.low
+        lowest_empty = energies[~occupied].min(initial=energies.max() + gap)
+        return float(energies[occupied].max(initial=lowest_empty - gap) + lowest_empty) / 2
+
+    def _in_time(self, level: int, energies: Array, midgap: float) -> tuple[Array, Array]:
+        """Σᶜ(iτ) from the occupied orbitals, and from the empty ones."""
+        elements, inverse, occupied = self.elements, self._transforms[0], self.elements.occupied[self.elements.near]
+
+        def green(orbital_energies: Array) -> Array:
+            return np.exp(-np.outer(np.abs(orbital_energies - midgap), self.grid.times))
+
+        near = -elements.w[level] @ inverse.T * green(energies[elements.near])
+        far = elements.far[:, level] * green(self.edges(energies))
+        return near[occupied].sum(axis=0) + far[0], near[~occupied].sum(axis=0) + far[1]
+
     def sigma(self, level: int, energies: Array, variant: int = 0) -> Sigma:
-        elements, grid, (inverse, cosine, sine) = self.elements, self.grid, self._transforms
-        occupied = elements.occupied
-        lowest_empty = energies[~occupied].min(initial=energies.max() + grid.low)
-        origin = (energies[occupied].max(initial=lowest_empty - grid.low) + lowest_empty) / 2
-        terms = -elements.w[level] @ inverse.T * np.exp(-np.outer(np.abs(energies[elements.near] - origin), grid.times))
-        far = elements.far[:, level] * np.exp(-np.outer(np.abs(self.edges(energies) - origin), grid.times))
-        lesser = terms[occupied[elements.near]].sum(axis=0) + far[0]
-        greater = terms[~occupied[elements.near]].sum(axis=0) + far[1]
+        midgap, (_, cosine, sine) = self._midgap(energies), self._transforms
+        lesser, greater = self._in_time(level, energies, midgap)
         values = (cosine @ (lesser - greater) - 1j * sine @ (lesser + greater)) / 2
-        count = min(PADE_PARAMETERS, grid.points)
+        count = min(PADE_PARAMETERS, self.grid.points)
         # The lowest frequencies: against points spread over the grid, they cut the error tenfold.
         used = (slice(count), slice(count - 2), slice(2, count + 2))[variant]
-        fit = Thiele.fit(1j * grid.frequencies[used], values[None, used], len(values[used]), 1e-14)
-
-        def evaluate(omega: Array, eta: float) -> Array:
-            return fit((omega - origin + 1j * eta)[:, None])[:, 0]
-
-        return Sigma(evaluate, lambda: np.empty(0))
+        fit = Thiele.fit(1j * self.grid.frequencies[used], values[None, used], len(values[used]), NOISE)
+        return PadeSigma(fit, midgap)
 
 
 CONTINUATIONS: dict[str, type[Continuation]] = {"w": ContourDeformation, "pade": Pade}

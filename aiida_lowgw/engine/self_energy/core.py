@@ -5,12 +5,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
 
 from ..basis.core_shells import atomic_number, relativistic_shift
-from ..errors import ConvergenceError
+from ..errors import ConvergenceError, InputError
 from ..integrals.core_orbitals import CoreOrbital, find_core_orbitals
 from ..integrals.orbital_pairs import OrbitalPairs
 from ..job import Job
@@ -33,7 +35,11 @@ from .stage import open_screening, self_energy_elements
 BROADENINGS = np.array([0.05, 0.3, 1.0]) / HARTREE  # η; the larger ones are tried if Newton's method finds no root
 CONTINUED_UP_TO = 15.0 / HARTREE  # orbitals so near to the level guide the search, with their continued W
 NEWTON_STEPS, LONGEST_STEP, LAST_STEP = 8, 1.0 / HARTREE, 5e-3 / HARTREE
-LEAST_WEIGHT = 0.3  # Z; with less, the level shares its weight with satellites
+LEAST_WEIGHT = 0.3  # Z of a root that is reported at all
+MAIN_LINE = 0.5  # Z; with less, most of the level's weight is elsewhere, and the root is a fragment
+NEON = 10
+STARTS = {0.45: "'0.45*hf+0.55*pbe,pbe'", 0.75: "'0.75*hf+0.25*pbe,pbe'", 1.0: "hf"}  # by their exact exchange
+ENOUGH_TO_NEON, ENOUGH_BEYOND = 0.45, 0.75  # exact exchange with which a 1s level has a main line
 LEVELS_AT_ONCE = 16
 
 
@@ -97,25 +103,45 @@ def _newton(
 
 
 def _solve(continuation: ContourDeformation, dielectric: Dielectric, rows: Array, levels: Array) -> Array:
-    """For each level: its energy, Z, and the η that it took."""
+    """For each level: its energy, Z, and the η that it took. The energy is NaN where there is no root."""
     results = np.full((len(levels), 3), np.nan)
     for eta in BROADENINGS:
         if len(k := np.flatnonzero(np.isnan(results[:, 0]))):
             results[k, 0], results[k, 1] = _newton(continuation, dielectric, rows[k], levels[k], eta)
             results[k, 2] = eta
-    if np.isnan(results).any():
-        raise ConvergenceError(
-            f"A 1s level has no root with Z above {LEAST_WEIGHT}, as is usual with little exact exchange. "
-            "Use --protocol core, whose functional has 45 %."
-        )
     return results
+
+
+def _label(orbital: CoreOrbital) -> str:
+    return f"{orbital.element}1s({','.join(str(atom + 1) for atom in orbital.atoms)})"
+
+
+def _remedy(job: Job, orbitals: Sequence[CoreOrbital]) -> str:
+    """A start with more exact exchange than the job's, which moves the satellites away from the main line."""
+    from ..mean_field.functional import functional  # PySCF is slow to import
+
+    present = 0.0
+    with suppress(InputError):  # `run_gw` takes any functional
+        present = functional(job.settings.xc).exact_exchange[0]
+    enough = ENOUGH_BEYOND if max(atomic_number(one.element) for one in orbitals) > NEON else ENOUGH_TO_NEON
+    for share, xc in STARTS.items():
+        if share >= enough and share > round(present, 2):
+            return f"Start from more exact exchange: --xc {xc}."
+    return "Try another --basis, or leave the element out of --core."
+
+
+def _complaints(job: Job, orbitals: Sequence[CoreOrbital], fault: str) -> list[str]:
+    names = ", ".join(dict.fromkeys(map(_label, orbitals)))
+    return [f"{names}: {fault} {_remedy(job, orbitals)}"] if orbitals else []
 
 
 def _level(continuation: ContourDeformation, orbital: CoreOrbital, spin: int, solution: Array) -> Level:
     elements, (energy, z, eta) = continuation.elements, solution.tolist()
-    n, atoms = orbital.index - elements.levels[0], [atom + 1 for atom in orbital.atoms]
+    n, is_fragment = orbital.index - elements.levels[0], z < MAIN_LINE
+    # The whole spectrum's mean is the static energy, so the weight that a fragment lacks lies in that direction.
+    to_main_line = is_fragment * (1 - z) * abs(elements.static[n] - energy)
     return Level(
-        label=f"{orbital.element}1s({','.join(map(str, atoms))})",
+        label=_label(orbital),
         index=orbital.index,
         spin=spin,
         occupied=True,
@@ -125,13 +151,15 @@ def _level(continuation: ContourDeformation, orbital: CoreOrbital, spin: int, so
         g0w0=energy * HARTREE,
         z=z,
         solutions=[Solution(energy=energy * HARTREE, z=z)],
-        error=(eta / 5 + grid_error(continuation, n)) * HARTREE,
+        error=(eta / 5 + grid_error(continuation, n) + to_main_line) * HARTREE,
+        warning="fragment" if is_fragment else None,
         element=orbital.element,
-        atoms=atoms,
+        atoms=[atom + 1 for atom in orbital.atoms],
     )
 
 
-def run(job: Job, team: Team, folder: Path) -> StageFile:
+def _core_levels(job: Job, team: Team, folder: Path) -> tuple[list[tuple[CoreOrbital, Level]], int]:
+    """Each orbital with its level, whose energy may be NaN; and the groups of ranks that found them."""
     screening, contraction = open_screening(job, team, folder)
     found = [find_core_orbitals(job, contraction.algebra, channel) for channel in contraction.channels]
     windows = [np.arange(own[0].index, own[-1].index + 1) for own in found if own]
@@ -145,15 +173,32 @@ def run(job: Job, team: Team, folder: Path) -> StageFile:
                 continuation, dielectric, _pair_rows(contraction, spin, indices), indices - elements.levels[0]
             )
             levels += [
-                _level(continuation, orbital, spin, own) for orbital, own in zip(orbitals, solutions, strict=True)
+                (orbital, _level(continuation, orbital, spin, own))
+                for orbital, own in zip(orbitals, solutions, strict=True)
             ]
+    return levels, contraction.algebra.groups
+
+
+def run(job: Job, team: Team, folder: Path) -> StageFile:
+    solved, groups = _core_levels(job, team, folder)
+    failed = [orbital for orbital, level in solved if np.isnan(level.g0w0)]
+    warnings = _complaints(job, failed, f"no root has Z above {LEAST_WEIGHT}, so there is no binding energy.")
+    # Atoms that share their orbitals are reported by their mean, which needs them all.
+    solved = [(orbital, level) for orbital, level in solved if level.label not in map(_label, failed)]
+    if not (levels := [level for _, level in solved]):
+        raise ConvergenceError(warnings[0])
+    warnings += _complaints(
+        job,
+        [orbital for orbital, level in solved if level.warning],
+        f"only a fragment (Z below {MAIN_LINE}), which can lie 10 eV from the main line.",
+    )
     numbers = {level.element: atomic_number(level.element or "") for level in levels}
     meta = {
         "levels": [level.model_dump() for level in levels],
         "relativistic_shifts": {
             e: relativistic_shift(z) * (job.settings.relativity != "x2c") for e, z in numbers.items()
         },
-        "groups": contraction.algebra.groups,
-        "warnings": [],
+        "groups": groups,
+        "warnings": warnings,
     }
     return WorkFile(team, job.path(folder), job.fingerprint(), {}).complete({}, meta)

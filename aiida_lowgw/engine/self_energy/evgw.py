@@ -32,7 +32,8 @@ from .stage import open_screening, self_energy_elements
 
 MOST_SCREENINGS = 25
 TOLERANCE = 1e-3 / HARTREE  # of the change of the levels at the gap, of which a fifth or less is left
-FAR_TOLERANCE = 0.05 / HARTREE  # of the mean change of all levels: fragmented ones never come to rest
+AT_THE_GAP = 2.0 / HARTREE  # from the Kohn-Sham HOMO or LUMO
+FAR_TOLERANCE = 0.05 / HARTREE  # of the mean change of all levels; far from the gap, a continued W is no more precise
 REMEMBERED = 4  # steps of Anderson's mixing
 
 
@@ -40,10 +41,14 @@ def _by_spin(elements: Sequence[Elements], energies: Array) -> list[Array]:
     return np.split(energies, np.cumsum([len(own.levels) for own in elements])[:-1])
 
 
-def _response(contraction: Contraction, panels: Panels, first: Sequence[Elements], trial: Array) -> Array:
-    """The evGW0 energies of all levels for the W of `trial` energies. `first` are the elements of G0W0."""
-    job, team, starts = contraction.job, contraction.team, _by_spin(first, trial)
-    every = [evgw0.shifted_energies(*pair) for pair in zip(first, starts, strict=True)]
+def _is_at_the_gap(elements: Elements) -> Array:
+    return np.abs(elements.energies[elements.levels, None] - elements.frontier).min(axis=1) <= AT_THE_GAP
+
+
+def _loops(contraction: Contraction, panels: Panels, first: Sequence[Elements], trial: Array) -> list[evgw0.Loop]:
+    """The evGW0 loop of each spin for the W of `trial` energies. `first` are the elements of G0W0."""
+    job, team = contraction.job, contraction.team
+    every = [evgw0.shifted_energies(*pair) for pair in zip(first, _by_spin(first, trial), strict=True)]
     contraction.channels = [replace(c, energies=own) for c, own in zip(contraction.channels, every, strict=True)]
     low, high = transition_range(contraction.channels)
     if low < NO_GAP:
@@ -52,27 +57,26 @@ def _response(contraction: Contraction, panels: Panels, first: Sequence[Elements
     layout = {"w": panels.sizes(job.settings.points)}
     w = MatrixStack(WorkFile(team, contraction.folder / "w.h5", contraction.label, layout).units("w"), panels)
     screen(contraction, w)
-    results = []
+    loops = []
     built = self_energy_elements(contraction, w, [own.levels for own in first], first)
-    for elements, original, start in zip(built, first, starts, strict=True):
+    for elements, original in zip(built, first, strict=True):
         # The quasiparticle equation and all shifts still start from the Kohn-Sham energies.
         edges = elements.edges - (elements.energies - original.energies)[[0, -1]]
         elements = replace(elements, energies=original.energies, edges=edges)
-        continuation = CONTINUATIONS[job.settings.continuation](contraction.grid, elements)
-        results.append(evgw0.converge(job, team, continuation, start, may_jump=False)[0])
-    return np.concatenate(results)
+        loops.append(evgw0.Loop(team, CONTINUATIONS[job.settings.continuation](contraction.grid, elements)))
+    return loops
 
 
-def _mixed(trials: Array, responses: Array, is_sharp: Array) -> Array:
-    """Anderson's mixing of the sharp levels. The broadened ones may jump, and take their last response."""
-    responses, residuals = responses[-REMEMBERED:], (responses - trials)[-REMEMBERED:, is_sharp]
+def _mixed(trials: Array, responses: Array, at_gap: Array) -> Array:
+    """Anderson's mixing of the levels at the gap. The others are too noisy for it, and take their last response."""
+    responses, residuals = responses[-REMEMBERED:], (responses - trials)[-REMEMBERED:, at_gap]
     weights = np.linalg.lstsq(np.diff(residuals, axis=0).T, residuals[-1], rcond=0.05)[0]
-    return responses[-1] - is_sharp * (np.clip(weights, -1, 1) @ np.diff(responses, axis=0))
+    return responses[-1] - at_gap * (np.clip(weights, -1, 1) @ np.diff(responses, axis=0))
 
 
-def _history(first: Sequence[Elements], trials: Array, responses: Array, is_sharp: Array) -> list[list[list[float]]]:
+def _history(first: Sequence[Elements], trials: Array, responses: Array, at_gap: Array) -> list[list[list[float]]]:
     """For each spin and each W: the largest change of a level at the gap, the HOMO and the LUMO, in eV."""
-    changes = np.abs(responses - trials)[:, is_sharp].max(axis=1)
+    changes = np.abs(responses - trials)[:, at_gap].max(axis=1)
     return [
         [
             [
@@ -87,8 +91,9 @@ def _history(first: Sequence[Elements], trials: Array, responses: Array, is_shar
 
 def run(job: Job, team: Team, folder: Path) -> StageFile:
     screening, contraction = open_screening(job, team, folder, renews_w=True)
-    first, energies, _ = zip(*evgw0.from_g0w0(job, team), strict=True)
-    is_sharp = np.concatenate([evgw0.broadening(elements) == 0 for elements in first])
+    loops, energies, _ = zip(*evgw0.from_g0w0(job, team), strict=True)
+    first = [loop.continuation.elements for loop in loops]
+    at_gap = np.concatenate([_is_at_the_gap(elements) for elements in first])
     trial, progress = np.concatenate(energies), folder / "loop.h5"
     trials = responses = np.zeros((0, len(trial)))
     with suppress(StageFileError):
@@ -96,17 +101,15 @@ def run(job: Job, team: Team, folder: Path) -> StageFile:
             StageFile(progress, job.fingerprint())[key] for key in ("trials", "responses", "next")
         )
     while len(trials) < min(MOST_SCREENINGS, job.settings.evgw0_cycles):
-        response = _response(contraction, screening.w.panels, first, trial)
-        trials, responses, change = (
-            np.vstack([trials, trial]),
-            np.vstack([responses, response]),
-            np.abs(response - trial),
-        )
-        log(f"W number {len(trials)}: the levels at the gap changed by up to {change[is_sharp].max() * HARTREE:.4f} eV")
-        if change[is_sharp].max() < TOLERANCE and change.mean() < FAR_TOLERANCE:
-            history = _history(first, trials, responses, is_sharp)
-            return evgw0.write(job, team, folder, first, _by_spin(first, response), history)
-        trial = team.broadcast(_mixed(trials, responses, is_sharp))
+        loops = _loops(contraction, screening.w.panels, first, trial)
+        energies = [loop.converge(job, start)[0] for loop, start in zip(loops, _by_spin(first, trial), strict=True)]
+        trials, responses = np.vstack([trials, trial]), np.vstack([responses, np.concatenate(energies)])
+        change = np.abs(responses[-1] - trial)
+        log(f"W number {len(trials)}: the levels at the gap changed by up to {change[at_gap].max() * HARTREE:.4f} eV")
+        if change[at_gap].max() < TOLERANCE and change.mean() < FAR_TOLERANCE:
+            errors = list(map(evgw0.Loop.errors, loops, energies, _by_spin(first, change)))
+            return evgw0.write(job, folder, loops, energies, errors, _history(first, trials, responses, at_gap))
+        trial = team.broadcast(_mixed(trials, responses, at_gap))
         saved = {"trials": trials, "responses": responses, "next": trial}
         WorkFile(team, progress, job.fingerprint(), {}).complete(saved, {})
     raise ConvergenceError(

@@ -1,12 +1,20 @@
-"""The evGW0 stage: quasiparticle energies go back into G until they no longer change. W is kept."""
+"""The evGW0 stage: quasiparticle energies go back into G until they no longer change. W is kept.
+
+Far from the gap a level lies among the poles of Σ, and is split into fragments that come and go as the poles move. A
+loop that follows one root then jumps for ever. So Σ is taken at ω + iη, with η = c |Im Σ(ω + iη)|. For
+Σ = Σ_s a_s / (ω − ω_s) that means η = 0 or Σ_s a_s / |ω + iη − ω_s|² = 1 / c, which keeps the slope of Re Σ within
+±1 / c. With c > 1 the quasiparticle equation then has one root, and that root moves continuously with the poles.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import scipy
 
 from ..basis.orbitals import frontier_energies, shifted
 from ..errors import ConvergenceError
@@ -18,103 +26,120 @@ from ..runtime.log import log
 from ..runtime.storage import StageFile, WorkFile
 from ..runtime.team import Team
 from ..system import HARTREE
-from . import quasiparticle as qp
 from .continuation import CONTINUATIONS, Continuation, Sigma
 from .elements import Elements
 
 TOLERANCE = 5e-5 / HARTREE
-DAMPINGS = (0.6, 0.25)  # the second is the remedy if the first does not converge
-SEARCHING_CYCLES = 4  # for so long a level may jump to its heaviest root; then it follows the nearest
-# Offsets that grow finer towards a level. On an even mesh it would lose its root to one less than a step away.
-NEARBY = np.sort(np.outer([-1, 1], np.geomspace(1e-4, 0.06, 10)), axis=None) / HARTREE
+DAMPINGS = (0.7, 0.25)  # the second is the remedy if the first does not converge
+LINEWIDTHS = 2.0  # c; a root with Z above c / (c + 1) is never broadened
+NARROWEST, WIDEST = 1e-4 / HARTREE, 100.0  # η; the first stands for 0
+FLAGGED = 0.1 / HARTREE  # a level that the loop leaves more uncertain gets a warning
 
 
-def broadening(elements: Elements) -> Array:
-    """η: 0 within 2 eV of HOMO or LUMO, rising to 0.5 eV at 7 eV. Deep levels are fragmented into
-    many roots, between which an unbroadened loop jumps for ever."""
-    distance = np.abs(elements.energies[elements.levels, None] - elements.frontier).min(axis=1)
-    return np.interp(distance * HARTREE, [2.0, 7.0], [0.0, 0.5]) / HARTREE
+def broadened(sigma: Sigma, energy: float) -> tuple[float, float]:
+    """Re Σᶜ(ω + iη), and η."""
+
+    def at(eta: float) -> complex:
+        return complex(sigma(np.array([energy]), eta)[0])
+
+    def excess(log_eta: float) -> float:
+        return float(np.log(LINEWIDTHS * abs(at(np.exp(log_eta)).imag) + NARROWEST**2) - log_eta)
+
+    if LINEWIDTHS * abs((sharp := at(NARROWEST)).imag) <= NARROWEST or not np.isfinite(sharp):
+        return sharp.real, 0.0
+    eta = float(np.exp(scipy.optimize.brentq(excess, np.log(NARROWEST), np.log(WIDEST), xtol=1e-7)))
+    return at(eta).real, eta
 
 
 def shifted_energies(elements: Elements, quasiparticle: Array) -> Array:
     return shifted(elements.energies, elements.occupied, elements.levels, quasiparticle)
 
 
-def next_energy(sigma: Sigma, static: float, energy: float, eta: float, searching: bool) -> float:
-    """The root that a level at `energy` moves to, or NaN."""
-    for reach in (2.0, 8.0, 40.0) if searching else (0.0, 0.5, 2.0, 8.0, 40.0):
-        step = max(qp.STEP, eta / 4)  # a broadened Σ has no finer features
-        omega = qp.mesh(energy - reach / HARTREE, energy + reach / HARTREE, step) if reach else energy + NEARBY
-        found = qp.roots(sigma, static, omega, eta)
-        found = [root for root in found if root.z >= qp.MIN_WEIGHT or reach > 2]
-        if found:
-            return (
-                found[0] if searching and not eta else min(found, key=lambda root: abs(root.energy - energy))
-            ).energy
-    return np.nan
+@dataclass(frozen=True)
+class Loop:
+    """Of one spin channel, for a given W."""
+
+    team: Team
+    continuation: Continuation
+
+    def step(self, energies: Array) -> tuple[Array, Array]:
+        """ε + Σx − v_xc + Re Σᶜ of the levels, with their `energies` in G and as ω; and the η of each."""
+        continuation, own = self.continuation, self.team.share(range(len(energies)))
+        every, values = shifted_energies(continuation.elements, energies), np.zeros((len(energies), 2))
+        tasks = [(continuation.sigma(n, every), energies[n]) for n in own]
+        for n, value in zip(
+            own, self.team.map(lambda task: broadened(*task), tasks, continuation.workers), strict=True
+        ):
+            values[n] = value
+        correlation, eta = self.team.sum(values).T
+        return continuation.elements.static + correlation, eta
+
+    def _iterate(self, energies: Array, damping: float, cycles: int) -> tuple[Array | None, list[list[float]]]:
+        elements, history = self.continuation.elements, list[list[float]]()
+        while len(history) < cycles and np.isfinite(new := self.step(energies)[0]).all():
+            change = np.abs(new - energies).max()
+            energies = energies + damping * (new - energies)
+            frontier = frontier_energies(energies, int(elements.occupied[elements.levels].sum()))
+            history.append([change * HARTREE, *(frontier * HARTREE)])
+            log("Cycle {}: largest change {:.5f} eV, HOMO {:.4f} eV, LUMO {:.4f} eV".format(len(history), *history[-1]))
+            if change < TOLERANCE:
+                return energies, history
+        return None, history
+
+    def converge(self, job: Job, start: Array) -> tuple[Array, list[list[float]]]:
+        """The self-consistent energies, and per cycle the largest change, the HOMO and the LUMO in eV."""
+        for damping in DAMPINGS:
+            energies, history = self._iterate(start, damping, job.settings.evgw0_cycles)
+            if energies is not None:
+                return energies, history
+        remedy = "--continuation w" if job.settings.continuation == "pade" else "more --points"
+        raise ConvergenceError(
+            f"The {method_name(job.settings.as_json())} loop did not converge in {job.settings.evgw0_cycles} cycles, "
+            f"even with stronger damping. Use {remedy}, fewer --levels or more --evgw0-cycles."
+        )
+
+    def errors(self, energies: Array, residuals: Array | float = TOLERANCE) -> Array:
+        """What the broadening and the loop's `residuals` may do to each level, itself and through the others.
+
+        One pole splits a level into fragments up to η / √c away. The others feel that most if all move the same way.
+        """
+        settled, eta = self.step(energies)
+        own = eta / np.sqrt(LINEWIDTHS) + residuals
+        return own + np.abs(self.step(energies + own)[0] - settled)
 
 
-def iterate(
-    team: Team, continuation: Continuation, start: Array, damping: float, cycles: int, may_jump: bool
-) -> tuple[Array | None, list[list[float]]]:
-    """The converged energies or None, and per cycle the largest change, the HOMO and the LUMO in eV."""
-    elements, current, history = continuation.elements, start, []
-    eta, own = broadening(elements), team.share(range(len(start)))
-    for cycle in range(cycles):
-        energies, new = shifted_energies(elements, current), np.zeros(len(start))
-        searching = may_jump and cycle < SEARCHING_CYCLES and continuation.HAS_TRUE_POLES
-        steps = [(continuation.sigma(n, energies), elements.static[n], current[n], eta[n], searching) for n in own]
-        new[own] = list(team.map(lambda step: next_energy(*step), steps, continuation.workers))
-        change = np.abs(team.sum(new) - current).max()
-        if not np.isfinite(change):
-            break
-        frontier = frontier_energies(new, int(elements.occupied[elements.levels].sum()))
-        history.append([change * HARTREE, *(frontier * HARTREE)])
-        log("Cycle {}: largest change {:.5f} eV, HOMO {:.4f} eV, LUMO {:.4f} eV".format(cycle + 1, *history[-1]))
-        if change < TOLERANCE:
-            return new, history
-        current = current + damping * (new - current)
-    return None, history
-
-
-def converge(
-    job: Job, team: Team, continuation: Continuation, start: Array, may_jump: bool = True
-) -> tuple[Array, list[list[float]]]:
-    """The self-consistent energies of one spin for a given W, and their history."""
-    for damping in DAMPINGS:
-        energies, history = iterate(team, continuation, start, damping, job.settings.evgw0_cycles, may_jump)
-        if energies is not None:
-            return energies, history
-    raise ConvergenceError(
-        f"The {method_name(job.settings.as_json())} loop did not converge in {job.settings.evgw0_cycles} cycles, "
-        "even with stronger damping. Use --continuation w, fewer --levels or more --evgw0-cycles."
-    )
-
-
-def from_g0w0(job: Job, team: Team) -> list[tuple[Elements, Array, list[list[float]]]]:
-    """For each spin: the elements of the self-energy stage, their evGW0 energies, and the history."""
+def from_g0w0(job: Job, team: Team) -> list[tuple[Loop, Array, list[list[float]]]]:
+    """For each spin: the loop for the W of the self-energy stage, its energies, and its history."""
     file, results = job.parent("self_energy"), []
     grid, remaining = Grid(job.settings.points, *file.meta["transition_range"]), file["g0w0"] / HARTREE
     for spin in range(file.meta["spins"]):
         elements = Elements.read(file, spin)
         start, remaining = np.split(remaining, [len(elements.levels)])
-        results.append(
-            (elements, *converge(job, team, CONTINUATIONS[job.settings.continuation](grid, elements), start))
-        )
+        loop = Loop(team, CONTINUATIONS[job.settings.continuation](grid, elements))
+        results.append((loop, *loop.converge(job, start)))
     return results
 
 
 def write(
-    job: Job, team: Team, folder: Path, elements: Sequence[Elements], energies: Sequence[Array], history: Any
+    job: Job, folder: Path, loops: Sequence[Loop], energies: Sequence[Array], errors: Sequence[Array], history: Any
 ) -> StageFile:
-    """The levels with the loop's energies, and those of all orbitals for the BSE."""
+    """The levels with the loop's energies and errors, and the energies of all orbitals for the BSE."""
+    elements = [loop.continuation.elements for loop in loops]
     every = np.array([shifted_energies(*pair) for pair in zip(elements, energies, strict=True)])
-    levels = job.parent("self_energy").meta["levels"]
-    levels = [level | {job.stage: every[level["spin"], level["index"]] * HARTREE} for level in levels]
+    levels = []
+    for level in job.parent("self_energy").meta["levels"]:
+        spin, index = level["spin"], level["index"]
+        error = float(errors[spin][index - elements[spin].levels[0]])
+        levels.append(
+            level
+            | {job.stage: every[spin, index] * HARTREE, "warning": "broadened" if error > FLAGGED else None}
+            | {"loop_error": error * HARTREE, "error": level["error"] + error * HARTREE}
+        )
     meta = {"levels": levels, "history": history, "warnings": []}
-    return WorkFile(team, job.path(folder), job.fingerprint(), {}).complete({"energies": every}, meta)
+    return WorkFile(loops[0].team, job.path(folder), job.fingerprint(), {}).complete({"energies": every}, meta)
 
 
 def run(job: Job, team: Team, folder: Path) -> StageFile:
-    elements, energies, histories = zip(*from_g0w0(job, team), strict=True)
-    return write(job, team, folder, elements, energies, histories)
+    loops, energies, histories = zip(*from_g0w0(job, team), strict=True)
+    errors = [loop.errors(own) for loop, own in zip(loops, energies, strict=True)]
+    return write(job, folder, loops, energies, errors, histories)

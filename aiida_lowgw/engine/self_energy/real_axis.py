@@ -11,7 +11,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..errors import ConvergenceError
 from ..linalg.algebra import Algebra
 from ..linalg.matrix import own_part, product
 from ..linalg.stored import Shelf
@@ -53,19 +52,23 @@ class Dielectric:
         return parts[::2] + 1j * parts[1::2]
 
     def screened(self, rows: Array, z: Array, guess: Array) -> tuple[Array, Array, Array]:
-        """W_nm(z) and its derivative for each row b_nm, and the solutions y, which are a `guess` for a nearby z."""
+        """W_nm(z) and its derivative for each row b_nm, and the solutions y, which are a `guess` for a nearby z.
+
+        W_nm is NaN where the solution does not converge.
+        """
         y = guess.copy()
         residual = rows - y - self._times(y, z)
         direction, image, last = np.zeros_like(y), np.zeros_like(y), np.ones(len(z), complex)
         for _ in range(MOST_STEPS):
             k = self.algebra.team.broadcast(np.flatnonzero(_dots(residual, residual.conj()).real > TOLERANCE))
             if not len(k):
-                values = _dots(rows, y - rows) + _dots(y, residual)  # the second term makes it stationary in y
-                return values, -_dots(y, self._times(y, z, derivative=True)), y
+                break
             applied = residual[k] + self._times(residual[k], z[k])
             ratio = ((size := _dots(residual[k], applied)) / last[k])[:, None]
             direction[k], image[k], last[k] = residual[k] + ratio * direction[k], applied + ratio * image[k], size
             step = (size / _dots(image[k], image[k]))[:, None]
             y[k] += step * direction[k]
             residual[k] -= step * image[k]
-        raise ConvergenceError("W at the real frequencies of a core level did not converge. Use --protocol core.")
+        values = _dots(rows, y - rows) + _dots(y, residual)  # the second term makes it stationary in y
+        values[k] = np.nan
+        return values, -_dots(y, self._times(y, z, derivative=True)), y

@@ -60,6 +60,40 @@ def test_without_core_the_error_of_a_deep_level_covers_the_truth(engine, name, p
         assert abs(ours[0, exact["index"]].g0w0 - exact["g0w0"]) < ours[0, exact["index"]].error + 5e-4
 
 
+def core_run(engine, atoms, **settings):
+    prepared = prepare(molecule(atoms), settings_from_protocol("core", {"levels": [1, 1], **settings}), {})
+    engine(prepared)
+    return engine.stage(prepared, "core")
+
+
+@pytest.mark.long
+def test_a_core_level_that_is_a_fragment_is_flagged_and_its_remedy_works(engine):
+    report = core_run(engine, "Cl 0 0 0; H 0 0 1.2746")
+    (level,), (warning,) = report["levels"], report["warnings"]
+    assert level["warning"] == "fragment"
+    assert abs(level["g0w0"] + 2821.4) < level["error"]
+    assert warning.startswith("Cl1s(1): only a fragment")
+    mended = core_run(engine, "Cl 0 0 0; H 0 0 1.2746", xc=warning.split("'")[1])
+    assert (mended["levels"][0]["g0w0"], mended["warnings"]) == (pytest.approx(-2821.4, abs=1.5), [])
+
+
+@pytest.mark.long
+def test_an_atom_without_a_root_is_named_and_the_others_are_given(engine):
+    methanethiol = """C -0.0477 1.1502 0; S -0.0477 -0.6647 0; H 1.2834 -0.8254 0; H -1.0928 1.4616 0;
+        H 0.4326 1.5522 0.8921; H 0.4326 1.5522 -0.8921"""
+    report = core_run(engine, methanethiol)
+    (carbon,), (warning,) = report["levels"], report["warnings"]
+    assert (carbon["label"], carbon["g0w0"]) == ("C1s(1)", pytest.approx(-291.94, abs=0.02))
+    assert warning.startswith("S1s(2): no root")
+    assert "0.75*hf" in warning
+    assert "--protocol core" not in warning
+
+
+def test_with_no_core_level_at_all_the_run_fails_by_name(engine):
+    with pytest.raises(ConvergenceError, match=r"O1s\(2\), C1s\(1\): no root .* --xc '0.45\*hf"):
+        core_run(engine, "C 0 0 0; O 0 0 1.128", protocol="fast", xc="lda,vwn", core="all")
+
+
 def test_the_core_protocol_has_a_basis_for_hydrogen():
     prepared = prepare(molecule(METHODS["water-core"]["atoms"]), settings_from_protocol("core"), {})
     assert (prepared.system.size(prepared.system.basis), prepared.warnings) == (43 + 2 * 14, [])

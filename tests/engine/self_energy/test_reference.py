@@ -6,8 +6,6 @@ from pyscf import df, lib
 from support import CASE_NAMES, CASES, case
 
 from aiida_lowgw.engine.basis.molecule import build_mole
-from aiida_lowgw.engine.self_energy.continuation import Sigma
-from aiida_lowgw.engine.self_energy.evgw0 import next_energy
 from aiida_lowgw.engine.system import HARTREE
 
 ROUNDING = 5e-4  # what the mean fields of the two codes may differ by; the error estimate leaves it out
@@ -96,17 +94,6 @@ def test_the_default_evgw0_window_converges_and_fragmented_levels_are_flagged(en
     assert result.details["evgw0"]["history"][0][-1][0] < 1e-4
     assert result.homo < result.frontier()[0].g0w0
     assert any(not level.solutions for level in result.levels) == any("spectral" in text for text in result.warnings)
-
-
-@pytest.mark.parametrize("eta", [0.0, 0.2])
-@pytest.mark.parametrize("split", [0.002, 0.009, 0.02])
-def test_an_evgw0_level_keeps_the_nearer_of_two_close_roots(split, eta):
-    """One pole at the static energy gives the roots ±split, with any broadening."""
-    root = split / HARTREE
-    sigma = Sigma(lambda omega, width: (root**2 + width**2) / (omega + 1j * width), lambda: np.zeros(1))
-    for start in np.outer([-root, root], [0.8, 0.99, 1.01, 1.3]).ravel():
-        found = next_energy(sigma, 0.0, start, eta * root, searching=False)
-        assert found == pytest.approx(np.sign(start) * root, abs=1e-5 / HARTREE)
 
 
 def test_a_grid_that_is_too_coarse_is_flagged(engine):
