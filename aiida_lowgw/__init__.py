@@ -1,3 +1,3 @@
 """Low-scaling GW for molecules and nanostructures, with AiiDA provenance."""
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"

@@ -17,7 +17,7 @@ from threadpoolctl import threadpool_info
 
 from aiida_lowgw.engine.direct import launch
 from aiida_lowgw.engine.job import INPUT, OUTPUT, Job, parents_of
-from aiida_lowgw.engine.plan import Model, matrix_product_rate
+from aiida_lowgw.engine.plan import Plan, matrix_product_rate
 from aiida_lowgw.engine.runtime.machine import available_cores
 from aiida_lowgw.engine.runtime.resources import Resources
 from aiida_lowgw.systems import gw100
@@ -111,7 +111,7 @@ def run(prepared: Prepared, stage: str, fresh: bool = True, launcher: Any = laun
         folder.mkdir(parents=True)
         launcher(prepared.job(stage, Resources.parse(resources), parents=parents), folder)
     job = Job.model_validate_json((folder / INPUT).read_text())
-    report, model = json.loads((folder / OUTPUT).read_text())["report"], Model(job)
+    report, model = json.loads((folder / OUTPUT).read_text())["report"], Plan(job)
     cost, ranks = model.stages[stage], job.resources.ranks
     rate = matrix_product_rate(min(CORES, ranks * model.threads)) / ranks
     return report | {

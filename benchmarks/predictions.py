@@ -8,7 +8,7 @@ from typing import Any
 from harness import save, setup
 
 from aiida_lowgw.engine.integrals.tiling import Pattern
-from aiida_lowgw.engine.plan import CORE_RATE, Model, suggest_resources
+from aiida_lowgw.engine.plan import CORE_RATE, Plan, suggest_resources
 from aiida_lowgw.engine.runtime.resources import Resources
 from aiida_lowgw.systems.phosphorene import sheet
 from aiida_lowgw.systems.preparation import Prepared
@@ -20,7 +20,7 @@ NODES = (8, 16, 32, 64, 128)
 def series_row(size: int) -> dict[str, Any]:
     prepared, pattern = sheet_and_tiles(size)
     resources = suggest_resources(prepared.job(), CORES, MEGABYTES)
-    model = Model(prepared.job(resources=resources), pattern)
+    model = Plan(prepared.job(resources=resources), pattern)
     costs = model.stages
     hours = {stage: cost.seconds(CORE_RATE * model.threads) / 3600 for stage, cost in costs.items()}
     return resources.as_json() | {
@@ -37,14 +37,14 @@ def series_row(size: int) -> dict[str, Any]:
 @cache
 def sheet_and_tiles(size: int) -> tuple[Prepared, Pattern]:
     prepared = setup(sheet(size), "phosphorene")
-    return prepared, Model(prepared.job()).sizes.pattern
+    return prepared, Plan(prepared.job()).sizes.pattern
 
 
 def on_the_papers_nodes(size: int, nodes: int) -> dict[str, Any]:
     """48 cores and 96 GB each."""
     prepared, pattern = sheet_and_tiles(size)
     resources = Resources(ranks=12 * nodes, machines=nodes, threads=4, memory=7 * 1024)
-    model = Model(prepared.job(resources=resources), pattern)
+    model = Plan(prepared.job(resources=resources), pattern)
     return {
         "least_gb": round(max(cost.least_memory for cost in model.stages.values()) / 2**30, 1),
         "disk_gb": round(model.disk() / 2**30),
@@ -55,7 +55,7 @@ def on_the_papers_nodes(size: int, nodes: int) -> dict[str, Any]:
 
 def saved_by_scaling(size: int) -> dict[str, float]:
     """What is left of the integrals and of the sparse χ⁰ with the most diffuse RI exponents 1.5 times as large."""
-    plain, scaled = (Model(setup(sheet(size), "phosphorene", ri_diffuse_scale=factor).job()) for factor in (1, 1.5))
+    plain, scaled = (Plan(setup(sheet(size), "phosphorene", ri_diffuse_scale=factor).job()) for factor in (1, 1.5))
     return {
         "integrals": round(scaled.sizes.integrals / plain.sizes.integrals, 2),
         "sparse_flops": round(scaled.screening.sparse_tile_flops.sum() / plain.screening.sparse_tile_flops.sum(), 2),

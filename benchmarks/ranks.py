@@ -13,7 +13,7 @@ import numpy as np
 from harness import GW_STAGES, HERE, WORK, alkane, discard, figures, folder_of, load, run, save, setup
 
 from aiida_lowgw.engine.job import PARENTS
-from aiida_lowgw.engine.plan import Model, matrix_product_rate
+from aiida_lowgw.engine.plan import Plan, matrix_product_rate
 from aiida_lowgw.engine.runtime.resources import Resources
 from aiida_lowgw.systems.molecule import Molecule
 from aiida_lowgw.systems.phosphorene import sheet
@@ -55,7 +55,7 @@ def _counted(prepared: Prepared, stage: str, ranks: int) -> dict[str, Any]:
     """[measured, predicted] of the busiest rank."""
     resources = {"ranks": ranks, "threads": 1, "memory": 1200}
     report, folder = run(prepared, stage, **resources), folder_of(prepared, stage)
-    cost = Model(prepared.job(stage, Resources.parse(resources))).stages[stage]
+    cost = Plan(prepared.job(stage, Resources.parse(resources))).stages[stage]
     flops, sent = (
         max(map(float, map(Path.read_text, folder.glob(f"{name}_*.json"))), default=0) for name in ("flops", "sent")
     )

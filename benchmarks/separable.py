@@ -19,9 +19,9 @@ from harness import alkane, discard, from_gw100, load, run, save, setup
 from aiida_lowgw.engine.integrals.sizes import Sizes
 from aiida_lowgw.engine.integrals.tiling import Tiling
 from aiida_lowgw.engine.job import INPUT, OUTPUT, Job, stages_of
+from aiida_lowgw.engine.runner import run_stage
 from aiida_lowgw.engine.separable.cost import FitCost
 from aiida_lowgw.engine.separable.regions import FitSizes, split
-from aiida_lowgw.engine.stages import run_stage
 from aiida_lowgw.systems.molecule import Molecule
 from aiida_lowgw.systems.phosphorene import sheet
 

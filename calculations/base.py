@@ -10,8 +10,10 @@ from aiida.common import CalcInfo, CodeInfo
 from aiida.common.folders import Folder
 from aiida.engine import CalcJob
 
-from aiida_lowgw.engine.job import INPUT, ORBITALS, OUTPUT, RESULTS_VERSION, parents_of
+from aiida_lowgw.engine.job import INPUT, OUTPUT, RESULTS_VERSION, parents_of
+from aiida_lowgw.engine.mean_field import ORBITALS
 from aiida_lowgw.engine.settings import Settings
+from aiida_lowgw.engine.stages import STAGES
 
 from .nodes import lattice_of, prepare_inputs, validate_inputs
 from .processes import LowgwProcess
@@ -43,8 +45,6 @@ class StageCalculation(CalcJob, LowgwProcess):
 
     CACHE_VERSION = RESULTS_VERSION
     STAGE: ClassVar[str] = ""
-    THREADS_ONLY: ClassVar[bool] = False
-    """If so, it runs on one rank, which takes the cores and memory of a machine's ranks."""
 
     @classmethod
     def define(cls, spec: Any) -> None:
@@ -103,7 +103,7 @@ class StageCalculation(CalcJob, LowgwProcess):
 
         if fault := validate_inputs(inputs, port):
             return fault
-        if cls.STAGE and ("kpoints" in inputs) != (cls.STAGE == "periodic"):
+        if cls.STAGE and ("kpoints" in inputs) != STAGES[cls.STAGE].is_periodic:
             return "The periodic stage needs kpoints, and no other stage takes them."
         settings = Settings.parse(inputs["settings"].get_dict() if "settings" in inputs else {})
         for stage in parents_of(cls.STAGE, settings) if cls.STAGE else ():
@@ -127,7 +127,7 @@ class StageCalculation(CalcJob, LowgwProcess):
             lattice=lattice_of(self.inputs),
         )
         with folder.open(INPUT, "w", encoding="utf-8") as file:
-            file.write(job.model_dump_json(exclude_none=True))
+            file.write(job.as_text())
         if self.STAGE == "dft" and "orbitals" in self.inputs:
             with folder.open(ORBITALS, "wb") as binary:
                 np.save(binary, self.inputs.orbitals.get_array())

@@ -12,8 +12,9 @@ from aiida import orm
 from aiida.engine import ExitCode
 from aiida.parsers import Parser
 
-from aiida_lowgw.engine.job import OUTPUT, STARTED, last_words
+from aiida_lowgw.engine.job import OUTPUT
 from aiida_lowgw.engine.periodic.monolayer import Monolayer
+from aiida_lowgw.engine.runtime.log import STARTED, last_words
 from aiida_lowgw.engine.settings import Settings
 from aiida_lowgw.systems.molecule import FORCE_FIELD_NOTE
 from aiida_lowgw.systems.phosphorene import Cell

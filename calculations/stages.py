@@ -1,73 +1,18 @@
-"""The CalcJobs. They differ in the stage that they run, and so in the `parents` that they need."""
+"""The CalcJobs, one for each stage that the engine declares: `DftCalculation`, `SelfEnergyCalculation` and so on."""
+
+from typing import Any
+
+from aiida_lowgw.engine.stage import Stage
+from aiida_lowgw.engine.stages import STAGES
 
 from .base import StageCalculation
 
 
-class DftCalculation(StageCalculation):
-    """Orbitals, their energies, v_xc and Σx."""
-
-    STAGE = "dft"
-
-
-class IntegralsCalculation(StageCalculation):
-    """M, V and the block-sparse (μν|P) in the truncated Coulomb metric."""
-
-    STAGE = "integrals"
+def _calculation(stage: Stage) -> Any:
+    name = "".join(map(str.capitalize, stage.name.split("_"))) + "Calculation"
+    attributes = {"STAGE": stage.name, "__doc__": stage.summary, "__module__": __name__}
+    return type(StageCalculation)(name, (StageCalculation,), attributes)  # type: ignore[misc]
 
 
-class ScreeningCalculation(StageCalculation):
-    """χ⁰ and W on the minimax grid."""
-
-    STAGE = "screening"
-
-
-class SelfEnergyCalculation(StageCalculation):
-    """Σ, its continuation and the G0W0 energies."""
-
-    STAGE = "self_energy"
-
-
-class Evgw0Calculation(StageCalculation):
-    """The evGW0 loop."""
-
-    STAGE = "evgw0"
-
-
-class EvgwCalculation(StageCalculation):
-    """The evGW loop, in which W follows the energies too."""
-
-    STAGE = "evgw"
-
-
-class CoreCalculation(StageCalculation):
-    """The 1s levels, with W at real frequencies."""
-
-    STAGE = "core"
-
-
-class BseCalculation(StageCalculation):
-    """Optical excitations from the Bethe-Salpeter equation."""
-
-    STAGE = "bse"
-
-
-class RelaxCalculation(StageCalculation):
-    """Relaxes the hydrogens, or all atoms, with the functional and D3."""
-
-    STAGE = "relax"
-
-
-class PeriodicCalculation(StageCalculation):
-    """Relaxes the cell of the phosphorene monolayer, and gives its PBE gap. It needs `kpoints`."""
-
-    STAGE = "periodic"
-    THREADS_ONLY = True
-
-
-class CheckCalculation(StageCalculation):
-    """Checks that the engine and MPI work on a computer."""
-
-    STAGE = "check"
-
-
-CALCULATIONS = {kind.STAGE: kind for kind in StageCalculation.__subclasses__()}
+CALCULATIONS = {name: _calculation(stage) for name, stage in STAGES.items()}
+globals().update({kind.__name__: kind for kind in CALCULATIONS.values()})  # entry points and checkpoints name them

@@ -11,9 +11,9 @@ import numpy as np
 import pytest
 
 from aiida_lowgw.engine.job import stages_of
+from aiida_lowgw.engine.runner import run_stage
 from aiida_lowgw.engine.runtime.resources import Resources
 from aiida_lowgw.engine.settings import Settings
-from aiida_lowgw.engine.stages import run_stage
 from aiida_lowgw.systems.molecule import Molecule
 from aiida_lowgw.systems.preparation import prepare
 from aiida_lowgw.systems.reading import read_structure
@@ -70,6 +70,9 @@ class Engine:
     def job(self, prepared, stage, resources=ONE_THREAD):
         parents = {one: self.folder(prepared, one) for one in stages_of(prepared.settings)}
         return prepared.job(stage, resources, parents=parents)
+
+    def task(self, prepared, stage):
+        return self.job(prepared, stage).task()
 
     def stage(self, prepared, stage):
         folder = self.folder(prepared, stage)

@@ -78,7 +78,8 @@ class BatchWorkChain(StudyWorkChain):
         builder: Any = cls._builder(code, settings, {}, options)
         check_names(settings, basis_texts(builder.basis_files))
         rows = [
-            _row(record, structures) for record in collect(inputs if isinstance(inputs, list | tuple) else [inputs])
+            _row(record, structures)
+            for record in collect(inputs if isinstance(inputs, list | tuple) else [inputs], settings)
         ]
         relaxation = relaxation_settings(settings, "all").as_json() if relax else None
         builder.parameters = orm.Dict({"kind": cls.KIND, "rows": rows, "relax": relaxation})

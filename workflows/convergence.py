@@ -47,7 +47,7 @@ class ConvergenceWorkChain(StudyWorkChain):
         `values` per setting, run every combination of those."""
         if not 0 < tolerance < 100:
             raise InputError(f"The tolerance is {tolerance}. Give a positive number of eV, such as 0.01.")
-        node, settings = as_structure(structure), settings_from_protocol(protocol, overrides)
+        node = as_structure(structure, settings := settings_from_protocol(protocol, overrides))
         given = {key.replace("-", "_"): scanned_values(settings, key, own) for key, own in (values or {}).items()}
         axes = list(dict.fromkeys([*(key.strip().replace("-", "_") for key in over), *given])) or list(DEFAULT_AXES)
         for axis in set(axes) - set(AXES):

@@ -19,7 +19,7 @@ from aiida_lowgw.calculations.nodes import (
 from aiida_lowgw.calculations.processes import calcfunction
 from aiida_lowgw.calculations.stages import CALCULATIONS
 from aiida_lowgw.engine.errors import StageFileError
-from aiida_lowgw.engine.job import PARENTS, parents_of, stages_of
+from aiida_lowgw.engine.job import parents_of, stages_of
 from aiida_lowgw.engine.settings import Settings
 from aiida_lowgw.results.queries import stage_jobs
 from aiida_lowgw.systems.lists import name_of
@@ -151,7 +151,7 @@ class GwWorkChain(RevivingWorkChain):
         if mean_field:
             inputs = _inputs_from_mean_field(Path(str(structure)), settings)
         else:
-            inputs = {"structure": as_structure(structure), "settings": orm.Dict(settings.as_json())}
+            inputs = {"structure": as_structure(structure, settings), "settings": orm.Dict(settings.as_json())}
             inputs["basis_files"] = basis_file_nodes(settings)
         if isinstance(structure, str | Path):
             inputs["record"] = record_node(name_of(str(structure)))
@@ -265,7 +265,7 @@ class GwWorkChain(RevivingWorkChain):
             if self.ctx.done[parent].outputs.remote_folder.get_remote_path() in message
         }
         self.ctx.losses = self.ctx.get("losses", 0) + 1
-        if not lost or self.ctx.losses > len(PARENTS):
+        if not lost or self.ctx.losses > len(CALCULATIONS):
             return False
         for parent in lost:
             self.ctx.done[parent].outputs.remote_folder.base.extras.set(GONE, True)

@@ -19,8 +19,8 @@ from pyscf.tools import cubegen, molden
 from aiida_lowgw.calculations.base import FINGERPRINT
 from aiida_lowgw.engine.basis.molecule import build_mole
 from aiida_lowgw.engine.basis.orbitals import quasiparticle_energies, read_channels
+from aiida_lowgw.engine.compat import upgraded
 from aiida_lowgw.engine.errors import InputError, LowgwError
-from aiida_lowgw.engine.job import file_name
 from aiida_lowgw.engine.linalg.algebra import Algebra
 from aiida_lowgw.engine.result import Result
 from aiida_lowgw.engine.runtime.arrays import Array
@@ -28,6 +28,7 @@ from aiida_lowgw.engine.runtime.resources import Resources
 from aiida_lowgw.engine.runtime.storage import StageFile
 from aiida_lowgw.engine.runtime.team import Team
 from aiida_lowgw.engine.system import HARTREE, System
+from aiida_lowgw.engine.task import file_name
 from aiida_lowgw.results.export import replacing
 from aiida_lowgw.results.queries import stage_jobs
 
@@ -47,7 +48,7 @@ def stage_file(job: orm.CalcJobNode) -> Iterator[StageFile]:
             raise LowgwError(
                 f"The orbitals of job {job.pk} are gone, or their computer is out of reach. Run it again with --fresh."
             ) from None
-        yield StageFile(Path(folder) / name, job.base.extras.get(FINGERPRINT))
+        yield StageFile(upgraded(Path(folder) / name, Path(folder) / "upgraded.h5"), job.base.extras.get(FINGERPRINT))
 
 
 def _orbital(level: str, occupied: Sequence[int], orbitals: int, result: Result) -> tuple[int, int]:

@@ -21,7 +21,7 @@ from aiida_lowgw.calculations.nodes import (
 )
 from aiida_lowgw.calculations.processes import calcfunction
 from aiida_lowgw.calculations.schedulers import counts_machines
-from aiida_lowgw.calculations.stages import PeriodicCalculation
+from aiida_lowgw.calculations.stages import CALCULATIONS
 from aiida_lowgw.engine.errors import InputError
 from aiida_lowgw.engine.plan import refuse_if_too_large, suggest_resources
 from aiida_lowgw.engine.runtime.resources import Resources
@@ -88,7 +88,7 @@ class PhosphoreneWorkChain(StudyWorkChain):
             "cell", valid_type=orm.StructureData, required=False, help="A cell whose first two vectors span the sheet."
         )
         spec.expose_inputs(
-            PeriodicCalculation,
+            CALCULATIONS["periodic"],
             namespace="periodic",
             include=("structure", "settings", "kpoints", "basis_files"),
             namespace_options={

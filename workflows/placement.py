@@ -11,6 +11,7 @@ from aiida import orm
 
 from aiida_lowgw.calculations.schedulers import job_options, launcher_options
 from aiida_lowgw.calculations.stages import CALCULATIONS
+from aiida_lowgw.engine import stages
 from aiida_lowgw.engine.errors import InputError, suggestion
 from aiida_lowgw.engine.runtime.resources import Resources
 
@@ -95,7 +96,7 @@ def stage_inputs(inputs: Mapping[str, Any], stage: str) -> tuple[Any, dict[str, 
     """The code and the `metadata.options` of a stage."""
     code = inputs.get("stages", {}).get(stage, {}).get("code", inputs["code"])
     resources = Resources.parse(_merged(inputs, stage, "resources"))
-    if CALCULATIONS[stage].THREADS_ONLY and resources.ranks > 1:
+    if stages.STAGES[stage].is_periodic and resources.ranks > 1:
         ranks = -(-resources.ranks // resources.machines)
         threads, memory = (value and value * ranks for value in (resources.threads, resources.memory))
         threads = threads and min(threads, code.computer.get_default_mpiprocs_per_machine() or threads)

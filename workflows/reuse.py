@@ -14,9 +14,11 @@ from aiida import orm
 from aiida_lowgw.calculations.base import FINGERPRINT, GONE
 from aiida_lowgw.calculations.nodes import molecule_of, newest_with, prepare_nodes
 from aiida_lowgw.engine.job import Job, stages_of
+from aiida_lowgw.engine.stages import STAGES
 from aiida_lowgw.results.queries import RUN as RUN_TYPE
 
 RUN = "lowgw_run"  # the extra by which studies find a whole run
+WITH_ORBITALS = tuple(name for name, stage in STAGES.items() if stage.keeps_orbitals)
 SAME_JOB = ("resources", "memory_per_rank_mb")
 
 
@@ -77,7 +79,7 @@ def with_same_words(
     return next(filter(is_same, runs), None)
 
 
-def clean(calculations: Iterable[orm.ProcessNode], keep: tuple[str, ...] = ("dft", "bse")) -> int:
+def clean(calculations: Iterable[orm.ProcessNode], keep: tuple[str, ...] = WITH_ORBITALS) -> int:
     """Remove the folders of ended stages. Orbitals are small and dear, and so stay by default."""
     folders: dict[int | None, list[orm.RemoteData]] = {}
     for node in calculations:

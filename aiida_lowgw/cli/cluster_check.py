@@ -52,14 +52,14 @@ def check_cluster(code: Any, machines: int | None) -> None:
     from ase.build import molecule
 
     from ..calculations.schedulers import TRACKS_MEMORY, job_options
-    from ..calculations.stages import CheckCalculation
+    from ..calculations.stages import CALCULATIONS
     from ..engine.linalg.scalapack import REMEDY
 
     if nodes := _check_access(code.computer):
         code.computer.set_property(TRACKS_MEMORY, max(nodes.values()) > UNTRACKED)
     machines = min(2, machines or len(nodes) or 1)
     say(f"Running a two-rank job on {machines} machine(s); it may wait in the queue.")
-    builder = CheckCalculation.get_builder()
+    builder = CALCULATIONS["check"].get_builder()
     options = job_options(code.computer, Resources(ranks=2, threads=1, machines=machines, memory=600, walltime=300))
     structure = orm.StructureData(ase=molecule("H2"))
     builder.update(code=code, structure=structure, settings=orm.Dict())

@@ -7,80 +7,35 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import wraps
 from pathlib import Path
-from typing import Any
+from typing import Any, get_args
 
 import click
 
+from ..engine.basis import Count
 from ..engine.errors import InputError
 from ..engine.runtime.resources import Resources
 from ..engine.settings import Settings
 from ..results.export import plot_format
-from ..workflows.protocols import settings_from_protocol
+from ..workflows.protocols import DEFAULT, protocols, settings_from_protocol
 
 Command = Callable[..., Any]
 
+
+def _option(name: str) -> Command:
+    """Of a setting, from its declaration. None stands for what was not given."""
+    about, annotation = Settings.declared()[name], Settings.model_fields[name].annotation
+    flag, kinds = name.replace("_", "-"), {annotation, *get_args(annotation)}
+    if annotation is bool:
+        return click.option(f"--{flag}/--no-{flag}", default=None, help=about["help"])
+    kind = int if Count in kinds or int in kinds else float if float in kinds else str
+    return click.option(f"--{flag}", type=kind, metavar=about["metavar"] or None, help=about["help"])
+
+
 PHYSICS = (
     click.option(
-        "--protocol",
-        metavar="NAME",
-        help="Defaults for all below: fast, balanced (the default), stringent, paper, phosphorene or core.",
+        "--protocol", metavar="NAME", help=f"Defaults for all below: {', '.join(protocols())}. Default: {DEFAULT}."
     ),
-    click.option("--basis", metavar="NAME", help="A name, a file, or one per element: O=def2-TZVP,default=def2-SVP."),
-    click.option("--ri-basis", metavar="NAME", help="Likewise, or auto to generate one. Default: the basis's own."),
-    click.option("--xc", metavar="NAME", help="A PySCF functional, or hf. Default: pbe."),
-    click.option("--charge", type=int, help="Default: the file's, or 0."),
-    click.option("--spin", type=int, help="Unpaired electrons. Default: the file's, or the fewest possible."),
-    click.option("--broken-symmetry", is_flag=True, default=None, help="Let the two spins of a closed shell differ."),
-    click.option(
-        "--stability/--no-stability", default=None, help="Make sure that the SCF ends in a minimum. Default: yes."
-    ),
-    click.option(
-        "--relativity", metavar="none|x2c", help="Spin-free X2C in the mean field. Default: what the basis is made for."
-    ),
-    click.option(
-        "--cutoff", metavar="R", help="r_c in Å; 0 is the overlap metric and inf the Coulomb metric. Default: 3."
-    ),
-    click.option("--points", type=int, help="Minimax points: even, 6 to 34."),
-    click.option("--continuation", metavar="w|pade", help="Continue W (contour deformation), or Σ as the paper does."),
-    click.option(
-        "--levels",
-        metavar="O,V",
-        help="Occupied and unoccupied levels per spin, or all. Default: 5,5, or 80,80 with a loop or --bse.",
-    ),
-    click.option("--evgw0/--no-evgw0", default=None, help="Iterate the levels' energies in G."),
-    click.option("--evgw", is_flag=True, default=None, help="Iterate the levels' energies in G and in W."),
-    click.option("--core", metavar="all|C,O", help="Add the 1s levels of these elements, for XPS."),
-    click.option("--bse", type=int, metavar="N", help="Add the N lowest optical excitations of a closed shell."),
-    click.option("--bse-spin", metavar="singlet|triplet", help="Of those excitations. Default: singlet."),
-    click.option("--tda", is_flag=True, default=None, help="Solve the BSE in the Tamm-Dancoff approximation."),
-    click.option(
-        "--algorithm",
-        metavar="NAME",
-        help="How χ⁰ and Σ are contracted: dense, sparse or separable; auto (the default) takes the cheapest, "
-        "and tensor the cheaper of the first two.",
-    ),
-    click.option("--separable-ratio", type=float, help="The separable algorithm's points per RI function. Default: 2."),
-    click.option(
-        "--subspace",
-        type=float,
-        metavar="T",
-        help="Keep W where the static response is above T; 0 keeps all. Default: 0.001 from 800 RI functions on.",
-    ),
-    click.option("--frozen-core", is_flag=True, default=None, help="Leave the core orbitals out of χ⁰ and Σᶜ."),
-    click.option(
-        "--filter", type=float, help="Blocks of integrals estimated to be smaller are dropped. Default: 1e-6."
-    ),
-    click.option(
-        "--exchange",
-        metavar="auto|exact|fitted|ri",
-        help="Σx from four-centre integrals, an accurate fit, or the paper's RI formula.",
-    ),
-    click.option(
-        "--ri-diffuse-scale", type=float, help="Raise each l's most diffuse RI exponent by this factor, for sparsity."
-    ),
-    click.option("--grid-level", type=int, help="PySCF's DFT grid level. Default: 3."),
-    click.option("--scf-cycles", type=int, help="Default: 60."),
-    click.option("--evgw0-cycles", type=int, help="Default: 60."),
+    *(_option(name) for name, about in Settings.declared().items() if about["help"]),
 )
 RESOURCES = (
     click.option("--ranks", type=int, help="MPI ranks. Default: 1."),

@@ -29,11 +29,12 @@ def _duration(seconds: float) -> str:
 @calculation_options()
 def plan(request: Request, structure: str) -> None:
     """Predict sizes, algorithm, and memory, disk and time per stage. Computes nothing."""
-    from ..engine.plan import Model, matrix_product_rate
+    from ..engine.plan import Plan, matrix_product_rate
+    from ..engine.resolution import chi0_choices
 
     molecule, prepared = prepare_file(request, structure)
-    model = Model(prepared.job(resources=Resources.parse(request.resources)))
-    cores = min(available_cores(), model.ranks * model.threads)
+    model = Plan(prepared.job(resources=Resources.parse(request.resources)))
+    numerics, cores = model.job.resolved, min(available_cores(), model.ranks * model.threads)
     rate = matrix_product_rate(cores) / cores * model.threads
     flops = model.flops()
     stages = {
@@ -62,8 +63,9 @@ def plan(request: Request, structure: str) -> None:
         "ri_functions": int(model.sizes.ri_functions),
         "integrals": int(model.sizes.integrals),
         "occupancy": model.sizes.pattern.occupancy,
-        "algorithm": model.algorithm,
-        "chi0_flops": model.screening.chi0_choices(),
+        "algorithm": numerics.algorithm,
+        "numerics": {name: {"setting": value} for name, value in numerics.switched_on().items()},
+        "chi0_flops": chi0_choices(model.sizes),
         "ranks": model.ranks,
         "threads": model.threads,
         "memory_mb": model.budget / 2**20,
@@ -80,6 +82,8 @@ def plan(request: Request, structure: str) -> None:
         "Algorithm: {algorithm}; χ⁰ takes ".format(**document)
         + ", ".join(f"{count:.1e} flops by {name}" for name, count in document["chi0_flops"].items())
     )
+    settings = (name if value is True else f"{name} {value}" for name, value in numerics.switched_on().items())
+    click.echo(f"Approximations: {', '.join(settings) or 'none'}")
     rows = [
         [
             stage,

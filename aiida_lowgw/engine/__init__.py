@@ -9,10 +9,11 @@ os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "18")
 if TYPE_CHECKING:
     from .api import run_gw
     from .errors import InputError, LowgwError
-    from .result import Level, Result
+    from .levels import Level
+    from .result import Result
 
 __all__ = ["InputError", "Level", "LowgwError", "Result", "run_gw"]
-_MODULES = {"InputError": "errors", "LowgwError": "errors", "Level": "result", "Result": "result", "run_gw": "api"}
+_MODULES = {"InputError": "errors", "LowgwError": "errors", "Level": "levels", "Result": "result", "run_gw": "api"}
 
 
 def __getattr__(name: str) -> Any:

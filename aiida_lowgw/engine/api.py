@@ -10,12 +10,12 @@ from pyscf import gto
 from pyscf.data.elements import _std_symbol_without_ghost
 
 from .basis import sets as basis_sets
-from .basis.core_shells import check_methods
+from .basis.diffuse import anion_warnings
 from .basis.files import read_files
 from .basis.orbitals import quasiparticle_energies
 from .direct import run_stages
 from .errors import InputError
-from .job import Job
+from .job import Job, check_stages
 from .mean_field import adopted
 from .plan import refuse_if_too_large
 from .result import Result, assemble, hill_formula
@@ -71,7 +71,8 @@ def run_gw(
         stability=False,
         relativity=adopted.relativity_of(mf),
     )
-    ri = basis_sets.ri_basis(chosen, basis, {kind: _std_symbol_without_ghost(kind) for kind in basis}, files)
+    of_kinds = {kind: _std_symbol_without_ghost(kind) for kind in basis}
+    ri = basis_sets.ri_basis(chosen, basis, of_kinds, files)
     counts = (occupations > 0.5).sum(axis=1).tolist()
     system = System(
         kinds=[mol.atom_symbol(atom) for atom in atoms],
@@ -82,14 +83,15 @@ def run_gw(
         ri_basis=ri.basis,
         ecp={mol.atom_symbol(a): Ecp(electrons=n, terms=()) for a in atoms if (n := mol.atom_nelec_core(a))},
     )
-    check_methods(system, chosen)
+    check_stages(system, chosen)
+    warnings += ri.warnings + anion_warnings(system, of_kinds)
     job = Job(stage="dft", system=system, settings=chosen, resources=resources)
     resolved = chosen.as_json() | {"ri_basis": ri.names, "levels": list(chosen.window)}
     elements = [mol.atom_pure_symbol(atom) for atom in range(mol.natm) if not gto.is_ghost_atom(mol.atom_symbol(atom))]
     with scratch_folder(scratch) as folder:
         refuse_if_too_large(job, folder, skip=("dft",))
         reports = run_stages(job, folder, dft=partial(adopted.adopt, mf, occupations))
-        result = assemble(hill_formula(elements), resolved, warnings + ri.warnings, reports)
-        energies = quasiparticle_energies(StageFile(job.path(folder), job.fingerprint()), result.levels)
+        result = assemble(hill_formula(elements), chosen, job.resolved, resolved, warnings, reports)
+        energies = quasiparticle_energies(StageFile(job.task().path(folder), job.fingerprint()), result.levels)
     result._mo_energy = energies if len(energies) > 1 else energies[0]
     return result

@@ -10,9 +10,10 @@ from pathlib import Path
 from typing import Any
 
 from .errors import InputError, LowgwError, error_with_status
-from .job import INPUT, OUTPUT, Job, last_words, stages_of
+from .job import INPUT, OUTPUT, Job, stages_of
+from .runner import Run, run_stage
+from .runtime.log import last_words
 from .runtime.machine import find_program
-from .stages import Stage, run_stage
 
 
 def require_launcher() -> str:
@@ -26,7 +27,7 @@ def require_launcher() -> str:
 
 def launch(job: Job, folder: Path) -> dict[str, Any]:
     """Run a stage in processes of its own, and return its report."""
-    (folder / INPUT).write_text(job.model_dump_json(exclude_none=True), encoding="utf-8")
+    (folder / INPUT).write_text(job.as_text(), encoding="utf-8")
     (folder / OUTPUT).unlink(missing_ok=True)
     launcher = [require_launcher(), "-n", str(job.resources.ranks)] if job.resources.ranks > 1 else []
     command = [*launcher, sys.executable, "-m", f"{__package__}.main", job.stage, INPUT]
@@ -55,7 +56,7 @@ def launch(job: Job, folder: Path) -> dict[str, Any]:
 
 
 def run_stages(
-    job: Job, folder: Path, announce: Callable[[str], None] = lambda stage: None, dft: Stage | None = None
+    job: Job, folder: Path, announce: Callable[[str], None] = lambda stage: None, dft: Run | None = None
 ) -> dict[str, dict[str, Any]]:
     """The reports of all stages, which share `folder`. `dft` stands in for the first stage."""
     reports, stages = {}, stages_of(job.settings)
@@ -63,7 +64,7 @@ def run_stages(
         announce(stage)
         own = job.model_copy(update={"stage": stage, "parents": dict.fromkeys(stages, folder)})
         if stage == "dft" and dft:
-            reports[stage] = run_stage(own, folder, stage=dft)
+            reports[stage] = run_stage(own, folder, run=dft)
         else:
             reports[stage] = launch(own, folder) if job.resources.ranks > 1 else run_stage(own, folder)
     return reports

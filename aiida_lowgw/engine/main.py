@@ -16,11 +16,13 @@ from pathlib import Path
 from typing import Any
 
 from .. import __version__
+from .compat import RELEASES
 from .errors import InputError, LauncherError, LowgwError
-from .job import INPUT, OUTPUT, PARENTS, RESULTS_VERSIONS, STARTED, Job
-from .runtime.log import show_log
+from .job import INPUT, OUTPUT, Job
+from .runner import run_stage
+from .runtime.log import STARTED, show_log
 from .runtime.resources import Resources
-from .stages import run_stage
+from .stages import STAGES
 
 
 def _write(document: dict[str, Any]) -> None:
@@ -41,7 +43,7 @@ def _room_to_report() -> Iterator[None]:
 def _read(stage: str, path: Path) -> Job:
     try:
         document = json.loads(path.read_text(encoding="utf-8"))
-        if document.get("version") not in RESULTS_VERSIONS:
+        if document.get("version") not in (__version__, *RELEASES):
             raise LauncherError(
                 f"The engine on this computer has version {__version__}, but the plugin has "
                 f"{document.get('version')}. Install the same version of aiida-lowgw on both."
@@ -83,7 +85,7 @@ def communicator(resources: Resources) -> Any:
 def main() -> int:
     parser = argparse.ArgumentParser(prog="lowgw-engine", description=__doc__)
     parser.add_argument("--version", action="version", version=__version__)
-    parser.add_argument("stage", choices=list(PARENTS))
+    parser.add_argument("stage", choices=list(STAGES))
     parser.add_argument("input", type=Path, nargs="?", default=Path(INPUT))
     arguments, comm = parser.parse_args(), None
     print(STARTED, arguments.stage, flush=True)

@@ -15,17 +15,13 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from .errors import InputError
-from .excitations.cost import BseCost
-from .integrals import cost as integrals
 from .integrals.sizes import Sizes
 from .integrals.tiling import Pattern
-from .job import Job, stages_of
-from .linalg.cost import Layout, StageCost
-from .mean_field.cost import MeanFieldCost
+from .job import Job
+from .linalg.cost import StageCost, peak_disk
 from .runtime.machine import machine_memory
 from .runtime.resources import Resources
-from .screening.cost import ScreeningCost, least_demand
-from .self_energy.cost import SelfEnergyCost
+from .task import Task
 
 CORE_RATE = 30e9  # flops per second assumed for a core of another machine
 RATE_SECONDS = 2.0
@@ -46,59 +42,40 @@ def matrix_product_rate(threads: int) -> float:
     return 2 * len(a) ** 3 / best
 
 
-class Model:
+class Plan:
     def __init__(self, job: Job, pattern: Pattern | None = None) -> None:
-        self.job, self.sizes = job, Sizes(job, pattern)
+        self.job, self.sizes = job, Sizes(Task.whole(job.system, job.settings, job.resolved, job.resources), pattern)
         self.ranks, (self.threads, megabytes) = job.resources.ranks, job.resources.on_this_machine()
         self.budget = megabytes * 2.0**20
-        self.screening = ScreeningCost(self.sizes)
-
-    @property
-    def algorithm(self) -> str:
-        return self.screening.algorithm
 
     def quick_least_memory(self) -> dict[str, float]:
-        """Bytes per rank that no algorithm can do without. It needs no tiles, and so answers at once for any size."""
-        return {
-            "dft": MeanFieldCost(self.sizes).layout().least_memory,
-            "integrals": integrals.layout(self.sizes).least_memory,
-            "screening": Layout(self.job.resources, least_demand(self.sizes)).least_memory,
-        }
+        """Bytes per rank that some stages cannot do without. It needs no tiles, and so answers at once."""
+        costs = {stage.name: stage.module("cost") for stage in self.job.settings.stages}
+        return {name: own.least_memory(self.sizes) for name, own in costs.items() if hasattr(own, "least_memory")}
 
     @cached_property
     def stages(self) -> dict[str, StageCost]:
-        self_energy = SelfEnergyCost(self.sizes, self.algorithm, self.screening.size)
-        costs = {
-            "dft": MeanFieldCost(self.sizes).cost,
-            "integrals": lambda: integrals.cost(self.sizes),
-            "screening": self.screening.cost,
-            "self_energy": self_energy.cost,
-            "evgw0": self_energy.loop_cost,
-            "evgw": lambda: self_energy.evgw_cost(self.screening),
-            "core": self_energy.core_cost,
-            "bse": lambda: BseCost(self.sizes, self.algorithm).cost(),
-        }
-        return {stage: costs[stage]() for stage in stages_of(self.job.settings)}
+        return {stage.name: stage.module("cost").cost(self.sizes) for stage in self.job.settings.stages}
 
     def flops(self) -> dict[str, float]:
         """Of each stage on one rank with room for everything, so that they tell of the problem and not of the ranks."""
         alone = self.job.model_copy(update={"resources": Resources(threads=1, memory=UNLIMITED_MB)})
-        return {stage: cost.work.flops for stage, cost in Model(alone, self.sizes.pattern).stages.items()}
+        return {stage: cost.work.flops for stage, cost in Plan(alone, self.sizes.pattern).stages.items()}
 
     def disk(self) -> float:
         """Bytes at the peak of the whole run."""
-        costs = list(self.stages.values())
-        return max(cost.disk + sum(earlier.kept for earlier in costs[:k]) for k, cost in enumerate(costs))
+        return peak_disk(list(self.stages.values()))
 
 
 def refuse_if_too_large(job: Job, folder: Path | None, skip: Sequence[str] = ()) -> None:
     """Check memory, and the disk of `folder`. With no folder the job is for another machine,
     and only a budget that it states can be checked."""
-    model = Model(job)
-    budget = model.budget if folder or job.resources.memory else np.inf
+    # Choosing the algorithm would take long for a system that is far too large.
+    plan = Plan(job.model_copy(update={"settings": job.settings.replace(algorithm="dense")}))
+    budget = plan.budget if folder or job.resources.memory else np.inf
     if folder:
         budget = min(budget, machine_memory())
-    needs = {stage: least for stage, least in model.quick_least_memory().items() if stage not in skip}
+    needs = {stage: least for stage, least in plan.quick_least_memory().items() if stage not in skip}
     stage = max(needs, key=lambda stage: needs[stage])
     if needs[stage] > budget:
         raise InputError(
@@ -106,9 +83,9 @@ def refuse_if_too_large(job: Job, folder: Path | None, skip: Sequence[str] = ())
             f"{budget / 2**20:,.0f} MB. "
             "Raise --memory, use a smaller basis, or spread it over a cluster's ranks (lowgw plan gives the sizes)."
         )
-    if folder and model.disk() > (free := shutil.disk_usage(folder).free):
+    if folder and (needed := Plan(job).disk()) > (free := shutil.disk_usage(folder).free):
         raise InputError(
-            f"The run needs {model.disk() / 2**20:,.0f} MB of disk, but {folder} has {free / 2**20:,.0f} MB free. "
+            f"The run needs {needed / 2**20:,.0f} MB of disk, but {folder} has {free / 2**20:,.0f} MB free. "
             "Free some space (lowgw results clean), or use fewer --points or a smaller basis."
         )
 
@@ -117,7 +94,7 @@ def suggest_resources(job: Job, cores: int, megabytes: int, hours: float = 6.0) 
     """For machines of a given size: the fewest with which the longest stage should take `hours`, or
     beyond which more would mostly wait. The wall time is twice the prediction."""
     per_machine = max(k for k in range(1, cores + 1) if cores % k == 0 and (k == 1 or k <= cores / THREADS_PER_RANK))
-    pattern, seconds, best = Sizes(job).pattern, np.inf, None
+    pattern, seconds, best = Plan(job).sizes.pattern, np.inf, None
     for machines in 2 ** np.arange(11):
         trial = Resources(
             ranks=int(machines * per_machine),
@@ -125,10 +102,10 @@ def suggest_resources(job: Job, cores: int, megabytes: int, hours: float = 6.0) 
             threads=cores // per_machine,
             memory=int(USABLE_MEMORY * megabytes / per_machine),
         )
-        model = Model(job.model_copy(update={"resources": trial}), pattern)
-        if max(cost.least_memory for cost in model.stages.values()) > model.budget:
+        plan = Plan(job.model_copy(update={"resources": trial}), pattern)
+        if max(cost.least_memory for cost in plan.stages.values()) > plan.budget:
             continue
-        longest = max(cost.seconds(CORE_RATE * model.threads) for cost in model.stages.values())
+        longest = max(cost.seconds(CORE_RATE * plan.threads) for cost in plan.stages.values())
         if machines > 2 and longest > WORTH_DOUBLING * seconds:  # the second machine is the first to need the network
             break
         best, seconds = trial, longest

@@ -1,71 +1,44 @@
-"""The settings of a calculation, for the engine, the CalcJob ports and the command line alike."""
+"""The settings of a calculation, for the engine, the CalcJob ports and the command line alike.
+
+Most are declared by the stage that they belong to. docs/usage.md describes each.
+"""
 
 from __future__ import annotations
 
-import math
-from typing import Annotated, Any, Literal
+from typing import TYPE_CHECKING, Any
 
-from pydantic import Field, ValidationInfo, field_serializer, field_validator
-from pydantic_core import PydanticCustomError
+from pydantic import create_model, field_validator
 
-from .runtime.models import Validated
-from .system import BOHR
+from .basis import Count, SystemSettings
+from .numerics import NumericsSettings
+from .runtime.models import setting
+from .stage import Stage
+from .stages import STAGES
 
-Count = Annotated[int, Field(ge=0)]
-Algorithm = Literal["auto", "tensor", "dense", "sparse", "separable"]
-BasisChoice = str | dict[str, str]
-"""A name or a file; or one per element, with the key "default" for the rest."""
-
-DEFAULT_LEVELS = (5, 5)
 ALL_LEVELS = (999_999, 999_999)
-EVGW0_LEVELS = (80, 80)
-OVERLAP_BELOW = 0.005  # Å: here the truncated metric is the overlap metric, but for rounding
+EXCHANGE_WINDOW = 8
+"""The DFT stage computes Σx for at least so many levels on each side, so that runs can share it."""
+
+_of_stages: dict[str, Any] = {
+    name: (field.annotation, field)
+    for stage in STAGES.values()
+    for name, field in stage.inputs.model_fields.items()
+    if name in stage.inputs.declared()
+}
+StageSettings: Any = create_model("StageSettings", __base__=SystemSettings, **_of_stages)
 
 
-class Settings(Validated):
-    """Everything that can change a result. docs/usage.md describes each field."""
+class Settings(NumericsSettings, StageSettings):
+    """Everything that can change a result."""
 
-    protocol: str | None = None
-    basis: BasisChoice = "def2-TZVPP"
-    ri_basis: BasisChoice | None = None
-    ri_diffuse_scale: float = Field(1.0, ge=1.0, le=4.0)
-    xc: str = "pbe"
-    charge: int | None = None
-    spin: Count | None = None
-    broken_symmetry: bool = False
-    stability: bool = True
-    relativity: Literal["none", "x2c"] | None = None
-    """None leaves it to the basis set."""
-    cutoff: float = Field(3.0, ge=0, description="give a radius in Å, 0 or inf")
-    points: int = Field(20, ge=6, le=34, multiple_of=2, description="give an even number from 6 to 34")
-    continuation: Literal["w", "pade"] = "w"
-    levels: tuple[Count, Count] | None = None
-    evgw0: bool = False
-    evgw: bool = False
-    core: str | None = None
-    """Elements, separated by commas, or "all"."""
-    bse: int = Field(0, ge=0, le=200, description="give the number of excitations, up to 200")
-    bse_spin: Literal["singlet", "triplet"] = "singlet"
-    tda: bool = False
-    algorithm: Algorithm = "auto"
-    separable_ratio: float = Field(2.0, ge=1, le=8, description="give 1 to 8 points per RI function")
-    subspace: float | None = Field(None, ge=0, le=0.1, description="give a threshold from 0 to 0.1, such as 0.001")
-    """None leaves it to the size of the system."""
-    frozen_core: bool = False
-    filter: float = Field(1e-6, gt=0, le=1e-3)
-    exchange: Literal["auto", "exact", "fitted", "ri"] = "auto"
-    orbitals: str | None = None
-    """The SHA-256 of given orbitals, which take the place of the SCF."""
-    free_atoms: Literal["hydrogens", "all"] = "hydrogens"
-    """Those that a relaxation moves."""
-    grid_level: int = Field(3, ge=1, le=9)
-    scf_cycles: int = Field(60, ge=1)
-    evgw0_cycles: int = Field(60, ge=1)
+    protocol: str | None = setting(None)
+    levels: tuple[Count, Count] | None = setting(
+        None, "Occupied and unoccupied levels per spin, or all. Default: 5,5, or 80,80 with a loop or --bse.", "O,V"
+    )
 
-    @field_validator("xc", "continuation", "algorithm", "exchange", "relativity", "bse_spin", mode="before")
-    @classmethod
-    def _any_case(cls, value: Any) -> Any:
-        return value.strip().lower() if isinstance(value, str) else value
+    if TYPE_CHECKING:  # it cannot see the fields that the stages add
+
+        def __getattr__(self, name: str) -> Any: ...
 
     @field_validator("levels", mode="before")
     @classmethod
@@ -79,36 +52,21 @@ class Settings(Validated):
             raise ValueError("give at least one occupied and one unoccupied level, as in 1,1")
         return value
 
-    @field_validator("core", mode="before")
-    @classmethod
-    def _elements(cls, value: Any) -> Any:
-        words = value.replace(",", " ").split() if isinstance(value, str) else value
-        if not isinstance(words, list | tuple):
-            return value
-        names = sorted({str(word).capitalize() for word in words})
-        return "all" if "All" in names else None if names in ([], ["None"]) else ",".join(names)
-
-    @field_validator("subspace")
-    @classmethod
-    def _not_with_sparse(cls, value: float | None, info: ValidationInfo) -> float | None:
-        if value and info.data.get("algorithm") == "sparse":
-            raise PydanticCustomError("conflict", "the sparse algorithm has no subspace. Give 0, or another algorithm")
-        return value
-
-    @field_serializer("cutoff")
-    def _infinity_as_text(self, cutoff: float) -> float | str:
-        return "inf" if math.isinf(cutoff) else cutoff  # neither JSON nor AiiDA has infinity
+    @property
+    def stages(self) -> tuple[Stage, ...]:
+        """Of a run, in order."""
+        return tuple(stage for stage in STAGES.values() if stage.wanted(self))
 
     @property
     def window(self) -> tuple[int, int]:
         """The numbers of occupied and unoccupied levels asked for."""
-        return self.levels or (EVGW0_LEVELS if self.loop or self.bse else DEFAULT_LEVELS)
+        return self.levels or max(stage.default_levels for stage in self.stages)
+
+    @property
+    def exchange_window(self) -> tuple[int, ...]:
+        return tuple(max(count, EXCHANGE_WINDOW) for count in self.window)
 
     @property
     def loop(self) -> str | None:
         """The stage that makes the energies self-consistent, if any."""
         return "evgw" if self.evgw else "evgw0" if self.evgw0 else None
-
-    @property
-    def cutoff_bohr(self) -> float:
-        return self.cutoff / BOHR if self.cutoff >= OVERLAP_BELOW else 0.0

@@ -58,6 +58,11 @@ class System(Frozen):
     def positions(self) -> Array:
         return np.array(self.coordinates)
 
+    def at(self, positions: Array) -> System:
+        moved = self.model_copy(update={"coordinates": tuple(map(tuple, positions.tolist()))})
+        moved.__dict__.pop("positions", None)
+        return moved
+
     def size(self, basis: Basis) -> int:
         sizes = {kind: sum(shell.size for shell in shells) for kind, shells in basis.items()}
         return sum(sizes[kind] for kind in self.kinds)

@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from ..engine.result import Level, Result
+from ..engine.levels import Level
+from ..engine.result import Result
 from .members import Member, describe
 
 LEVELS = ("homo", "lumo")

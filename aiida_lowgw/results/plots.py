@@ -12,7 +12,8 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.rcsetup import cycler
 
-from ..engine.result import Level, Result
+from ..engine.levels import Level
+from ..engine.result import Result
 from .export import plot_format, replacing
 from .tables import Document
 

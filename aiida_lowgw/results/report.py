@@ -11,7 +11,8 @@ import jinja2
 from aiida import orm
 from matplotlib.figure import Figure
 
-from ..engine.result import Result, method_name
+from ..engine.levels import method_name
+from ..engine.result import Result
 from . import plots, queries, tables
 from .spectra import absorption, density_of_states
 from .study_plots import study_figure

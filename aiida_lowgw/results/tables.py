@@ -7,7 +7,8 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from ..engine.result import Level, Result, method_name
+from ..engine.levels import Level, method_name
+from ..engine.result import Result
 from .filters import derived
 
 Document = Mapping[str, Any]

@@ -9,12 +9,11 @@ from typing import Any
 from ase.data import atomic_numbers
 
 from ..engine.basis.catalogue import is_name
-from ..engine.basis.core_shells import check_methods
 from ..engine.basis.diffuse import anion_warnings
 from ..engine.basis.files import Files
 from ..engine.basis.sets import orbital_basis, ri_basis
 from ..engine.errors import InputError
-from ..engine.job import Job
+from ..engine.job import Job, check_stages
 from ..engine.result import Result, assemble
 from ..engine.runtime.resources import Resources
 from ..engine.settings import Settings
@@ -43,7 +42,7 @@ class Prepared:
         return "{}: charge {charge}, spin {spin}, {electrons} electrons".format(self.formula, **self.resolved)
 
     def result(self, reports: Mapping[str, Mapping[str, Any]]) -> Result:
-        return assemble(self.formula, self.resolved, self.warnings, reports)
+        return assemble(self.formula, self.settings, self.job().resolved, self.resolved, self.warnings, reports)
 
 
 def with_stated_state(molecule: Molecule, settings: Settings) -> Settings:
@@ -78,8 +77,8 @@ def prepare(molecule: Molecule, settings: Settings, files: Files) -> Prepared:
     orbital = orbital_basis(settings, list(dict.fromkeys(kinds)), files)
     elements = {kind: element_of(kind) for kind in orbital.basis}
     ri = ri_basis(settings, orbital.basis, elements, files)
-    functional(settings.xc)
-    charge, warnings = settings.charge or 0, [*molecule.notes, *orbital.warnings, *ri.warnings]
+    charge = settings.charge or 0
+    warnings = [*molecule.notes, *orbital.warnings, *ri.warnings, *functional(settings.xc).warnings]
     cores = {kind: ecp.electrons for kind, ecp in orbital.ecp.items()}
     electrons = (
         sum(atomic_numbers[symbol] - cores.get(symbol, 0) for symbol in molecule.without_ghosts().symbols) - charge
@@ -115,7 +114,7 @@ def prepare(molecule: Molecule, settings: Settings, files: Files) -> Prepared:
             f"The basis has only {system.size(system.basis)} functions for {electrons} electrons. "
             "Choose a larger --basis."
         )
-    check_methods(system, settings)
+    check_stages(system, settings)
     warnings += anion_warnings(system, elements)
     used = {
         "basis": orbital.names,

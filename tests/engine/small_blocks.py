@@ -1,4 +1,4 @@
-"""Run the jobs of a JSON list, with blocks so small that little molecules take every path of large ones."""
+"""Run the jobs of a JSON list, with blocks so small that little molecules are spread over ranks."""
 
 import json
 import sys
@@ -7,16 +7,12 @@ from pathlib import Path
 from aiida_lowgw.engine.job import Job
 from aiida_lowgw.engine.linalg import algebra, stored
 from aiida_lowgw.engine.main import communicator
-from aiida_lowgw.engine.mean_field import scf
-from aiida_lowgw.engine.screening import separable, sparse
-from aiida_lowgw.engine.separable import factorised, fit, interpolation, orbital_products
-from aiida_lowgw.engine.stages import run_stage
+from aiida_lowgw.engine.runner import run_stage
+from aiida_lowgw.engine.screening import sparse
+from aiida_lowgw.engine.separable import factorised, fit, interpolation
 
-scf.ROUGH_FROM = 0
 algebra.ROUND = stored.ROUND = 2**14
 factorised.BLOCK = fit.BLOCK = interpolation.BLOCK = 96
-separable.BREAK_EVEN = orbital_products.UNSKETCHED = 0
-orbital_products.OVERSAMPLING = 2
 
 if __name__ == "__main__":
     path, reports = Path(sys.argv[1]), []

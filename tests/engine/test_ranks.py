@@ -17,12 +17,14 @@ from aiida_lowgw.engine.job import stages_of
 from aiida_lowgw.engine.runtime.resources import Resources
 
 SMALL = {"points": 6, "levels": [2, 1], "grid_level": 1, "exchange": "fitted", "evgw0": False, "stability": False}
+SMALL["numerics"] = {"rough_scf": True, "far_sum": 1, "sketch": [2, 1]}  # the paths of large systems
 TWO_NODES = {"MPIR_CVAR_NUM_CLIQUES": "2", "FI_PROVIDER": "tcp", "FI_TCP_IFACE": "lo", "UCX_NET_DEVICES": "lo"}
+HYBRID = {"xc": "pbe0", "numerics": SMALL["numerics"] | {"anchored_exchange": True}}
 RUNS = [
     case(name, algorithm=algorithm, **SMALL | changes)
-    for name, changes in (("water-cutoff-3.0", {"xc": "pbe0"}), ("methyl-radical", {"continuation": "pade"}))
+    for name, changes in (("water-cutoff-3.0", HYBRID), ("methyl-radical", {"continuation": "pade"}))
     for algorithm in ("dense", "sparse", "separable")
-] + [case("water-cutoff-3.0", algorithm=name, xc="pbe0", subspace=1e-2, **SMALL) for name in ("dense", "separable")]
+] + [case("water-cutoff-3.0", algorithm=name, subspace=1e-2, **SMALL | HYBRID) for name in ("dense", "separable")]
 
 
 def start(folder, runs, ranks, *arguments, machines=1, **variables):
@@ -31,7 +33,7 @@ def start(folder, runs, ranks, *arguments, machines=1, **variables):
     jobs = [
         job
         for job in {job.fingerprint(): job for job in jobs}.values()
-        if not job.path(job.parents[job.stage]).exists()
+        if not job.task().path(job.parents[job.stage]).exists()
     ]
     (folder / "jobs.json").write_text(json.dumps([job.model_dump(mode="json") for job in jobs]))
     script = [

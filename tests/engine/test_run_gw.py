@@ -113,3 +113,9 @@ def test_the_example_runs_without_aiida_or_mpi():
         [sys.executable, "-c", check, ROOT / "examples" / "with_pyscf.py"], capture_output=True, text=True, check=True
     )
     assert float(output.stdout.split()[-2]) == pytest.approx(WATER_HOMO, abs=3e-4)
+
+
+def test_a_range_separated_mean_field():
+    exact = CASES["water-camb3lyp"]["levels"]
+    result = gw(dft.RKS(water(), xc="camb3lyp").run(), cutoff=CASES["water-camb3lyp"]["settings"]["cutoff"])
+    assert [result.homo, result.lumo] == pytest.approx([level["g0w0"] for level in exact], abs=2e-3)

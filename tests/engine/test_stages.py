@@ -4,6 +4,7 @@ import json
 import os
 import shutil
 import subprocess
+from types import SimpleNamespace
 
 import h5py
 import numpy as np
@@ -14,10 +15,10 @@ from aiida_lowgw import __version__
 from aiida_lowgw.engine.direct import launch, run_stages
 from aiida_lowgw.engine.errors import OutOfTimeError, OverBudgetError, StageFileError
 from aiida_lowgw.engine.job import Job
+from aiida_lowgw.engine.runner import run_stage
 from aiida_lowgw.engine.runtime.resources import Resources
 from aiida_lowgw.engine.runtime.storage import WorkFile
 from aiida_lowgw.engine.runtime.team import Team
-from aiida_lowgw.engine.stages import run_stage
 
 
 def energies(levels):
@@ -40,7 +41,8 @@ def test_ranks_and_budgets_agree(engine, tmp_path, ranks, algorithm, memory):
 def test_integrals_that_are_not_stored_are_recomputed(engine, tmp_path, monkeypatch):
     prepared = case("two-waters-8A-apart", algorithm="sparse", points=10)
     expected = engine(prepared)
-    monkeypatch.setattr("aiida_lowgw.engine.integrals.cost.LARGEST_STORED", 0)
+    full = shutil.disk_usage(tmp_path)._replace(free=4 * 8 * expected.details["integrals"]["integrals"])
+    monkeypatch.setattr("aiida_lowgw.engine.integrals.stage.shutil", SimpleNamespace(disk_usage=lambda _: full))
     result = prepared.result(run_stages(prepared.job(resources=Resources(threads=2)), tmp_path))
     assert (expected.details["integrals"]["stored"], result.details["integrals"]["stored"]) == (True, False)
     assert result.homo == pytest.approx(expected.homo, abs=1e-5)
@@ -134,6 +136,28 @@ def test_files_of_format_1_still_serve(tmp_path, stage):
     )
 
 
+@pytest.mark.parametrize("stage", ["self_energy", "evgw0", "bse"])
+def test_a_job_of_the_second_release_runs_on_its_files(tmp_path, stage):
+    """data/format_2 was written by that release, and must never be regenerated."""
+    folder = DATA / "format_2"
+    job = Job.model_validate_json((folder / "input.json").read_text())
+    parents = dict.fromkeys(("dft", "integrals", "screening", "self_energy", "evgw0"), folder)
+    report = run_stage(job.model_copy(update={"stage": stage, "parents": parents}), tmp_path)
+    key, values = ("excitations", "energy") if stage == "bse" else ("levels", "g0w0")
+    expected = json.loads((folder / "result.json").read_text())[key]
+    assert [one[values] for one in report[key]] == pytest.approx([one[values] for one in expected], abs=1e-4)
+
+
+def test_a_damaged_file_of_format_1_is_refused(tmp_path):
+    folder = shutil.copytree(DATA / "format_1", tmp_path / "old")
+    with h5py.File(folder / "screening.h5", "r+") as file:
+        file["w/data"][5] = 0
+    job = Job.model_validate_json((folder / "input.json").read_text())
+    parents = dict.fromkeys(("dft", "integrals", "screening"), folder)
+    with pytest.raises(StageFileError, match="damaged"):
+        run_stage(job.model_copy(update={"stage": "self_energy", "parents": parents}), tmp_path)
+
+
 def test_an_input_of_the_first_release_runs_on_its_files_which_no_new_run_takes(tmp_path):
     folder = DATA / "format_1"
     document = json.loads((folder / "input.json").read_text())
@@ -158,14 +182,14 @@ def test_zeros_anywhere_in_a_finished_file_are_refused_or_harmless(engine, tmp_p
         values = [units.read(k, np.empty(size)) for units in large.values() for k, size in enumerate(units.sizes)]
         return file.meta, list(large), [array.tobytes() for array in values + [file[name] for name in small]]
 
-    with h5py.File(job.parent(stage).path) as file:
+    with h5py.File(job.task().parent(stage).path) as file:
         small = [name for name in file if isinstance(file[name], h5py.Dataset) and name != "checksums"]
-    expected, refused = contents(job.parent(stage)), 0
+    expected, refused = contents(job.task().parent(stage)), 0
     job = job.model_copy(update={"parents": job.parents | {stage: tmp_path}})
     for start in [*range(0, 9000, 750), *range(0, len(data), len(data) // 25), len(data) - 1500]:
         (tmp_path / f"{stage}.h5").write_bytes(data[:start] + bytes(len(data[start:][:1500])) + data[start + 1500 :])
         try:
-            assert contents(job.parent(stage)) == expected
+            assert contents(job.task().parent(stage)) == expected
         except StageFileError:
             refused += 1
     assert refused > 15

@@ -12,7 +12,7 @@ from rdkit.Chem import rdDistGeom
 from support import CASES, INPUTS
 
 from aiida_lowgw.engine.errors import InputError
-from aiida_lowgw.engine.job import ORBITALS
+from aiida_lowgw.engine.mean_field import ORBITALS
 from aiida_lowgw.engine.settings import Settings
 from aiida_lowgw.engine.system import HARTREE
 from aiida_lowgw.systems.lists import MOST_MOLECULES, read_list

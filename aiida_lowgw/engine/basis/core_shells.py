@@ -1,9 +1,8 @@
-"""Which electrons of an atom are its core, and which methods a system allows."""
+"""Which electrons of an atom are its core."""
 
 from __future__ import annotations
 
 from ..errors import InputError
-from ..settings import Settings
 from ..system import GHOST, HARTREE, System
 
 # From which atomic number on so many electrons are frozen. The shell below the valence stays active in groups 1 to 12,
@@ -38,32 +37,19 @@ def core_orbitals(system: System) -> int:
     return sum(of_kind[kind] for kind in system.kinds) // 2
 
 
-def core_atoms(system: System, settings: Settings) -> dict[str, list[int]]:
+def core_atoms(system: System, core: str | None) -> dict[str, list[int]]:
     """The atoms whose 1s levels --core asks for, by element."""
     from basis_set_exchange import lut
 
     atoms: dict[str, list[int]] = {}
-    for atom, kind in enumerate(system.kinds if settings.core else ()):
+    for atom, kind in enumerate(system.kinds if core else ()):
         if (number := atomic_number(kind)) > HELIUM and kind not in system.ecp:
             atoms.setdefault(lut.element_sym_from_Z(number, normalize=True), []).append(atom)
-    wanted = atoms if settings.core in (None, "all") else str(settings.core).split(",")
-    if settings.core and (missing := [element for element in wanted if element not in atoms] or not atoms):
+    wanted = atoms if core in (None, "all") else str(core).split(",")
+    if core and (missing := [element for element in wanted if element not in atoms] or not atoms):
         what = "atom" if missing is True else " or ".join(missing)
         raise InputError(
-            f"--core {settings.core} finds no {what} with a 1s core here: that takes an element past He, with no ECP. "
+            f"--core {core} finds no {what} with a 1s core here: that takes an element past He, with no ECP. "
             f"Choose from: {', '.join(atoms) or 'none; use an all-electron basis, or --core none'}."
         )
     return {element: atoms[element] for element in wanted}
-
-
-def check_methods(system: System, settings: Settings) -> None:
-    """Refuse what the core levels and the BSE cannot do, before any work."""
-    if core_atoms(system, settings) and (settings.loop or settings.frozen_core or settings.continuation != "w"):
-        raise InputError(
-            "--core is G0W0 with all electrons and --continuation w. Leave out --evgw0, --evgw, --frozen-core and "
-            "--continuation pade; --protocol core gives a good start."
-        )
-    if settings.bse and (system.electrons[0] != system.electrons[1] or settings.broken_symmetry):
-        raise InputError("The BSE takes closed shells only, and this is an open shell. Leave out --bse.")
-    if not settings.bse and (settings.tda or settings.bse_spin != "singlet"):
-        raise InputError("--tda and --bse-spin belong to the BSE. Add --bse N, with the number of excitations.")

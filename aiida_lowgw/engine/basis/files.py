@@ -15,7 +15,7 @@ from basis_set_exchange import lut, readers
 
 from ..errors import InputError
 from ..runtime.text_files import read_text
-from ..settings import Settings
+from . import SystemSettings
 from .catalogue import is_name
 
 FORMATS = ("nwchem", "gaussian94", "cp2k", "turbomole", "gamess_us", "molpro", "dalton", "cfour", "json")
@@ -44,7 +44,7 @@ def _split(choice: str) -> tuple[str, str]:
     return (path, name) if mark and "/" not in name else (choice, "")
 
 
-def read_files(settings: Settings) -> dict[str, str]:
+def read_files(settings: SystemSettings) -> dict[str, str]:
     """The texts of the choices that are not names."""
     options = [option for option in (settings.basis, settings.ri_basis) if option]
     choices = [c for option in options for c in (option.values() if isinstance(option, dict) else [option])]

@@ -8,14 +8,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..errors import InputError
-from ..job import Job
+from ..levels import Level
 from ..linalg.algebra import Algebra
 from ..linalg.matrix import Matrix
 from ..linalg.stored import MatrixStack, Panels
-from ..result import Level
 from ..runtime.arrays import Array
 from ..runtime.storage import StageFile
 from ..system import HARTREE
+from ..task import Task
 from .core_shells import core_orbitals
 
 DEGENERATE = 2e-5  # Ha; the DFT grid splits degenerate levels by less
@@ -92,21 +92,18 @@ class Channel:
 
 def read_channels(file: StageFile, algebra: Algebra) -> list[Channel]:
     energies, counts = file["energies"], file["occupied"].tolist()
-    if "orbitals" in file:
-        stack = MatrixStack(file.units("orbitals"), Panels.even((file.meta["functions"], energies.shape[1])))
-        coefficients = [stack.read(algebra, spin) for spin in range(len(counts))]
-    else:  # format 1
-        coefficients = list(map(algebra.distributed, file["coefficients"]))
+    stack = MatrixStack(file.units("orbitals"), Panels.even((file.meta["functions"], energies.shape[1])))
+    coefficients = [stack.read(algebra, spin) for spin in range(len(counts))]
     arrays = zip(energies, coefficients, counts, file["vxc"], file["sigma_x"], strict=True)
     return [Channel(e, c, count, 2 // len(counts), vxc, sigma_x) for e, c, count, vxc, sigma_x in arrays]
 
 
-def channels_of(job: Job, algebra: Algebra) -> list[Channel]:
+def channels_of(task: Task, algebra: Algebra) -> list[Channel]:
     """With the core frozen, if the job asks for that."""
-    channels = read_channels(job.parent("dft"), algebra)
-    if not job.settings.frozen_core:
+    channels = read_channels(task.parent("dft"), algebra)
+    if not task.settings.frozen_core:
         return channels
-    frozen = core_orbitals(job.system)
+    frozen = core_orbitals(task.system)
     for channel in channels:
         if 0 < frozen <= channel.occupied and np.ptp(channel.energies[frozen - 1 : frozen + 1]) < CORE_SEPARATION:
             raise InputError(

@@ -10,9 +10,8 @@ from functools import lru_cache
 from basis_set_exchange import lut
 
 from ..errors import InputError
-from ..settings import BasisChoice, Settings
 from ..system import Basis, Ecp, Shell, element_of
-from . import catalogue
+from . import BasisChoice, SystemSettings, catalogue
 from . import files as basis_files
 from .catalogue import GENERATED, own_ri_basis
 from .conversion import ecp_of, shells_of
@@ -99,7 +98,7 @@ class Resolved:
     relativity: str | None = None
 
 
-def orbital_basis(settings: Settings, kinds: list[str], files: Files) -> Resolved:
+def orbital_basis(settings: SystemSettings, kinds: list[str], files: Files) -> Resolved:
     """The basis of each kind of atom, with the ECPs and the Hamiltonian that it was made for."""
     from .hamiltonian import choose_relativity, has_core, made_for  # PySCF is slow to import
 
@@ -146,7 +145,7 @@ def _scale_diffuse(shells: tuple[Shell, ...], factor: float) -> tuple[Shell, ...
     return tuple(result)
 
 
-def ri_basis(settings: Settings, basis: Basis, elements: Mapping[str, str], files: Files) -> Resolved:
+def ri_basis(settings: SystemSettings, basis: Basis, elements: Mapping[str, str], files: Files) -> Resolved:
     """The RI set for each kind of `basis`; `elements` gives the element of each kind."""
     result, names, generated, small, warnings = {}, {}, [], [], list[str]()
     for kind, shells in basis.items():

@@ -112,6 +112,11 @@ class Grid:
         misfit = self.cosine_transform() @ self._decay(self.times) - exact
         return float(np.abs(misfit * self.energies / 2).max())
 
+    @cached_property
+    def magnification(self) -> float:
+        """The most by which the cosine transform magnifies a relative error at each time, in the same measure."""
+        return float((np.abs(self.cosine_transform()) @ self._decay(self.times) * self.energies / 2).max())
+
 
 @lru_cache(maxsize=2)
 def _cosine_transform(grid: Grid, tikhonov: float) -> Array:

@@ -9,8 +9,8 @@ import numpy as np
 from ..basis.core_shells import core_atoms
 from ..basis.orbitals import DEGENERATE, Channel
 from ..basis.shells import Shells
-from ..job import Job
 from ..linalg.algebra import Algebra
+from ..task import Task
 from .values import values_at
 
 ON_ATOM = 0.2  # an orbital belongs to the atoms that have at least this share of its largest weight
@@ -23,11 +23,11 @@ class CoreOrbital:
     atoms: tuple[int, ...]
 
 
-def find_core_orbitals(job: Job, algebra: Algebra, channel: Channel) -> list[CoreOrbital]:
+def find_core_orbitals(task: Task, algebra: Algebra, channel: Channel) -> list[CoreOrbital]:
     """An element with k atoms has the k occupied orbitals that are largest at its nuclei."""
-    system, found = job.system, []
+    system, found = task.system, []
     shells = Shells.place(system.basis, system.kinds, system.positions)
-    for element, atoms in core_atoms(system, job.settings).items():
+    for element, atoms in core_atoms(system, task.settings.core).items():
         at_nuclei = algebra.distributed(values_at(shells, system.positions[atoms], np.arange(len(shells))))
         weights = algebra.whole(at_nuclei @ channel.coefficients[:, : channel.occupied]) ** 2
         for index in np.sort(np.argsort(-weights.sum(axis=0))[: len(atoms)]).tolist():

@@ -19,7 +19,7 @@ def is_stored(pattern: Pattern, ranks: int, budget: float) -> bool:
 
 def stored_integrals(sizes: Sizes) -> float:
     """The doubles that the stage would store, if the disk has space."""
-    resources = sizes.job.resources
+    resources = sizes.task.resources
     return sizes.integrals * is_stored(sizes.pattern, resources.ranks, resources.on_this_machine()[1] * 2**20)
 
 
@@ -29,7 +29,11 @@ def demand(sizes: Sizes) -> Demand:
 
 
 def layout(sizes: Sizes) -> Layout:
-    return Layout(sizes.job.resources, demand(sizes))
+    return Layout(sizes.task.resources, demand(sizes))
+
+
+def least_memory(sizes: Sizes) -> float:
+    return layout(sizes).least_memory
 
 
 def cost(sizes: Sizes) -> StageCost:

@@ -20,7 +20,10 @@ from .tensor import Tensor
 from .tiling import Pattern
 
 FEWEST_PER_PASS, MOST_PER_PASS = 16, 256  # orbitals per pass over the integrals; with more, their cost no longer shows
-AMPLE, AMPLE_PER_PASS = 2**25, 48  # doubles and orbitals; with stored integrals, more only costs getting the memory
+ENOUGH_ROOM, ENOUGH_PER_PASS = (
+    2**25,
+    48,
+)  # doubles and orbitals; with stored integrals, more gains nothing
 LARGEST_ROUND = 2**24  # doubles that a rank sends at a time
 COPIES_IN_TRANSIT = 3  # of what is sent: as computed, as packed, and as received
 
@@ -74,7 +77,7 @@ class OrbitalPairs:
             room, few = self.share * FILLED * (team.common_room() - self.reserve), min(total - start, FEWEST_PER_PASS)
             workers = next((k for k in range(team.threads, 0, -1) if pass_size(pattern, few, *sizes, k) < room), 1)
             if self.tensor.stored:
-                room = min(room, max(AMPLE, pass_size(pattern, AMPLE_PER_PASS, *sizes, workers)))
+                room = min(room, max(ENOUGH_ROOM, pass_size(pattern, ENOUGH_PER_PASS, *sizes, workers)))
             batch = range(start, start + orbitals_per_pass(pattern, total - start, *sizes, workers, room))
             spare = (room - pass_size(pattern, len(batch), *sizes, workers)) / COPIES_IN_TRANSIT
             yield self._batch(batch, workers, min(spare, LARGEST_ROUND))

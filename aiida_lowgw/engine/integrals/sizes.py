@@ -1,17 +1,19 @@
-"""How large a job is, and what its three-centre integrals cost: what every stage's `cost.py` starts from."""
+"""How large a task is, and what its three-centre integrals cost: what every stage's `cost.py` starts from."""
 
 from __future__ import annotations
 
 import math
 from functools import cached_property
 
-from ..job import Job
 from ..linalg.algebra import FILLED
 from ..linalg.cost import Layout, Work
+from ..task import Task
+from . import in_bohr
 from .orbital_pairs import orbitals_per_pass, pass_size
 from .tiling import Pattern, ao_tiling, aux_tiling
 
 FILTER_MARGIN = 100  # U and the large coefficients of orbitals in a diffuse basis magnify what is dropped
+ROUNDING = 1e-16  # what is smaller is dropped even without a filter
 FLOPS_PER_INTEGRAL = 300  # what the kernel's time per primitive integral would buy in a matrix product
 MOST_PRIMITIVE_PAIRS = 5.0  # that count for one integral; the kernel skips the others
 FLOPS_PER_HALF_TRANSFORM = 6  # per integral and orbital: both triangles, in thin products
@@ -19,24 +21,41 @@ FLOPS_PER_COPY = 300  # of a number that is rearranged into fresh memory
 
 
 class Sizes:
-    """All but the `pattern`, and what needs it, is known at once for a job of any size."""
+    """All but the `pattern`, and what needs it, is known at once for a system of any size."""
 
-    def __init__(self, job: Job, pattern: Pattern | None = None) -> None:
-        self.job, self._pattern, system = job, pattern, job.system
-        self.functions, self.ri_functions = float(system.size(system.basis)), float(system.size(system.ri_basis))
-        self.occupied = [float(count) for count in system.electrons[: job.spins]]
-        self.spins, self.points = job.spins, job.settings.points
+    def __init__(self, task: Task, pattern: Pattern | None = None) -> None:
+        self.task, self._pattern, system = task, pattern, task.system
+        self.functions = float(system.size(system.basis))
         primitives = {kind: sum(s.size * len(s.exponents) for s in shells) for kind, shells in system.basis.items()}
         per_function = sum(primitives[kind] for kind in system.kinds) / self.functions
         self.primitive_pairs = min(MOST_PRIMITIVE_PAIRS, per_function**2)
 
     @cached_property
+    def ri_functions(self) -> float:
+        return float(self.task.system.size(self.task.system.ri_basis))
+
+    @property
+    def spins(self) -> int:
+        """The number of spin channels."""
+        up, down = self.task.system.electrons
+        return 2 if up != down or self.task.settings.broken_symmetry else 1
+
+    @property
+    def occupied(self) -> list[float]:
+        return [float(count) for count in self.task.system.electrons[: self.spins]]
+
+    @property
+    def points(self) -> int:
+        return self.task.settings.points
+
+    @cached_property
     def pattern(self) -> Pattern:
-        if self._pattern:
-            return self._pattern
-        system, settings = self.job.system, self.job.settings
+        return self._pattern or self.pattern_for(self.task.numerics.filter)
+
+    def pattern_for(self, filter_: float) -> Pattern:
+        system, cutoff = self.task.system, in_bohr(self.task.settings.cutoff)
         ao, aux = ao_tiling(system), aux_tiling(system, system.ri_basis)
-        return Pattern.build(ao, aux, settings.cutoff_bohr, settings.filter / FILTER_MARGIN)
+        return Pattern.build(ao, aux, cutoff, max(filter_ / FILTER_MARGIN, ROUNDING))
 
     @cached_property
     def integrals(self) -> float:

@@ -8,14 +8,14 @@ from pathlib import Path
 
 import numpy as np
 
-from ..job import Job
 from ..linalg.algebra import Algebra
 from ..linalg.matrix import Matrix
-from ..linalg.stored import MatrixStack, Panels
+from ..linalg.stored import MatrixStack
 from ..runtime.log import log
 from ..runtime.storage import StageFile, WorkFile
 from ..runtime.team import Team
-from . import cost
+from ..task import Task
+from . import cost, in_bohr
 from .kernel import Metric
 from .sizes import Sizes
 from .tensor import Tensor
@@ -23,11 +23,11 @@ from .tiling import Pattern, ao_tiling, aux_tiling
 from .two_centre import screening_factor
 
 DISK_SHARE = 0.25  # of the free disk, which stored integrals may take
-SAFE_FILTER = 1e-6
+TOLERANCE = 1e-11  # of primitive integrals; with a filter, these are no more exact
 
 
-def metric_of(job: Job) -> Metric:
-    return Metric(job.settings.cutoff_bohr, tolerance=1e-5 * job.settings.filter)
+def metric_of(task: Task) -> Metric:
+    return Metric(in_bohr(task.settings.cutoff), tolerance=TOLERANCE if task.numerics.filter else Metric().tolerance)
 
 
 @dataclass(frozen=True)
@@ -36,12 +36,12 @@ class Integrals:
     file: StageFile
 
     @classmethod
-    def open(cls, job: Job) -> Integrals:
-        file = job.parent("integrals")
-        ao, aux = ao_tiling(job.system), aux_tiling(job.system, job.system.ri_basis)
+    def open(cls, task: Task) -> Integrals:
+        file = task.parent("integrals")
+        ao, aux = ao_tiling(task.system), aux_tiling(task.system, task.system.ri_basis)
         active = np.unpackbits(file["active"], axis=1, count=len(aux.site_starts) - 1).view(bool)
         stored = file.units("blocks") if "blocks" in file else None
-        return cls(Tensor(Pattern(ao, aux, file["pairs"], active), metric_of(job), stored), file)
+        return cls(Tensor(Pattern(ao, aux, file["pairs"], active), metric_of(task), stored), file)
 
     @property
     def size(self) -> int:
@@ -49,20 +49,16 @@ class Integrals:
 
     def factor(self, algebra: Algebra) -> Matrix:
         """The upper triangular U, with UᵀU = M⁻¹ V M⁻¹."""
-        units, panels = self.file.units("factor"), self.tensor.aux.panels
-        if len(units.sizes) < len(panels.rows):  # format 1 has the whole square as one unit
-            panels = Panels.even(panels.shape)
-            units = units.recut(panels.sizes())
-        return MatrixStack(units, panels).read(algebra)
+        return MatrixStack(self.file.units("factor"), self.tensor.aux.panels).read(algebra)
 
 
-def run(job: Job, team: Team, folder: Path) -> StageFile:
-    sizes, metric = Sizes(job), metric_of(job)
+def run(task: Task, team: Team, folder: Path) -> StageFile:
+    sizes, metric = Sizes(task), metric_of(task)
     algebra, pattern = Algebra.fitting(team, cost.demand(sizes), "Factorising the RI metric"), sizes.pattern
     space = min(team.budget, DISK_SHARE * shutil.disk_usage(folder).free / team.size)
     is_stored = team.broadcast(cost.is_stored(pattern, team.size, space))
     units = {"factor": pattern.aux.panels.sizes()} | ({"blocks": pattern.block_sizes} if is_stored else {})
-    file = WorkFile(team, job.path(folder), job.fingerprint(), units)
+    file = WorkFile(team, task.path(folder), task.fingerprint, units)
 
     if is_stored:
         Tensor(pattern, metric).store(team, file.units("blocks"))
@@ -71,11 +67,6 @@ def run(job: Job, team: Team, folder: Path) -> StageFile:
     MatrixStack(file.units("factor"), pattern.aux.panels).write(algebra, 0, factor)
 
     warnings = [f"{dependent} of {len(factor)} RI functions are linearly dependent and were dropped."] * bool(dependent)
-    if job.settings.filter > SAFE_FILTER and pattern.occupancy < 1:
-        warnings.append(
-            f"With a --filter above {SAFE_FILTER:g}, levels in a diffuse basis can be off by 0.5 eV or more. "
-            "Compare with the default."
-        )
     meta = {
         "ri_functions": len(factor),
         "ri_functions_dropped": dependent,

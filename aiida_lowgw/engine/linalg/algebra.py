@@ -263,6 +263,14 @@ class Algebra:
         self.copy_into(result, (np.arange(len(rows)), np.arange(len(columns))), matrix, (rows, columns))
         return result
 
+    def joined(self, parts: Sequence[Matrix]) -> Matrix:
+        """Matrices side by side."""
+        rows, starts = np.arange(len(parts[0])), np.cumsum([0, *(part.shape[1] for part in parts)])
+        result = self.zeros((len(rows), starts[-1]))
+        for part, start in zip(parts, starts, strict=False):
+            self.copy_into(result, (rows, start + (columns := np.arange(part.shape[1]))), part, (rows, columns))
+        return result
+
     def copy_into(
         self, target: Matrix, places: tuple[Array, Array], source: Matrix, origins: tuple[Array, Array]
     ) -> None:

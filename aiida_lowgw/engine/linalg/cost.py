@@ -6,6 +6,7 @@ Work that is no matrix product is counted as the flops that a matrix product wou
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import astuple, dataclass, replace
 
 from ..runtime.resources import Resources
@@ -161,3 +162,8 @@ class StageCost:
         links, sharing = (CLUSTER, self.resources.ranks / machines) if machines > 1 else (ONE_MACHINE, 1)
         traffic = 8 * sharing * (work.sent / links.bandwidth + (work.read + work.written) / links.disk)
         return START_SECONDS + work.flops / flops_per_rank + work.messages * links.latency + traffic
+
+
+def peak_disk(costs: Sequence[StageCost]) -> float:
+    """Bytes, of stages that follow each other."""
+    return max(cost.disk + sum(earlier.kept for earlier in costs[:k]) for k, cost in enumerate(costs))

@@ -146,7 +146,7 @@ def _sizes(strips: Sequence[tuple[int, slice, slice]]) -> list[int]:
     return [(rows.stop - rows.start) * (columns.stop - columns.start) for _, rows, columns in strips]
 
 
-class Shelf:
+class Spool:
     """Matrices that are needed again. Those for which there is no room beside a `reserve` of doubles wait in a file
     of this rank's own, which nobody else reads and which goes with the process."""
 

@@ -11,22 +11,20 @@ from pyscf import gto, scf
 from pyscf.data.elements import _std_symbol_without_ghost
 
 from ..basis import catalogue
-from ..basis.fitting import fitting_basis
 from ..basis.hamiltonian import choose_relativity, has_core, made_for
 from ..basis.molecule import shells_of_atom
 from ..basis.sets import MAX_ORBITAL_L
 from ..errors import InputError
-from ..job import Job
 from ..linalg.algebra import Algebra
 from ..runtime.arrays import Array
 from ..runtime.storage import StageFile
 from ..runtime.team import Team
 from ..system import HARTREE, Basis
+from ..task import Task
 from . import stage
-from .coulomb import Exact, Fitted
 from .determinant import MISPLACED
 from .given import LARGEST_COUPLING
-from .methods import exchange_method
+from .terms.term import Setup
 
 IGNORED = {
     "with_solvent": "Only the mean field is solvated: GW ignores how the solvent screens an added charge.",
@@ -107,7 +105,7 @@ def relativity_of(mf: Any) -> str:
 
 def _private_copy(mf: Any) -> Any:
     """PySCF builds grids, fits and integrals on first use, and keeps them in the object and in its parts."""
-    mf = copy.copy(mf)
+    mf = mf.copy()
     for name in ("mol", "grids", "nlcgrids", "with_df", "with_solvent", "with_x2c", "scf_summary", "_opt"):
         if getattr(mf, name, None) is not None:
             setattr(mf, name, copy.copy(getattr(mf, name)))
@@ -127,7 +125,7 @@ def _potentials(mf: Any, densities: Array) -> tuple[Array, Array]:
     return mf.get_hcore() + getattr(veff, "v_solvent", 0) + total, total - mf.get_j(mol, densities.sum(axis=0))
 
 
-def adopt(mf: Any, occupations: Array, job: Job, team: Team, folder: Path) -> StageFile:
+def adopt(mf: Any, occupations: Array, task: Task, team: Team, folder: Path) -> StageFile:
     """The DFT stage's file. Energies come from the Fock matrix of the orbitals, which must be self-consistent."""
     spins = len(occupations)
     orbitals = np.broadcast_to(mf.mo_coeff, (spins, mf.mol.nao, occupations.shape[1]))
@@ -138,7 +136,7 @@ def adopt(mf: Any, occupations: Array, job: Job, team: Team, folder: Path) -> St
     misfit = np.abs(orbitals.transpose(0, 2, 1) @ overlap @ orbitals - np.eye(fock.shape[1])).max()
     if max(coupling, misfit) > LARGEST_COUPLING:
         raise InputError(
-            f"The orbitals are not those of mf.xc = {job.settings.xc!r} for this molecule: they miss self-consistency "
+            f"The orbitals are not those of mf.xc = {task.settings.xc!r} for this molecule: they miss self-consistency "
             f"by {max(coupling, misfit):.1e}. Run mf.kernel() again after any change, with a tight mf.conv_tol."
         )
     energies, rotations = np.linalg.eigh(fock)
@@ -147,14 +145,8 @@ def adopt(mf: Any, occupations: Array, job: Job, team: Team, folder: Path) -> St
             raise InputError(
                 "The mean field has an empty level below an occupied one, so it has no gap. Converge the ground state."
             )
-    method, algebra = exchange_method(job.system, job.settings), Algebra(team, 1)
-    two_electron = (
-        None
-        if method == "ri"
-        else Exact(algebra, scf.hf.RHF(mf.mol))
-        if method == "exact"
-        else Fitted(algebra, job.system, fitting_basis(job.system.basis))
-    )
+    algebra = Algebra(team, 1)
+    two_electron = None if task.numerics.ri_exchange else Setup(algebra, task, mf.mol).coulomb
     occupied = [channel[:, own > 0.5] for channel, own in zip(orbitals, occupations, strict=True)]
     meta = {
         "total_energy": float(mf.e_tot) * HARTREE,
@@ -162,4 +154,4 @@ def adopt(mf: Any, occupations: Array, job: Job, team: Team, folder: Path) -> St
         "stability": "untested",
         "warnings": [text for name, text in IGNORED.items() if getattr(mf, name, None) is not None],
     }
-    return stage.write(job, algebra, folder, energies, list(orbitals @ rotations), list(vxc), two_electron, meta)
+    return stage.write(task, algebra, folder, energies, list(orbitals @ rotations), list(vxc), two_electron, meta)

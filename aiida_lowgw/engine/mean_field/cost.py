@@ -12,13 +12,11 @@ from ..linalg.algebra import Demand
 from ..linalg.cost import CHOLESKY, EIGENVECTORS, TRIANGULAR, Layout, StageCost, Work
 from ..runtime.units import CHUNK
 from .functional import functional
-from .held_fit import held_size
-from .methods import exchange_method
+from .terms.held_fit import held_size
 
 PROCESS = 170e6  # bytes of a rank with PySCF loaded
 MATRICES = 32  # N_AO × N_AO matrices that the SCF holds for each spin, half of them for DIIS
 DISTRIBUTED_FROM = 1500  # AOs; for fewer, each rank diagonalises as fast as all together
-ROUGH_FROM = 150  # AOs; for fewer, the rough cycles save less than setting them up costs
 HELD_SHARE = 0.5  # of the spare memory, that a hybrid's small fit may take
 CYCLES = 11
 # What all cycles together cost, in accurate ones: with rough cycles, and without.
@@ -41,9 +39,8 @@ class MeanFieldCost:
 
     @cached_property
     def fit_functions(self) -> float:
-        system = self.sizes.job.system
-        method = exchange_method(system, self.sizes.job.settings)
-        return 0.0 if method == "exact" else float(system.size(fitting_basis(system.basis, compact=method == "ri")))
+        system, numerics = self.sizes.task.system, self.sizes.task.numerics
+        return float(system.size(fitting_basis(system.basis, numerics.ri_exchange))) * (numerics.exchange != "exact")
 
     def demand(self) -> Demand:
         """The rough potential's fit is half as large as the accurate one."""
@@ -53,28 +50,28 @@ class MeanFieldCost:
         return Demand(matrices, own, tasks=1 if sizes.functions >= DISTRIBUTED_FROM else None)
 
     def layout(self) -> Layout:
-        return Layout(self.sizes.job.resources, self.demand(), PROCESS)
+        return Layout(self.sizes.task.resources, self.demand(), PROCESS)
 
     @property
     def _points(self) -> float:
-        job = self.sizes.job
-        atoms = sum(HYDROGEN_POINTS if kind == "H" else 1.0 for kind in job.system.kinds)
-        return GRID_POINTS * atoms * POINTS_PER_LEVEL ** (job.settings.grid_level - 3)
+        task = self.sizes.task
+        atoms = sum(HYDROGEN_POINTS if kind == "H" else 1.0 for kind in task.system.kinds)
+        return GRID_POINTS * atoms * POINTS_PER_LEVEL ** (task.settings.grid_level - 3)
 
     def _held(self, on: Layout) -> float:
         """The doubles of a rank's share of a hybrid's small fit; 0 if there is none, or no room for it."""
         sizes = self.sizes
         size = held_size(sizes.functions, self._small_functions, on.ranks)
         fits = size < HELD_SHARE * (on.room - 2 * on.demand.per_rank(on.members))
-        return size * (self._is_hybrid and fits and sizes.functions >= ROUGH_FROM)
+        return size * (self._is_hybrid and fits and sizes.task.numerics.rough_scf)
 
     @cached_property
     def _small_functions(self) -> float:
-        return float(self.sizes.job.system.size(small_basis(self.sizes.job.system.basis)))
+        return float(self.sizes.task.system.size(small_basis(self.sizes.task.system.basis)))
 
     @property
     def _is_hybrid(self) -> bool:
-        return any(functional(self.sizes.job.settings.xc).exact_exchange)
+        return any(functional(self.sizes.task.settings.xc).exact_exchange)
 
     def _exchange(self, on: Layout, left: float, right: float) -> tuple[Work, float]:
         """Of one pass of the accurate fit, with so many orbitals on each side; and the doubles of a rank."""
@@ -90,9 +87,12 @@ class MeanFieldCost:
     def cost(self) -> StageCost:
         sizes, on, fit, n, spins = self.sizes, self.layout(), self.fit_functions, self.sizes.functions, self.sizes.spins
         pairs, points = float(sizes.pattern.areas.sum()), self._points
-        local, levels = min(n, LOCAL_PER_PARTNER * pairs / n + LEAST_LOCAL), min(n, sum(sizes.job.exchange_window))
+        local, levels = (
+            min(n, LOCAL_PER_PARTNER * pairs / n + LEAST_LOCAL),
+            min(n, sum(sizes.task.settings.exchange_window)),
+        )
         held, occupied = self._held(on), max(sizes.occupied)
-        has_rough = bool(held) if self._is_hybrid else n >= ROUGH_FROM
+        has_rough = sizes.task.numerics.rough_scf
         on_grid = points * local * XC_FLOPS_PER_PAIR * spins * local
         work = on.shared(on_grid + points * local * XC_FLOPS_PER_AO, products=on_grid) * GRID_PASSES[has_rough]
         work += on.shared(COULOMB_FLOPS * sizes.primitive_pairs * pairs * fit) * COULOMB_PASSES[has_rough]
@@ -106,9 +106,18 @@ class MeanFieldCost:
         elif self._is_hybrid:
             accurate, needed = self._exchange(on, occupied, n)
             small = n**2 * self._small_functions * (self._small_functions / 2 + HELD_FLOPS * occupied * spins * CYCLES)
-            work += accurate * EXCHANGE_PASSES[has_rough] + on.shared(small, products=small) * has_rough
+            work += accurate * EXCHANGE_PASSES[has_rough] + on.shared(small, products=small) * bool(held)
+            work += accurate * (CYCLES * self._small_functions / fit) * (has_rough and not held)
             doubles = max(doubles, needed) + held
-        elif exchange_method(sizes.job.system, sizes.job.settings) == "fitted":
+        elif not sizes.task.numerics.ri_exchange:
             accurate, needed = self._exchange(on, *sorted((levels, occupied)))
             work, doubles = work + accurate, max(doubles, needed)
         return on.cost(work, on.demand.per_rank(on.members) + doubles, 0, sizes.orbitals)
+
+
+def least_memory(sizes: Sizes) -> float:
+    return MeanFieldCost(sizes).layout().least_memory
+
+
+def cost(sizes: Sizes) -> StageCost:
+    return MeanFieldCost(sizes).cost()

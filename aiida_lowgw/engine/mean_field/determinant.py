@@ -15,8 +15,8 @@ from ..linalg.algebra import Algebra, Piece
 from ..linalg.matrix import Matrix, dot, mirror
 from ..runtime.arrays import Array
 from ..runtime.team import Team
-from .exchange import trace_with_density
 from .field import Field, FieldOf
+from .terms.exchange import trace_with_density
 
 DEPENDENT = 1e-7  # directions of the AO space with a smaller overlap eigenvalue are dropped
 MISPLACED = 0.1  # electrons outside the lowest orbitals, from which on a state is not the ground state

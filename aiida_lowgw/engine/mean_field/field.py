@@ -1,4 +1,4 @@
-"""A potential at one density: what every way of computing it returns."""
+"""A potential at one density: what every term, and every way of computing it, returns."""
 
 from __future__ import annotations
 
@@ -13,15 +13,20 @@ class Field:
     """Matrices are between AOs."""
 
     energy: float
-    """E_H + E_xc."""
-    hartree: Callable[[], Matrix]
-    """Gives J, which only the last cycle needs on its own. All ranks call it together."""
     total: list[Matrix]
-    """J + v_xc of each spin channel, with a hybrid's share of exact exchange."""
+    """The potential of each spin channel."""
+    outside_vxc: Callable[[], Matrix]
+    """Gives the part that is not v_xc, such as J, which only the last cycle needs. All ranks call it together."""
 
-    def plus(self, energy: float, matrices: Sequence[Matrix]) -> Field:
-        """With a further term of exchange or correlation."""
-        return Field(self.energy + energy, self.hartree, [a + b for a, b in zip(self.total, matrices, strict=True)])
+    def __add__(self, other: Field) -> Field:
+        first, second = self.outside_vxc, other.outside_vxc
+        total = [a + b for a, b in zip(self.total, other.total, strict=True)]
+        return Field(self.energy + other.energy, total, lambda: first() + second())
+
+    def vxc(self) -> list[Matrix]:
+        """With a hybrid's share of exact exchange."""
+        rest = self.outside_vxc()
+        return [matrix - rest for matrix in self.total]
 
 
 FieldOf = Callable[[Sequence[Matrix]], Field]

@@ -9,13 +9,15 @@ import numpy as np
 
 from ..basis.molecule import build_mole
 from ..errors import InputError
-from ..job import ORBITALS, Job
 from ..linalg.algebra import Algebra
 from ..linalg.matrix import largest
 from ..runtime.arrays import Array
+from ..task import Task
+from . import ORBITALS
 from .determinant import Space
-from .potential import accurate_potential
+from .potential import Potential
 from .scf import Converged
+from .terms.term import Setup
 
 LARGEST_COUPLING = 1e-3  # Ha, of the Fock matrix between an occupied and an unoccupied orbital
 
@@ -24,13 +26,13 @@ def digest(orbitals: Array) -> str:
     return hashlib.sha256(np.ascontiguousarray(orbitals, dtype=float).tobytes()).hexdigest()
 
 
-def take_orbitals(job: Job, algebra: Algebra, folder: Path) -> Converged:
-    """They must be self-consistent for the job's functional. Their energies come from its Fock matrix."""
-    system, settings, path = job.system, job.settings, folder / ORBITALS
+def take_orbitals(task: Task, algebra: Algebra, folder: Path) -> Converged:
+    """They must be self-consistent for the task's functional. Their energies come from its Fock matrix."""
+    system, settings, path = task.system, task.settings, folder / ORBITALS
     if not path.exists() or digest(given := np.load(path, allow_pickle=False)) != settings.orbitals:
         raise InputError(f"The settings name given orbitals, but {ORBITALS} is missing or holds others.")
     mol = build_mole(system)
-    space, potential = Space.of(algebra, mol, settings.relativity), accurate_potential(algebra, system, settings, mol)
+    space, potential = Space.of(algebra, mol, settings.relativity), Potential.accurate(Setup(algebra, task, mol))
     factors = [algebra.distributed(own[:, :count]) for own, count in zip(given, system.electrons, strict=False)]
     state = space.determinant(space.occupied_by(factors), potential)
     if (coupling := algebra.team.broadcast(max(map(largest, state.residuals)))) > LARGEST_COUPLING:
@@ -40,4 +42,4 @@ def take_orbitals(job: Job, algebra: Algebra, folder: Path) -> Converged:
             + " A Molden file is taken to have def2's ECPs; for others, give the checkpoint."
             * bool(system.ecp)
         )
-    return Converged(mol, potential, state, 0, False, "untested", [], None)
+    return Converged(mol, potential, state, 0, False, "untested", [], None, {})

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import hashlib
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -11,26 +12,26 @@ from typing import Any
 from ..basis.molecule import build_mole
 from ..errors import InputError, ScfError
 from ..integrals.sizes import Sizes
-from ..job import Job
 from ..linalg.algebra import Algebra
 from ..linalg.matrix import Matrix
-from ..result import Stability
 from ..runtime.log import log
 from ..runtime.team import Team
-from ..system import HARTREE, System
-from .cost import ROUGH_FROM, MeanFieldCost
+from ..system import HARTREE
+from ..task import Task
+from . import Stability
+from .cost import MeanFieldCost
 from .determinant import Determinant, Space
-from .diis import extrapolate, extrapolate_roughly
-from .exchange import Anchored, Exchange, ExchangeOf
 from .guess import atomic_factors
-from .hessian import Hessian
-from .newton import descend
-from .potential import MIDDLING_LEVEL, Potential, accurate_potential, middling_potential, rough_potential
+from .potential import Potential, middling_potential, rough_potential
 from .progress import Progress
-from .stability import FLAT, screened_curvature, step_down
+from .solvers.diis import extrapolate, extrapolate_roughly
+from .solvers.hessian import Hessian
+from .solvers.newton import descend
+from .solvers.stability import FLAT, screened_curvature, step_down
+from .terms.exchange import Anchored, Exchange
+from .terms.term import Density, Setup
 
 GRADIENT = 2e-5  # largest norm of the orbital gradient, per 10 occupied orbitals in quadrature
-COARSE_SLACK = 10.0  # on that, where a coarse grid and the small fit of J leave far larger errors
 MOST_DESCENTS = 12  # from one saddle point to the next
 SAME_ENERGY = 1e-5  # Ha
 LOW_TRIPLET = 1.0 / HARTREE  # with less curvature against flipping spins, the triplet is computed for comparison
@@ -49,6 +50,8 @@ class Converged:
     warnings: list[str]
     sigma_x: list[Matrix] | None
     """Between AOs, for each channel, if a hybrid's exchange has given it."""
+    gradients: dict[str, float]
+    """What is left of the orbital gradient, by its cause. No level is off by more."""
 
     @property
     def factors(self) -> list[Matrix]:
@@ -57,29 +60,31 @@ class Converged:
 
 @dataclass
 class Solver:
-    system: System
     space: Space
     potential: Potential
     rough: Potential | None
     cycles: int
     progress: Progress
+    unseen: float = 0.0
+    """The gradient that the rough cycles may have left."""
 
     @cached_property
     def anchored(self) -> Anchored | None:
-        accurate, small = self.potential.exchange, self.rough.exchange if self.rough else None
-        if isinstance(accurate, Exchange) and isinstance(small, Exchange):
-            return Anchored(self.space.team, accurate, small, self.progress.limit)
-        return None
+        if not (self.rough and self.potential.setup.task.numerics.anchored_exchange):
+            return None
+        return Anchored(
+            self.space.team, self.potential.terms[Exchange], self.rough.terms[Exchange], self.progress.limit
+        )
 
     def from_density(self, factors: Sequence[Matrix], counts: Sequence[int], limit: float, observe: Any) -> Determinant:
         """Iterate with DIIS. The result may not be converged."""
         space, first = self.space, self.rough or self.potential
         state = space.determinant(space.lowest(space.fock(first(factors)), counts), first)
         if self.rough:
-            better = [replace(self.potential, exchange=self.anchored or self.potential.exchange)]
-            if middling := middling_potential(self.potential, self.rough, self.system):
+            better = [self.potential.with_terms({Exchange: self.anchored}) if self.anchored else self.potential]
+            if middling := middling_potential(self.potential, self.rough):
                 better.insert(0, middling)
-            state = extrapolate_roughly(
+            state, self.unseen = extrapolate_roughly(
                 state, limit, self.cycles, observe, rough=first, better=better, accurate=self.potential
             )
         return extrapolate(state, self.potential, limit / 2, (self.cycles + 1) // 2, observe)
@@ -144,46 +149,51 @@ class Solver:
             )
         return warnings
 
+    def sigma_x(self, state: Determinant) -> list[Matrix] | None:
+        """Between AOs, if it is a multiple of a hybrid's exchange."""
+        share, long_range, _ = self.potential.setup.functional.exact_exchange
+        if not share or long_range:
+            return None
+        exchange = self.anchored or self.potential.terms[Exchange]
+        return [matrix / share for matrix in exchange.evaluate(Density(self.space.factors(state.occupied)))[1]]
 
-def _sigma_x(potential: Potential, exchange: ExchangeOf | None, factors: Sequence[Matrix]) -> list[Matrix] | None:
-    share, long_range, _ = potential.functional.exact_exchange
-    return [matrix / share for matrix in exchange(factors)[1]] if exchange and not long_range else None
 
-
-def algebra_for(job: Job, team: Team) -> Algebra:
-    return Algebra.fitting(team, MeanFieldCost(Sizes(job)).demand(), "The SCF")
+def algebra_for(task: Task, team: Team) -> Algebra:
+    return Algebra.fitting(team, MeanFieldCost(Sizes(task)).demand(), "The SCF")
 
 
 def converge(
-    job: Job, algebra: Algebra, folder: Path, guess: Sequence[Matrix] | None = None, slack: float = 1.0
+    task: Task, algebra: Algebra, folder: Path, guess: Sequence[Matrix] | None = None, slack: float = 1.0
 ) -> Converged:
     """`guess` holds the factors of a density to start from, and `slack` loosens the convergence."""
-    system, settings = job.system, job.settings
+    system, settings, numerics, spins = task.system, task.settings, task.numerics, Sizes(task).spins
     mol = build_mole(system)
-    space, potential = Space.of(algebra, mol, settings.relativity), accurate_potential(algebra, system, settings, mol)
+    space, potential = Space.of(algebra, mol, settings.relativity), Potential.accurate(Setup(algebra, task, mol))
     if system.electrons[0] > (size := space.orthonormal.shape[1]):
         raise InputError(f"The basis has only {size} independent functions. Choose a larger --basis.")
-    rough = rough_potential(potential, system) if mol.nao >= ROUGH_FROM else None
-    is_coarse = settings.grid_level <= MIDDLING_LEVEL and settings.exchange == "ri"
-    limit = max(slack, COARSE_SLACK * is_coarse) * GRADIENT * max(1.0, sum(system.electrons) / 20) ** 0.5
-    progress = Progress(algebra, folder / "scf.h5", job.fingerprint("dft"), limit)
-    solver = Solver(system, space, potential, rough, settings.scf_cycles, progress)
-
+    rough = rough_potential(potential) if numerics.rough_scf else None
+    limit = max(slack, numerics.scf_slack) * GRADIENT * max(1.0, sum(system.electrons) / 20) ** 0.5
+    label = task.fingerprint + hashlib.sha256(system.positions.data).hexdigest()  # a relaxation has many SCFs
+    progress = Progress(algebra, folder / "scf.h5", label, limit)
+    solver = Solver(space, potential, rough, settings.scf_cycles, progress)
     factors = guess or progress.saved_factors() or atomic_factors(algebra, mol, 1 + bool(mol.spin))
     if progress.is_descending:
         state = space.determinant(space.occupied_by(factors), potential)
     else:
         state = solver.from_density(factors, system.electrons[: len(factors)], limit, progress)
-    state = solver.stationary(state)
-    if job.spins > len(state.occupied):
+    state, gradients = solver.stationary(state), {"rough_scf": solver.unseen} if rough else {}
+    if spins > len(state.occupied):
         state = solver.unrestricted(state)
 
     stability: Stability = "tested" if settings.stability else "untested"
-    if settings.stability and job.spins == 1 and screened_curvature(state, rough or potential) > 0:
+    if settings.stability and spins == 1 and screened_curvature(state, rough or potential) > 0:
         stability = "screened"
     if stability == "tested":
         state = solver.minimum(state)
-    warnings = solver.lower_states(state) if stability == "tested" and job.spins == 1 else []
+    warnings = solver.lower_states(state) if stability == "tested" and spins == 1 else []
     log(f"The SCF has converged; its stability is {stability}")
-    sigma_x = _sigma_x(potential, solver.anchored or potential.exchange, space.factors(state.occupied))
-    return Converged(mol, potential, state, progress.cycles, progress.is_descending, stability, warnings, sigma_x)
+    sigma_x = solver.sigma_x(state)
+    gradients["scf_slack" if numerics.scf_slack else "scf"] = state.gradient
+    gradients |= {"anchored_exchange": solver.anchored.error} if solver.anchored else {}
+    cycles, remedied = progress.cycles, progress.is_descending
+    return Converged(mol, potential, state, cycles, remedied, stability, warnings, sigma_x, gradients)

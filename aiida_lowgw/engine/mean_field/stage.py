@@ -10,7 +10,6 @@ import numpy as np
 
 from ..basis.orbitals import Channel, check_gap
 from ..integrals.core_orbitals import find_core_orbitals
-from ..job import Job
 from ..linalg.algebra import Algebra
 from ..linalg.matrix import Matrix, column_dots
 from ..linalg.stored import MatrixStack, Panels
@@ -18,20 +17,21 @@ from ..runtime.arrays import Array
 from ..runtime.storage import StageFile, WorkFile
 from ..runtime.team import Team
 from ..system import HARTREE
-from .coulomb import Exact, Fitted
+from ..task import Task
 from .determinant import DEPENDENT, canonical_orbitals
 from .given import take_orbitals
-from .methods import exchange_method
 from .scf import algebra_for, converge
+from .terms.coulomb import Exact, Fitted
+
+RI_EXCHANGE_ERROR = 0.09  # eV, the largest known. To measure it would take the accurate fit that it does without
 
 
-def run(job: Job, team: Team, folder: Path) -> StageFile:
-    algebra = algebra_for(job, team)
-    scf = (take_orbitals if job.settings.orbitals else converge)(job, algebra, folder)
+def run(task: Task, team: Team, folder: Path) -> StageFile:
+    algebra = algebra_for(task, team)
+    scf = (take_orbitals if task.settings.orbitals else converge)(task, algebra, folder)
     state = scf.state
     energies, coefficients = canonical_orbitals(state)
-    hartree = state.field.hartree()
-    vxc = [matrix - hartree for matrix in state.field.total]
+    vxc = state.field.vxc()
     meta = {
         "total_energy": state.energy * HARTREE,
         "s_squared": state.spin_squared,
@@ -40,14 +40,15 @@ def run(job: Job, team: Team, folder: Path) -> StageFile:
         "scf_remedied": scf.remedied,
         "groups": algebra.groups,
         "warnings": scf.warnings,
+        "errors": {name: gradient * HARTREE for name, gradient in scf.gradients.items()},
     }
     exchange = scf.sigma_x or scf.potential.two_electron
-    del scf, state, hartree  # Σx needs the room
-    return write(job, algebra, folder, np.array(energies), coefficients, vxc, exchange, meta)
+    del scf, state  # Σx needs the room
+    return write(task, algebra, folder, np.array(energies), coefficients, vxc, exchange, meta)
 
 
 def write(
-    job: Job,
+    task: Task,
     algebra: Algebra,
     folder: Path,
     energies: Array,
@@ -58,16 +59,15 @@ def write(
 ) -> StageFile:
     """Add Σx to a converged mean field, and store it. `exchange` is Σx between AOs, or what computes it."""
     spins, (functions, orbitals) = len(coefficients), coefficients[0].shape
-    method = exchange_method(job.system, job.settings)
     diagonal = np.array([column_dots(c, matrix @ c) for c, matrix in zip(coefficients, vxc, strict=True)])
-    sigma_x, counts = np.full(energies.shape, np.nan), job.system.electrons[:spins]
+    sigma_x, counts = np.full(energies.shape, np.nan), task.system.electrons[:spins]
     channels = [
         Channel(energies[s], coefficients[s], counts[s], 2 // spins, diagonal[s], sigma_x[s]) for s in range(spins)
     ]
     warnings = [*meta.get("warnings", ()), *check_gap(channels)]
-    for spin, channel in enumerate(channels if method != "ri" else ()):
-        c, windows = channel.coefficients, [channel.whole_window(job.exchange_window)]
-        if job.settings.core and (core := find_core_orbitals(job, algebra, channel)):
+    for spin, channel in enumerate(() if task.numerics.ri_exchange else channels):
+        c, windows = channel.coefficients, [channel.whole_window(task.settings.exchange_window)]
+        if task.settings.core and (core := find_core_orbitals(task, algebra, channel)):
             windows.append(range(core[0].index, core[-1].index + 1))
         if isinstance(exchange, list):
             channel.sigma_x[:] = column_dots(c, exchange[spin] @ c)
@@ -81,10 +81,8 @@ def write(
             f"The basis is nearly linearly dependent: {functions - orbitals} of {functions} directions "
             f"(overlap eigenvalue below {DEPENDENT:g}) were dropped."
         )
-    if method == "ri":
-        warnings.append(
-            "Σx comes from the RI basis, which can be off by 0.1 eV. --exchange fitted is accurate to 1 meV."
-        )
+    if task.numerics.ri_exchange:
+        meta["errors"] = meta.get("errors", {}) | {"ri_exchange": RI_EXCHANGE_ERROR}
     arrays = {
         "energies": energies,
         "occupied": np.array(counts),
@@ -94,12 +92,11 @@ def write(
     meta |= {
         "functions": functions,
         "functions_dropped": functions - orbitals,
-        "exchange": method,
         "warnings": warnings,
     }
-    arrays["system"] = np.frombuffer(job.system.model_dump_json(exclude={"ri_basis"}).encode(), dtype=np.uint8)
+    arrays["system"] = np.frombuffer(task.system.model_dump_json(warnings=False).encode(), dtype=np.uint8)
     panels = Panels.even((functions, orbitals))
-    file = WorkFile(algebra.team, folder / "dft.h5", job.fingerprint("dft"), {"orbitals": panels.sizes(spins)})
+    file = WorkFile(algebra.team, task.path(folder), task.fingerprint, {"orbitals": panels.sizes(spins)})
     for spin, matrix in enumerate(coefficients):
         MatrixStack(file.units("orbitals"), panels).write(algebra, spin, matrix)
     return file.complete(arrays, meta)

@@ -14,10 +14,10 @@ from pyscf.pbc.gto.pseudo import pp_int
 
 from ..basis.molecule import pyscf_shells
 from ..errors import InputError, ScfError
-from ..job import Job
 from ..runtime.arrays import Array
 from ..runtime.log import log
 from ..system import BOHR, HARTREE
+from ..task import Task
 from .monolayer import Monolayer
 
 VALENCE_BASIS, PSEUDOPOTENTIAL = "gth-tzvp-molopt", "gth-pbe"
@@ -53,7 +53,7 @@ def gap_of(scf: Any) -> float:
 
 @dataclass
 class Slab:
-    job: Job
+    task: Task
     kpoints: tuple[int, int]
     start: Monolayer
     """Its cell gives the mesh, which then stays, so that the energy is smooth."""
@@ -66,7 +66,7 @@ class Slab:
 
     def _converged(self, scf: Any, density: Array | None = None) -> Any:
         scf.set(
-            conv_tol=10 * scf.cell.precision, max_cycle=self.job.settings.scf_cycles, chkfile=None, conv_check=False
+            conv_tol=10 * scf.cell.precision, max_cycle=self.task.settings.scf_cycles, chkfile=None, conv_check=False
         )
         scf.callback = lambda now: log(f"SCF cycle {now['cycle'] + 1}: energy {now['e_tot'] * HARTREE:.6f} eV")
         scf.kernel(density)
@@ -89,7 +89,7 @@ class Slab:
 
     def all_electron_scf(self, layer: Monolayer) -> Any:
         """PBE in the job's basis."""
-        cell = self._cell(layer, basis={"P": pyscf_shells(self.job.system.basis["P"])}, precision=FOR_THE_GAP)
+        cell = self._cell(layer, basis={"P": pyscf_shells(self.task.system.basis["P"])}, precision=FOR_THE_GAP)
         scf = dft.KRKS(cell, cell.make_kpts([*self.kpoints, 1], time_reversal_symmetry=True), xc="pbe")
         scf = scf.density_fit(COULOMB_FIT)
         scf.grids.level = GAP_GRID_LEVEL

@@ -9,11 +9,11 @@ import numpy as np
 from scipy.optimize import BFGS
 
 from ..errors import ConvergenceError, InputError, StageFileError
-from ..job import Job
 from ..runtime.log import log
 from ..runtime.storage import StageFile, WorkFile
 from ..runtime.team import Team
 from ..system import BOHR, HARTREE
+from ..task import Task
 from .monolayer import COUNTS, Monolayer
 from .slab import PSEUDOPOTENTIAL, VALENCE_BASIS, Slab, dispersion, gap_of
 
@@ -27,7 +27,7 @@ def _relax(slab: Slab, team: Team, path: Path) -> tuple[Monolayer, list[list[flo
 
     Quasi-Newton steps in bonds and angles, which are scaled so that the first Hessian is 1.
     """
-    scale, inverse, fingerprint = np.sqrt(COUNTS * STIFFNESS), BFGS(init_scale=1.0), slab.job.fingerprint()
+    scale, inverse, fingerprint = np.sqrt(COUNTS * STIFFNESS), BFGS(init_scale=1.0), slab.task.fingerprint
     inverse.initialize(len(scale), "inv_hess")
     layer, history, density, last = slab.start, [], None, None
     with suppress(StageFileError):
@@ -56,19 +56,19 @@ def _relax(slab: Slab, team: Team, path: Path) -> tuple[Monolayer, list[list[flo
     raise ConvergenceError(f"The cell did not relax in {STEPS} steps. Run again to go on, or give more --kpoints.")
 
 
-def run(job: Job, team: Team, folder: Path) -> StageFile:
-    if job.lattice is None or set(job.system.kinds) != {"P"} or job.system.ecp or team.size > 1:
+def run(task: Task, team: Team, folder: Path) -> StageFile:
+    if task.lattice is None or set(task.system.kinds) != {"P"} or task.system.ecp or team.size > 1:
         raise InputError("The periodic stage needs phosphorene's cell, k-points, an all-electron basis and one rank.")
-    start = Monolayer.from_atoms(np.array(job.lattice.vectors), job.system.positions)
-    slab = Slab(job, job.lattice.kpoints, start, team.budget / 2**20)
+    start = Monolayer.from_atoms(np.array(task.lattice.vectors), task.system.positions)
+    slab = Slab(task, task.lattice.kpoints, start, team.budget / 2**20)
     layer, history = _relax(slab, team, folder / "geometry.h5")
     scf = slab.all_electron_scf(layer)
     meta = {
         **{name: float(length * BOHR) for name, length in layer._asdict().items()},
         "gap": gap_of(scf) * HARTREE,
-        "kpoints": job.lattice.kpoints,
+        "kpoints": task.lattice.kpoints,
         "relaxed_with": f"PBE-D3, {PSEUDOPOTENTIAL}, {VALENCE_BASIS}",
         "history": history,
         "warnings": [],
     }
-    return WorkFile(team, job.path(folder), job.fingerprint(), {}).complete({}, meta)
+    return WorkFile(team, task.path(folder), task.fingerprint, {}).complete({}, meta)

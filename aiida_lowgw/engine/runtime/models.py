@@ -2,19 +2,41 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import Any, Self
 
-from pydantic import BaseModel, ConfigDict, ValidationError
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
 
 from ..errors import InputError, suggestion
 
+AnyCase = BeforeValidator(lambda value: value.strip().lower() if isinstance(value, str) else value)
+
+
+def setting(default: Any, text: str = "", metavar: str = "", is_limit: bool = False, **constraints: Any) -> Any:
+    """A field that users set; with a help `text`, it is an option too. `description` words its `constraints`.
+
+    A setting that `is_limit` can make a stage fail, but changes no result, and so is no part of a fingerprint.
+    """
+    return Field(default, json_schema_extra={"help": text, "metavar": metavar, "is_limit": is_limit}, **constraints)
+
 
 class Frozen(BaseModel):
-    model_config = ConfigDict(frozen=True, extra="forbid")
+    model_config = ConfigDict(frozen=True, extra="forbid", defer_build=True)
+
+    def only(self, names: Collection[str]) -> Self:
+        """A copy without the other fields: asking it for one raises AttributeError."""
+        copy = self.model_copy()
+        for name in type(self).model_fields.keys() - set(names):
+            del copy.__dict__[name]
+        return copy
 
 
 class Validated(Frozen):
+    @classmethod
+    def declared(cls) -> dict[str, Any]:
+        """What `setting` was told, for each field that it made."""
+        return {name: field.json_schema_extra for name, field in cls.model_fields.items() if field.json_schema_extra}
+
     @classmethod
     def parse(cls, values: Mapping[str, Any]) -> Self:
         """Validate users' values, with one plain message for the first fault."""

@@ -1,7 +1,7 @@
 """Stage files: HDF5 with a format version, a fingerprint of its inputs, and checksums of all that it holds.
 
 h5py wheels have no MPI-IO. So rank 0 lays out contiguous datasets, whose `Units` every rank then reads and writes
-itself. The file is the same for any number of ranks. Format 1 had no pages, and checksums for units only.
+itself. The file is the same for any number of ranks.
 """
 
 from __future__ import annotations
@@ -46,16 +46,15 @@ class StageFile:
     def __init__(self, path: Path, fingerprint: str) -> None:
         self.path, self.fingerprint = path, fingerprint
         with self._open() as file:
-            self._version, found = int(file.attrs["format_version"]), _text(file.attrs["fingerprint"])
-            if self._version > FORMAT_VERSION:
-                raise StageFileError(f"{path} has format {self._version}, from a later release. Upgrade aiida-lowgw.")
+            version, found = int(file.attrs["format_version"]), _text(file.attrs["fingerprint"])
+            if version > FORMAT_VERSION:
+                raise StageFileError(f"{path} has format {version}, from a later release. Upgrade aiida-lowgw.")
             if found != fingerprint:
                 raise StageFileError(
                     f"{path} was made for another structure, other settings or by an earlier release. "
                     "Run its stage again."
                 )
-            has_checksums = self.IS_FINISHED and self._version > 1
-            self._checksums: dict[str, int] | None = json.loads(file["checksums"][()]) if has_checksums else None
+            self._checksums: dict[str, int] | None = json.loads(file["checksums"][()]) if self.IS_FINISHED else None
             self.meta: dict[str, Any] = json.loads(self["meta"]) if self.IS_FINISHED else {}  # type: ignore[arg-type]
 
     def _damaged(self) -> StageFileError:
@@ -90,7 +89,7 @@ class StageFile:
     def units(self, name: str) -> Units:
         with self._open() as file:
             data, marks = (DiskArray(self.path, int(file[name][key].id.get_offset())) for key in ("data", "marks"))
-        return Units(data, marks, self[f"{name}/sizes"], PAGE if self._version > 1 else 1)
+        return Units(data, marks, self[f"{name}/sizes"])
 
     def verify(self, team: Team) -> None:
         """Check the large datasets, each rank a share. Small ones are checked when they are read."""
@@ -162,7 +161,7 @@ def _as_sizes(units: Mapping[str, Sequence[int] | Array]) -> dict[str, Array]:
 
 def _lengths(sizes: Mapping[str, Array]) -> dict[str, int]:
     """Of the datasets of some units."""
-    lengths = {f"{name}/data": unit_starts(values, PAGE)[-1] for name, values in sizes.items()}
+    lengths = {f"{name}/data": unit_starts(values)[-1] for name, values in sizes.items()}
     return lengths | {f"{name}/marks": len(values) * PAGE for name, values in sizes.items()}
 
 

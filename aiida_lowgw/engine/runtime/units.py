@@ -54,34 +54,34 @@ class DiskArray:
             os.close(descriptor)
 
 
-def _checksum(values: Array) -> int:
+def checksum(values: Array) -> int:
     return int(values.reshape(-1).view(np.uint64).sum())
 
 
-def _mark(checksum: int) -> float:
-    return float(checksum % 2**64 % (2**52 - 47) + 1)
+def mark(total: int) -> float:
+    return float(total % 2**64 % (2**52 - 47) + 1)
 
 
-def unit_starts(sizes: Array, page: int) -> Array:
+def unit_starts(sizes: Array) -> Array:
     """Where each unit starts, and where the last one's page ends."""
-    return np.concatenate([[0], np.cumsum(-(-sizes // page) * page)]).astype(int)
+    return np.concatenate([[0], np.cumsum(-(-sizes // PAGE) * PAGE)]).astype(int)
 
 
 class Units:
     """A dataset that is written unit by unit. Each unit has one writer."""
 
-    def __init__(self, data: DiskArray, marks: DiskArray, sizes: Array, page: int) -> None:
-        self.data, self.sizes, self.starts = data, sizes, unit_starts(sizes, page)
-        self._marks, self._page = marks, page
+    def __init__(self, data: DiskArray, marks: DiskArray, sizes: Array) -> None:
+        self.data, self.sizes, self.starts = data, sizes, unit_starts(sizes)
+        self._marks = marks
         self._sums: dict[int, int] = {}
 
     def write(self, unit: int, values: Array, at: int = 0) -> None:
         """Write a unit, or its pieces in order; it counts as done with its last."""
         values = np.ascontiguousarray(values, dtype=float)
         self.data.write(self.starts[unit] + at, values)
-        self._sums[unit] = (self._sums[unit] if at else 0) + _checksum(values)
+        self._sums[unit] = (self._sums[unit] if at else 0) + checksum(values)
         if at + values.size == self.sizes[unit]:
-            self._marks.write(unit * self._page, np.array([_mark(self._sums.pop(unit))]))
+            self._marks.write(unit * PAGE, np.array([mark(self._sums.pop(unit))]))
 
     def read(self, unit: int, out: Array, at: int = 0) -> Array:
         return self.data.read(self.starts[unit] + at, out)
@@ -93,13 +93,9 @@ class Units:
             self.read(unit, values)
         return out
 
-    def recut(self, sizes: Array) -> Units:
-        """The first unit as several, to read from."""
-        return Units(self.data, self._marks, sizes, 1)
-
     def marks(self) -> Array:
         """0 for a unit that is not done."""
-        return self._marks.read(0, np.empty((len(self.sizes), self._page)))[:, 0].copy()
+        return self._marks.read(0, np.empty((len(self.sizes), PAGE)))[:, 0].copy()
 
     def pending(self, team: Team) -> list[int]:
         """The units that are not done. Those marked as done are checked against their data."""
@@ -109,7 +105,5 @@ class Units:
             if marks[unit]:
                 size = self.sizes[unit]
                 pieces = (self.read(unit, np.empty(min(CHUNK, size - at)), at) for at in range(0, size, CHUNK))
-                checksum = sum(map(_checksum, pieces))
-                early_mark = checksum % 2**52 + 1 if self._page == 1 else None  # in the oldest files of format 1
-                done[unit] = marks[unit] in (_mark(checksum), early_mark)
+                done[unit] = marks[unit] == mark(sum(map(checksum, pieces)))
         return np.flatnonzero(team.sum(done) == 0).tolist()

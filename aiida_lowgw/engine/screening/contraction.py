@@ -15,18 +15,17 @@ from ..grids.minimax import Grid
 from ..integrals.stage import Integrals
 from ..integrals.tensor import Tensor
 from ..integrals.tiling import Tiling
-from ..job import Job
 from ..linalg.algebra import Algebra
 from ..linalg.matrix import Matrix, multiply, product
 from ..linalg.stored import MatrixStack
+from ..numerics import Numerics
 from ..runtime.arrays import Array
 from ..runtime.log import log
 from ..runtime.storage import StageFile, WorkFile
 from ..runtime.team import Team
-from ..settings import Settings
+from ..task import Task
 
 NEGLIGIBLE = 36.0  # exp(−36) is lost in a sum of doubles
-GREEN_FILTER = 0.01  # times `filter`: products of the two G so far below their largest are dropped
 
 
 @dataclass(frozen=True)
@@ -78,7 +77,7 @@ class Contraction(ABC):
     """Changes whenever its χ⁰ on disk comes to mean something else, so that none is resumed from."""
 
     algebra: Algebra
-    job: Job
+    task: Task
     integrals: Integrals
     grid: Grid
     channels: Sequence[Channel]
@@ -88,9 +87,11 @@ class Contraction(ABC):
     subspace: MatrixStack | None = None
     """The rows Q of the static subspace, if W lives in one."""
     variant: str = ""
-    """What sets its saved progress apart from that of the same job with other energies."""
+    """What sets its saved progress apart from that of the same task with other energies."""
     flops: list[float] = field(default_factory=list)
     """This rank's share of the matrix products that were spent on χ⁰."""
+    skipped: list[float] = field(default_factory=list)
+    """The relative norm of the blocks that it has skipped, for each part of χ⁰."""
 
     @property
     def team(self) -> Team:
@@ -103,7 +104,7 @@ class Contraction(ABC):
     @property
     def label(self) -> str:
         """Saved progress counts only if it has the same."""
-        return self.job.fingerprint() + self.variant
+        return self.task.fingerprint + self.variant
 
     @property
     def size(self) -> int:
@@ -116,7 +117,7 @@ class Contraction(ABC):
         return np.float64
 
     @staticmethod
-    def kept_units(settings: Settings, aux: Tiling) -> dict[str, Array]:
+    def kept_units(numerics: Numerics, aux: Tiling) -> dict[str, Array]:
         """What it keeps from χ⁰ for Σ."""
         return {}
 
@@ -139,9 +140,22 @@ class Contraction(ABC):
     def make_room(self, doubles: float) -> None:  # noqa: B027
         """Let go of what it keeps from `static`, if that is in the way."""
 
-    def as_screened(self, occupied: Matrix, empty: Matrix, exact: Array) -> Array:
-        """The `exact` b_ia of the columns i and a of two sets of coefficients, as they entered χ⁰."""
-        return exact
+    def fitted(self, left: Matrix, right: Matrix) -> Array:
+        """The b_nm of the columns n and m of two sets of coefficients, from the separable form."""
+        raise NotImplementedError
+
+    def audit(self) -> dict[str, float]:
+        """The relative error of χ⁰(iτ) from each approximation that it makes beyond the rows b."""
+        return {}
+
+    @property
+    def relative_errors(self) -> dict[str, float]:
+        """Those, as the screening stage found them for χ⁰(iω)."""
+        return self.file.meta.get("relative_errors", {})
+
+    @property
+    def has_dropped_blocks(self) -> bool:
+        return bool(self.task.numerics.filter) and self.tensor.pattern.occupancy < 1
 
     @abstractmethod
     def polarizability(self, times: Array, out: MatrixStack, pending: list[tuple[int, int]]) -> None:
@@ -152,9 +166,8 @@ class Contraction(ABC):
 class SpaceTimeContraction(Contraction):
     """An algorithm that also sums Σ over orbitals at a cost that does not grow with their number."""
 
-    def pays_for(self, pairs: int) -> bool:
-        """Whether that sum is cheaper than W_nm of so many pairs (n, m)."""
-        return pairs > 0
+    def audit(self) -> dict[str, float]:
+        return {"green_filter": max(self.skipped, default=0.0)} if self.task.numerics.green_filter else {}
 
     @abstractmethod
     def self_energy(self, levels: Matrix, greens: Sequence[Propagator], screened: InTime) -> Array:

@@ -14,7 +14,7 @@ from ..linalg.stored import panels_per_band
 from ..runtime.arrays import Array
 from ..separable.cost import FitCost
 from ..separable.factorised import BLOCK
-from . import dense, separable, sparse
+from . import dense, sparse
 
 ALIVE = 0.8  # share of the transitions that have not decayed, averaged over the times
 SYRK_FLOPS = 1.25  # per transition and element of χ⁰
@@ -23,11 +23,8 @@ FLOPS_PER_TILE = 1e8  # of the bookkeeping of one RI tile at one time
 SPARSE_EFFICIENCY = 0.65
 SEPARABLE_EFFICIENCY = 0.85
 TRANSPOSES = 7  # of a distributed matrix, that the inverse and the congruence send as much as
-SEPARABLE_MARGIN = 1.3  # it is an approximation, and so must save that much to be chosen
-THRESHOLD = 1e-3  # of the static subspace, unless one is given
 KEPT_SHARE = 0.65  # of the RI functions, in that subspace
 STATIC_TIMES = 4  # time points that the G of the static response cost as much as
-SUBSPACE_FROM, SUBSPACE_POINTS = 800, 12  # RI functions and minimax points; with fewer, finding it costs what it saves
 SINGLE_UP_TO = 16  # minimax points with which a large system's grid allows single precision
 
 
@@ -39,12 +36,13 @@ def least_demand(sizes: Sizes) -> Demand:
 
 def word_size(sizes: Sizes) -> float:
     """Of the large products of `separable`, in doubles."""
-    return 0.5 if sizes.ri_functions >= separable.SINGLE_FROM and sizes.points <= SINGLE_UP_TO else 1.0
+    return 0.5 if sizes.task.numerics.single_precision and sizes.points <= SINGLE_UP_TO else 1.0
 
 
 class ScreeningCost:
     def __init__(self, sizes: Sizes) -> None:
         self.sizes, self.fit = sizes, FitCost(sizes)
+        self.algorithm, self.threshold = sizes.task.numerics.algorithm, sizes.task.numerics.subspace
         self._transitions = sum(count * (sizes.functions - count) for count in sizes.occupied)
 
     @cached_property
@@ -68,26 +66,6 @@ class ScreeningCost:
         once = {"dense": transforms, "sparse": sizes.kernel_flops, "separable": self.fit.flops}
         return {name: flops + sizes.points * self._point_flops(name) for name, flops in once.items()}
 
-    @cached_property
-    def algorithm(self) -> str:
-        """It depends on the system and the settings alone, so every machine makes the same choice."""
-        chosen = self.sizes.job.settings.algorithm
-        if chosen not in ("auto", "tensor"):
-            return chosen
-        costs = self.chi0_choices()
-        costs["sparse"] *= np.inf if self.sizes.job.settings.subspace else 1
-        costs["separable"] *= SEPARABLE_MARGIN if chosen == "auto" else np.inf
-        return min(costs, key=costs.__getitem__)
-
-    @property
-    def threshold(self) -> float:
-        """Of the static subspace; 0 for none. Like the algorithm, it is the same on every machine."""
-        settings = self.sizes.job.settings
-        if settings.subspace is not None:
-            return settings.subspace
-        pays = self.sizes.ri_functions >= SUBSPACE_FROM and settings.points >= SUBSPACE_POINTS and not settings.core
-        return THRESHOLD if pays and settings.algorithm != "tensor" and self.algorithm != "sparse" else 0.0
-
     @property
     def size(self) -> float:
         """Of W. The share of a static subspace is known only when it has been found."""
@@ -96,7 +74,7 @@ class ScreeningCost:
     def _subspace(self, on: Layout, rows: float) -> Work:
         """Of finding it, and of taking so many rows into it."""
         sizes, full = self.sizes, self.sizes.ri_functions
-        together = Layout(sizes.job.resources, Demand(2 * full**2, tasks=1))
+        together = Layout(sizes.task.resources, Demand(2 * full**2, tasks=1))
         work = together.factorisation(full, EIGENVECTORS / 2) + on.factorisation(full, 2 * TRIANGULAR)
         work += on.saved(sizes.triangle + self.size * full) + on.loaded(self.size * full + sizes.triangle)
         return work + on.product(rows, self.size, full)
@@ -119,7 +97,7 @@ class ScreeningCost:
         return least
 
     def layout(self) -> Layout:
-        return Layout(self.sizes.job.resources, self.demand())
+        return Layout(self.sizes.task.resources, self.demand())
 
     def _dense(self, on: Layout, stored: bool) -> tuple[Work, float]:
         sizes, size, full = self.sizes, self.size, self.sizes.ri_functions
@@ -192,3 +170,11 @@ class ScreeningCost:
         if self.threshold:
             scratch, kept = scratch + sizes.triangle, kept + size * sizes.ri_functions
         return on.cost(work, doubles + sizes.orbitals / on.members, scratch, kept)
+
+
+def least_memory(sizes: Sizes) -> float:
+    return Layout(sizes.task.resources, least_demand(sizes)).least_memory
+
+
+def cost(sizes: Sizes) -> StageCost:
+    return ScreeningCost(sizes).cost()

@@ -14,7 +14,7 @@ from ..basis.orbitals import Channel
 from ..integrals.orbital_pairs import OrbitalPairs
 from ..linalg.algebra import BUFFERS
 from ..linalg.matrix import Matrix, add_gram
-from ..linalg.stored import MatrixStack, Shelf
+from ..linalg.stored import MatrixStack, Spool
 from ..runtime.arrays import Array
 from ..runtime.log import log
 from .contraction import NEGLIGIBLE, Contraction
@@ -28,7 +28,7 @@ class Transitions:
 
     orbitals: list[tuple[int, Array, Array]]
     """For each batch: the spin, and i and a of each row."""
-    rows: Shelf
+    rows: Spool
     """(ia|P), or b_ia in the static subspace."""
     in_subspace: bool = False
 
@@ -36,9 +36,9 @@ class Transitions:
 class Dense(Contraction):
     _kept: Transitions | None = None
 
-    def _shelf(self) -> Shelf:
+    def _spool(self) -> Spool:
         size = self.size
-        return Shelf(self.team, self.folder, self.algebra.share(2 * size * (size + ROWS)) + BUFFERS)
+        return Spool(self.team, self.folder, self.algebra.share(2 * size * (size + ROWS)) + BUFFERS)
 
     def batches(self, channel: Channel) -> Iterator[tuple[Array, Array, Matrix]]:
         """This group's transitions: their i, their a and their (ia|P)."""
@@ -61,14 +61,14 @@ class Dense(Contraction):
     def transitions(self) -> Iterator[tuple[Array, Matrix]]:
         """Batches of ε_a − ε_i and their rows. The rows are computed once, whatever the energies become."""
         if self._kept is None:
-            self._kept = Transitions([], self._shelf())
+            self._kept = Transitions([], self._spool())
             for spin, channel in enumerate(self.channels):
                 for i, a, matrix in self.batches(channel):
                     self._kept.orbitals.append((spin, i, a))
                     self._kept.rows.append(matrix)
                     del matrix
         if self.subspace and not self._kept.in_subspace:
-            whiten, projected = self.whitening(), self._shelf()
+            whiten, projected = self.whitening(), self._spool()
             for matrix in self._kept.rows.drain():
                 projected.append(whiten(matrix))
                 del matrix

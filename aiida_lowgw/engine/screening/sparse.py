@@ -19,7 +19,7 @@ from ..linalg.stored import MatrixStack
 from ..runtime.arrays import Array
 from ..runtime.units import CHUNK
 from ..runtime.windows import Readable, in_memory, spread_size
-from .contraction import GREEN_FILTER, InTime, Propagator, SpaceTimeContraction
+from .contraction import InTime, Propagator, SpaceTimeContraction
 
 ROWS = 192  # AOs μ per product with the integrals
 TASKS_PER_WORKER = 6
@@ -56,12 +56,14 @@ def tasks_of(rows: Iterable[tuple[int, int]], flops: Array, workers: int) -> tup
     return tasks, np.array([flops[tile] * (len(own) + 0.3) for tile, own in tasks])
 
 
-def _reached_pairs(pattern: Pattern, tile: int, occupied: Array, empty: Array, threshold: float) -> Array:
-    """The AO pairs that have integrals with some Q ≥ P, and that both G reach from P."""
+def _reached_pairs(pattern: Pattern, tile: int, occupied: Array, empty: Array, threshold: float) -> tuple[Array, float]:
+    """The AO pairs that have integrals with some Q ≥ P and that both G reach from P, and the weight of the others."""
     first, second = (np.maximum.reduceat(np.abs(g).max(axis=0), pattern.ao.offsets[:-1]) for g in (occupied, empty))
     i, j = pattern.pairs.T
     reach = np.maximum(first[i] * second[j], first[j] * second[i])
-    return np.flatnonzero((pattern.counts_from[:, tile] > 0) & (reach > threshold * reach.max()))
+    exists, is_reached = pattern.counts_from[:, tile] > 0, reach > threshold * reach.max()
+    skipped = np.linalg.norm(reach[exists & ~is_reached]) / max(reach.max(), np.finfo(float).tiny)
+    return np.flatnonzero(exists & is_reached), float(skipped)
 
 
 def task_size(pattern: Pattern) -> float:
@@ -98,7 +100,7 @@ class Sparse(SpaceTimeContraction):
         algebra, team, pattern, size = self.algebra, self.team, tensor.pattern, self.integrals.size
         workers, room = team.workers(task_size(pattern), "χ⁰ with the sparse algorithm")
         tasks = team.share(*tasks_of(pending, tile_flops(pattern), sum(team.gather(workers))))
-        threshold, everything = GREEN_FILTER * self.job.settings.filter, slice(pattern.ao.shells.size)
+        threshold, everything = self.task.numerics.green_filter, slice(pattern.ao.shells.size)
 
         def run(task: tuple[int, dict[int, list[Callable[[], Array]]]]) -> None:
             tile, volume = task[0], pattern.panel_volume(task[0])
@@ -108,7 +110,8 @@ class Sparse(SpaceTimeContraction):
                 rows = np.zeros((size - pattern.aux.offsets[tile], pattern.aux.sizes[tile]))
                 for occupied, empty in zip(near_rows[::2], near_rows[1::2], strict=True):
                     g = occupied(), empty()
-                    pairs = _reached_pairs(pattern, tile, *g, threshold)
+                    pairs, skipped = _reached_pairs(pattern, tile, *g, threshold)
+                    self.skipped.append(skipped)
                     _add_rows(rows, tensor, tile, pairs, lambda: kept or panels(tensor, tile), *g, spare)
                     self.flops.append(_flops(pattern, tile, pairs))
                 out.write_rows(j, tile, -self.channels[0].occupation * rows.T)

@@ -13,13 +13,13 @@ from ..errors import InputError
 from ..grids.minimax import Grid
 from ..integrals.sizes import Sizes
 from ..integrals.stage import Integrals
-from ..job import Job
 from ..linalg.algebra import BUFFERS, Algebra
 from ..linalg.matrix import Matrix, add_to_diagonal, congruence, invert_positive
 from ..linalg.stored import MatrixStack
 from ..runtime.log import log
 from ..runtime.storage import StageFile, WorkFile
 from ..runtime.team import Team
+from ..task import Task
 from .contraction import Contraction
 from .cost import ScreeningCost
 from .dense import Dense
@@ -29,7 +29,6 @@ from .subspace import find_subspace, stored_subspace, w_panels
 
 ALGORITHMS: dict[str, type[Contraction]] = {"dense": Dense, "sparse": Sparse, "separable": Separable}
 COARSE_GRID = 2e-2  # relative error of the cosine transform at which energies are off by 10 meV
-SAFE_RATIO = 1.5  # separable points per RI function; at 1.25 a gap is off by 0.01 eV, and at 1 by 0.1 eV
 
 
 @dataclass(frozen=True)
@@ -43,16 +42,16 @@ class Screening:
     """Q."""
 
     @classmethod
-    def open(cls, job: Job, integrals: Integrals) -> Screening:
-        file = job.parent("screening")
-        grid = Grid(job.settings.points, *file.meta["transition_range"])
+    def open(cls, task: Task, integrals: Integrals) -> Screening:
+        file = task.parent("screening")
+        grid = Grid(task.settings.points, *file.meta["transition_range"])
         subspace = stored_subspace(file, aux := integrals.tensor.aux)
         return cls(grid, file.meta["algorithm"], file, MatrixStack(file.units("w"), w_panels(subspace, aux)), subspace)
 
-    def contraction(self, job: Job, algebra: Algebra, integrals: Integrals, folder: Path) -> Contraction:
+    def contraction(self, task: Task, algebra: Algebra, integrals: Integrals, folder: Path) -> Contraction:
         """The one that made it, for a later stage."""
-        channels, kind = channels_of(job, algebra), ALGORITHMS[self.algorithm]
-        return kind(algebra, job, integrals, self.grid, channels, folder, self.file, self.subspace)
+        channels, kind = channels_of(task, algebra), ALGORITHMS[self.algorithm]
+        return kind(algebra, task, integrals, self.grid, channels, folder, self.file, self.subspace)
 
 
 def screened_interaction(chi: Matrix, factor: Matrix | None) -> Matrix:
@@ -99,12 +98,6 @@ def _grid_warnings(grid: Grid) -> list[str]:
     ] * bool(grid.error > COARSE_GRID)
 
 
-def _ratio_warnings(algorithm: str, ratio: float) -> list[str]:
-    return [f"With a --separable-ratio below {SAFE_RATIO}, levels can be off by 0.01 to 0.1 eV. Raise it."] * (
-        algorithm == "separable" and ratio < SAFE_RATIO
-    )
-
-
 def screen(contraction: Contraction, w: MatrixStack) -> dict[str, float]:
     """Complete `w`, and tell what χ⁰ took."""
     layout, label = {"chi0": w.panels.sizes(contraction.grid.points)}, contraction.label + contraction.PROGRESS_FORMAT
@@ -114,16 +107,16 @@ def screen(contraction: Contraction, w: MatrixStack) -> dict[str, float]:
     return effort
 
 
-def run(job: Job, team: Team, folder: Path) -> StageFile:
-    integrals = Integrals.open(job)
-    cost, aux = ScreeningCost(Sizes(job, integrals.tensor.pattern)), integrals.tensor.aux
+def run(task: Task, team: Team, folder: Path) -> StageFile:
+    integrals = Integrals.open(task)
+    cost, aux = ScreeningCost(Sizes(task, integrals.tensor.pattern)), integrals.tensor.aux
     algebra, kind = Algebra.fitting(team, cost.demand(), "The screening"), ALGORITHMS[cost.algorithm]
-    channels = channels_of(job, algebra)
-    grid = Grid(job.settings.points, *transition_range(channels))
-    layout = kind.kept_units(job.settings, aux) | ({} if cost.threshold else {"w": aux.panels.sizes(grid.points)})
-    file = WorkFile(team, job.path(folder), job.fingerprint(), layout)
+    channels = channels_of(task, algebra)
+    grid = Grid(task.settings.points, *transition_range(channels))
+    layout = kind.kept_units(task.numerics, aux) | ({} if cost.threshold else {"w": aux.panels.sizes(grid.points)})
+    file = WorkFile(team, task.path(folder), task.fingerprint, layout)
     contraction, start = (
-        kind(algebra, job, integrals, grid, channels, folder, file, variant=cost.algorithm),
+        kind(algebra, task, integrals, grid, channels, folder, file, variant=cost.algorithm),
         time.perf_counter(),
     )
     if cost.threshold:
@@ -140,7 +133,10 @@ def run(job: Job, team: Team, folder: Path) -> StageFile:
         "chi0_seconds": effort["chi0_seconds"] + seconds,
         "transition_range": [grid.low, grid.high],
         "grid_error": grid.error,
+        "relative_errors": {
+            name: max(team.gather(own)) * grid.magnification for name, own in contraction.audit().items()
+        },
         "groups": algebra.groups,
-        "warnings": _grid_warnings(grid) + _ratio_warnings(cost.algorithm, job.settings.separable_ratio),
+        "warnings": _grid_warnings(grid),
     }
     return file.complete({"times": grid.times, "frequencies": grid.frequencies}, meta)

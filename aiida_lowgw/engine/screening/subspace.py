@@ -36,7 +36,7 @@ def w_panels(subspace: MatrixStack | None, aux: Tiling) -> Panels:
 def _static_response(contraction: Contraction) -> MatrixStack:
     """Π, in a file, from which all ranks can take it as one group."""
     team, panels = contraction.team, contraction.tensor.aux.panels
-    file = WorkFile(team, contraction.folder / "static.h5", contraction.job.fingerprint(), {"static": panels.sizes()})
+    file = WorkFile(team, contraction.folder / "static.h5", contraction.task.fingerprint, {"static": panels.sizes()})
     stack = MatrixStack(file.units("static"), panels)
 
     def compute(_: None) -> None:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields
 
 from ..basis.orbitals import frontier_energies
 from ..runtime.arrays import Array
@@ -33,6 +33,11 @@ class Elements:
     """−Σ_m W_nm(iτ_j) exp(−|ε_m − edge| τ_j) below and above the near orbitals, as [side, n, j]."""
     edges: Array
     """The energy of the first far orbital on each side; infinite if there is none."""
+    errors: dict[str, Array] = field(default_factory=dict)
+    """What the audit found for each approximation and level, in eV. It is not stored."""
+
+    def errors_of(self, index: int) -> dict[str, float]:
+        return {name: float(errors[index - self.levels[0]]) for name, errors in self.errors.items()}
 
     @property
     def static(self) -> Array:
@@ -44,8 +49,8 @@ class Elements:
         return frontier_energies(self.energies, int(self.occupied.sum()))
 
     def arrays(self, spin: int) -> dict[str, Array]:
-        return {f"spin{spin}/{field.name}": getattr(self, field.name) for field in fields(self)}
+        return {f"spin{spin}/{one.name}": getattr(self, one.name) for one in fields(self)[:-1]}
 
     @classmethod
     def read(cls, file: StageFile, spin: int) -> Elements:
-        return cls(*(file[f"spin{spin}/{field.name}"] for field in fields(cls)))
+        return cls(**{one.name: file[f"spin{spin}/{one.name}"] for one in fields(cls)[:-1]})  # type: ignore[arg-type]

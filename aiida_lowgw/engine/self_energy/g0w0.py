@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..errors import ConvergenceError
-from ..result import Level, Solution
+from ..levels import Level, Solution, label
 from ..runtime.arrays import Array
 from ..system import HARTREE
 from . import quasiparticle as qp
@@ -16,12 +16,6 @@ from .elements import Elements
 
 SPECTRUM_POINTS = 300
 GRID_SHARE = 0.05  # of Σx, to which the relative error of the grid applies
-SUBSPACE_ERROR = 1.5  # eV per unit of the threshold
-
-
-def label(index: int, occupied: int) -> str:
-    name, offset = ("HOMO", index - occupied + 1) if index < occupied else ("LUMO", index - occupied)
-    return f"{name}{offset:+d}" if offset else name
 
 
 def search_mesh(elements: Elements, level: int, step: float = qp.STEP) -> Array:
@@ -55,8 +49,8 @@ def _newton_first(solutions: list[qp.Root], sigma: Sigma, static: float, kohn_sh
     return [first, *(root for root in solutions if abs(root.energy - first.energy) > qp.STEP / 2)]
 
 
-def solve_level(continuation: Continuation, level: int, spin: int, subspace: float) -> tuple[Level, dict[str, Any]]:
-    """A level, and its Σᶜ(ω) and spectral function for plots. `subspace` is the threshold of the static subspace."""
+def solve_level(continuation: Continuation, level: int, spin: int) -> tuple[Level, dict[str, Any]]:
+    """A level, and its Σᶜ(ω) and spectral function for plots."""
     elements = continuation.elements
     index, static = int(elements.levels[level]), elements.static[level]
     sigma, name = continuation.sigma(level, elements.energies), label(index, int(elements.occupied.sum()))
@@ -88,7 +82,7 @@ def solve_level(continuation: Continuation, level: int, spin: int, subspace: flo
         g0w0=best.energy * HARTREE,
         z=best.z if solutions else min(best.z, qp.MIN_WEIGHT - 1e-3),
         solutions=[Solution(energy=root.energy * HARTREE, z=root.z) for root in solutions],
-        error=_error(continuation, level, sigma, best) * HARTREE + SUBSPACE_ERROR * subspace,
+        error=_error(continuation, level, sigma, best) * HARTREE,
     )
     shown = np.linspace(survey[0], survey[-1], SPECTRUM_POINTS)
     sampled = (np.interp(shown, survey, y) for y in (values.real * HARTREE, spectrum / HARTREE))

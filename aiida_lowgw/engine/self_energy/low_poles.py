@@ -24,7 +24,7 @@ from ..linalg.matrix import Matrix, product, symmetric_product
 from ..runtime.arrays import Array
 from ..runtime.team import Team
 
-TRANSITIONS = 128
+GAP_SEARCH = 16  # transitions among which the last one is chosen, before a gap
 TRUSTED = 0.85  # poles are taken up to this share of the first transition left out
 
 
@@ -36,18 +36,16 @@ class Poles:
     vectors: Array
 
 
-def transition_limit(channels: Sequence[Channel]) -> float:
-    """An energy with about TRANSITIONS transitions below it, in a gap between them."""
+def transition_limit(channels: Sequence[Channel], count: int) -> float:
+    """An energy with about `count` transitions below it, in a gap between them."""
     parts = [
-        (
-            c.energies[c.occupied :][: TRANSITIONS + 1] - c.energies[c.frozen : c.occupied, None][-TRANSITIONS - 1 :]
-        ).ravel()
+        (c.energies[c.occupied :][: count + 1] - c.energies[c.frozen : c.occupied, None][-count - 1 :]).ravel()
         for c in channels
     ]
     energies = np.sort(np.concatenate(parts))
-    if len(energies) <= TRANSITIONS:
+    if len(energies) <= count:
         return 2 * float(energies[-1])
-    k = TRANSITIONS - 16 + int(np.diff(energies[TRANSITIONS - 16 : TRANSITIONS + 1]).argmax())
+    k = count - GAP_SEARCH + int(np.diff(energies[count - GAP_SEARCH : count + 1]).argmax())
     return float(energies[k : k + 2].mean())
 
 

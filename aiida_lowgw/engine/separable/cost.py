@@ -2,25 +2,44 @@
 
 from __future__ import annotations
 
+import math
 from functools import cached_property
 
+from ..integrals import in_bohr
 from ..integrals.sizes import Sizes
 from ..linalg.cost import CHOLESKY, EIGENVECTORS, QR, TRIANGULAR, Layout, Work
 from .factorised import point_count
 from .fit import PRODUCTS_AT_ONCE
 from .orbital_products import fitted_orbitals
-from .regions import FitSizes
+from .regions import FitSizes, split
 
+FLOPS_PER_FUNCTION = 1.5e8  # of the integrals that one RI function is fitted to
+LOCAL_MARGIN = 1.5  # times their flops, for what else several regions cost
 FLOPS_PER_POINT = 1.5e8  # of choosing the points
 
 
 class FitCost:
     def __init__(self, sizes: Sizes) -> None:
-        self.sizes, self.points = sizes, point_count(sizes.ri_functions, sizes.job.settings.separable_ratio)
+        self.sizes, self.points = sizes, point_count(sizes.ri_functions, sizes.task.numerics.separable)
+
+    def _in_regions(self, parts: int) -> FitSizes:
+        aux = self.sizes.pattern.aux
+        return FitSizes(aux, split(aux, in_bohr(self.sizes.task.settings.cutoff), parts), self.points)
+
+    def cheapest_regions(self) -> int:
+        """Into how many parts the RI functions are best cut; 0 for none."""
+
+        def flops(parts: int) -> float:
+            fit, size = self._in_regions(parts), int(self.sizes.ri_functions)
+            orbitals = fitted_orbitals(size, size, fit.largest, self.sizes.task.numerics.sketch)
+            return (fit.flops(*orbitals) + FLOPS_PER_FUNCTION * fit.transformed) * (LOCAL_MARGIN if parts else 1)
+
+        halvings = int(math.log2(max(1, len(self.sizes.pattern.aux) / 2)))
+        return min((0, *(2**k for k in range(1, halvings + 1))), key=flops)
 
     @cached_property
     def fit(self) -> FitSizes:
-        return FitSizes.cheapest(self.sizes.pattern.aux, self.sizes.job.settings.cutoff_bohr, self.points)
+        return self._in_regions(self.sizes.task.numerics.regions)
 
     @property
     def is_local(self) -> bool:
@@ -29,7 +48,8 @@ class FitCost:
     @property
     def orbitals(self) -> tuple[int, int]:
         """The combinations on each side of the fitted products."""
-        return fitted_orbitals(int(2 * sum(self.sizes.occupied)), int(self.sizes.functions), self.fit.largest)
+        sides = int(2 * sum(self.sizes.occupied)), int(self.sizes.functions)
+        return fitted_orbitals(*sides, self.fit.largest, self.sizes.task.numerics.sketch)
 
     @property
     def flops(self) -> float:
@@ -68,7 +88,7 @@ class FitCost:
         if on.members == 1:
             transform = Work(transform.flops, read=transform.read)
         work = region * (on.turns(count) if apart else count) + transform * (fit.transformed / size)
-        work += on.shared(self.points * FLOPS_PER_POINT, len(sizes.job.system.kinds))
+        work += on.shared(self.points * FLOPS_PER_POINT, len(sizes.task.system.kinds))
         work += on.factorisation(sizes.functions, EIGENVECTORS) * sizes.spins
         work += on.product(self.points / on.groups, size, fit.band, 1 + self.is_local) + on.saved(self.points * size)
         work += on.loaded(size**2, sizes.triangle) * (4 if self.is_local else 1)

@@ -20,12 +20,13 @@ from ..integrals.values import values_at
 from ..linalg.algebra import Algebra, Piece
 from ..linalg.matrix import Matrix, add_to_diagonal, cholesky, divide, multiply, own_part, product, solve_positive
 from ..linalg.stored import MatrixStack, Panels
+from ..numerics import Numerics
 from ..runtime.arrays import Array
 from ..runtime.log import log_if_quiet
 from ..runtime.storage import WorkFile
 from .factorised import BLOCK, Factorised
 from .orbital_products import sketched_orbitals
-from .regions import FitSizes, local_factor
+from .regions import local_factor, split
 
 TIKHONOV = 1e-8
 PRODUCTS_AT_ONCE = 2**23  # numbers of K on one rank
@@ -35,10 +36,10 @@ LOCAL, REMAINDER = 0, 1  # where A and B are saved
 class Fit:
     """Fills the Z of a `Factorised` whose points are chosen. It also offers Y and B, since χ⁰ is cheaper with those."""
 
-    def __init__(self, form: Factorised, path: Path, fingerprint: str) -> None:
+    def __init__(self, form: Factorised, numerics: Numerics, path: Path, fingerprint: str) -> None:
         self._form, self._algebra, self._tensor = form, form.algebra, form.integrals.tensor
         aux = self._tensor.aux
-        self._regions = FitSizes.cheapest(aux, self._tensor.metric.cutoff, form.capacity).regions
+        self._regions, self._sketch = split(aux, self._tensor.metric.cutoff, numerics.regions), numerics.sketch
         owners = scipy.spatial.KDTree(aux.shells.atom_positions).query(form.points)[1]
         self._domains = [np.flatnonzero(np.isin(owners, region.atoms)) for region in self._regions]
         """The points of each region."""
@@ -94,7 +95,7 @@ class Fit:
         if self._is_local and self._factors.pending(team):
             team.run_together(lambda _: self._save_factors(), [None])
         if pending := _incomplete(self._results, algebra):
-            sides = sketched_orbitals(algebra, channels, max(map(len, self._domains)))
+            sides = sketched_orbitals(algebra, channels, max(map(len, self._domains)), self._sketch)
             local = self._factors.read(algebra, LOCAL) if self._is_local else None
             if len(pending) >= algebra.groups:
                 costs = [len(self._domains[k]) ** 2 * len(self._regions[k].functions) for k in pending]

@@ -30,7 +30,7 @@ EXHAUSTED = 1e-14  # a point that adds less than this is rounding noise
 SPIRAL = 1 / 1.324717957244746 ** np.arange(1, 3)  # multiples of these fill a square evenly
 
 
-class Contest(NamedTuple):
+class Candidates(NamedTuple):
     """Candidates for points, with their weights."""
 
     points: Array
@@ -52,13 +52,13 @@ class Products:
         )
         return lambda k: gram_factor(grams(k)) if is_few[k] else rows(k)
 
-    def ranked(self, contests: Sequence[Contest], workers: int) -> Iterator[tuple[Array, Array]]:
+    def ranked(self, groups: Sequence[Candidates], workers: int) -> Iterator[tuple[Array, Array]]:
         """For each, the points that add most to those before them, and what each adds: a pivoted Cholesky
         decomposition."""
         shells, group = self._shells, self._algebra.group
 
         def rank(
-            turn: Sequence[Contest], near: list[Array], sides: list[Callable[[int], Array]], k: int
+            turn: Sequence[Candidates], near: list[Array], sides: list[Callable[[int], Array]], k: int
         ) -> tuple[Array, Array]:
             if not len(turn[k].points):
                 return np.zeros(0, int), np.zeros(0)
@@ -70,8 +70,8 @@ class Products:
             )
             return pivots[:count] - 1, factor.diagonal()[:count] ** 2
 
-        for turn in group.rounds(contests, 1, workers if group.size > 1 else np.inf):
-            near = [shells.reaching(contest.points) for contest in turn]
+        for turn in group.rounds(groups, 1, workers if group.size > 1 else np.inf):
+            near = [shells.reaching(candidates.points) for candidates in turn]
             functions = [shells.order[shells.functions_of(own)] for own in near]
             sides = [self._near_side(*side, functions) for side in self._sides]
             yield from self._algebra.team.map(partial(rank, turn, near, sides), range(len(turn)), workers)
@@ -95,16 +95,16 @@ def _best_points(team: Team, products: Products, shells: Shells, quotas: Array) 
     own, cells = team.share(range(len(atoms)), quotas**2), scipy.spatial.KDTree(atoms)
     workers, _ = team.workers(4 * (CANDIDATES * quotas.max() + SPARE_CANDIDATES) ** 2, "Choosing the separable points")
 
-    def in_cell(atom: int) -> Contest:
+    def in_cell(atom: int) -> Candidates:
         reach = np.sqrt(5 / shells.decay[shells.atoms == atom].min())
         points, weights = _candidates(atoms[atom], reach, int(CANDIDATES * quotas[atom]) + SPARE_CANDIDATES)
         inside = cells.query(points)[1] == atom
-        return Contest(points[inside], weights[inside])
+        return Candidates(points[inside], weights[inside])
 
-    contests, lists = list(map(in_cell, own)), []
-    for atom, contest, (order, _) in zip(own, contests, list(products.ranked(contests, workers)), strict=True):
+    groups, lists = list(map(in_cell, own)), []
+    for atom, candidates, (order, _) in zip(own, groups, list(products.ranked(groups, workers)), strict=True):
         best = order[: int(SHORTLIST * quotas[atom]) + SPARE_SHORTLIST]
-        lists.append((atom, contest.points[best], contest.weights[best]))
+        lists.append((atom, candidates.points[best], candidates.weights[best]))
     lists = sorted(one for part in team.gather(lists) for one in part)
     points, weights = (np.concatenate([one[k] for one in lists]) for k in (1, 2))
     owners, gains = np.repeat(np.arange(len(atoms)), [len(one[1]) for one in lists]), np.zeros(len(points))
@@ -114,7 +114,7 @@ def _best_points(team: Team, products: Products, shells: Shells, quotas: Array) 
         return np.argsort(distances, kind="stable")[: (1 + NEIGHBOURS) * (owners == atom).sum()].copy()
 
     rivals = list(team.map(nearest, own))
-    rankings = list(products.ranked([Contest(points[near], weights[near]) for near in rivals], workers))
+    rankings = list(products.ranked([Candidates(points[near], weights[near]) for near in rivals], workers))
     for atom, near, (order, added) in zip(own, rivals, rankings, strict=True):
         mine = owners[near[order]] == atom
         gains[near[order][mine]] = added[mine]

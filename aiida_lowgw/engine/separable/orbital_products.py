@@ -11,17 +11,22 @@ from ..linalg.algebra import Algebra
 from ..linalg.matrix import Matrix, outer_square
 from ..runtime.arrays import Array
 
-OVERSAMPLING = 6  # products in a fit, per point
-UNSKETCHED = 20_000  # so many products are cheap enough to fit them all
-AMPLE = 40_000  # with so many, half the oversampling is enough, and the dear side needs no more combinations
+MANY_PRODUCTS = 40_000  # from so many on, half as many per point are enough, and the dear side needs no more
 SIDES = 3  # combinations on the right, for each on the left, whose half transform is the dear one
 LEAST_WEIGHT = 1e-3  # of an orbital that takes part
 
 
-def fitted_orbitals(left: int, right: int, points: int) -> tuple[int, int]:
+Sketch = tuple[float, int] | None
+"""As in `Numerics`."""
+
+
+def fitted_orbitals(left: int, right: int, points: int, sketch: Sketch) -> tuple[int, int]:
     """How many combinations of the orbitals of each side the fit needs."""
-    products = max(UNSKETCHED, min(OVERSAMPLING * points, AMPLE), OVERSAMPLING * points / 2)
-    few = min(left, round(np.sqrt(min(products, AMPLE) / SIDES)))
+    if not sketch:
+        return left, right
+    per_point, least = sketch
+    products = max(least, min(per_point * points, MANY_PRODUCTS), per_point * points / 2)
+    few = min(left, round(np.sqrt(min(products, MANY_PRODUCTS) / SIDES)))
     return few, min(right, round(products / few))
 
 
@@ -40,18 +45,14 @@ def _weighted(channels: Sequence[Channel], left: bool) -> list[tuple[Matrix, Arr
     return sides
 
 
-def _all(algebra: Algebra, sides: list[tuple[Matrix, Array]]) -> Matrix:
-    kept, rows = [np.flatnonzero(weights > LEAST_WEIGHT) for _, weights in sides], np.arange(len(sides[0][0]))
-    result, start = algebra.zeros((len(rows), sum(map(len, kept)))), 0
-    for (coefficients, weights), own in zip(sides, kept, strict=True):
-        algebra.copy_into(result, (rows, start + np.arange(len(own))), coefficients * weights, (rows, own))
-        start += len(own)
-    return result
-
-
 def every_orbital(algebra: Algebra, channels: Sequence[Channel]) -> list[Matrix]:
     """The weighted orbitals of each side of the products, as [AO, orbital]."""
-    return [_all(algebra, _weighted(channels, left)) for left in (True, False)]
+    return [
+        algebra.joined(
+            [algebra.select(c * w, None, np.flatnonzero(w > LEAST_WEIGHT)) for c, w in _weighted(channels, left)]
+        )
+        for left in (True, False)
+    ]
 
 
 def _orthonormal(mixture: Array) -> Array:
@@ -59,11 +60,11 @@ def _orthonormal(mixture: Array) -> Array:
     return np.linalg.qr(mixture)[0] if len(mixture) >= mixture.shape[1] else np.linalg.qr(mixture.T)[0].T
 
 
-def sketched_orbitals(algebra: Algebra, channels: Sequence[Channel], points: int) -> list[Array]:
+def sketched_orbitals(algebra: Algebra, channels: Sequence[Channel], points: int, sketch: Sketch) -> list[Array]:
     """To fit all products would cost O(N²) per point and function. Random combinations, a few products
     per point, give nearly the same solution."""
     sides = every_orbital(algebra, channels)
-    counts = fitted_orbitals(sides[0].shape[1], sides[1].shape[1], points)
+    counts = fitted_orbitals(sides[0].shape[1], sides[1].shape[1], points, sketch)
     if counts == (sides[0].shape[1], sides[1].shape[1]):
         return list(map(algebra.whole, sides))
     # Mixtures are drawn for Löwdin's AOs, so that they depend neither on the phases of the orbitals

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property, lru_cache
+from functools import cached_property
 
 import numpy as np
 import scipy
@@ -17,13 +17,10 @@ from ..integrals.tiling import Tiling, bisect
 from ..linalg.algebra import Algebra
 from ..linalg.matrix import Matrix, add_to_diagonal, diagonal, invert_triangular, row_factor
 from ..runtime.arrays import Array
-from .orbital_products import fitted_orbitals
 
 NEIGHBOURLY = 3.0  # functions are neighbours if their effective Gaussians overlap by more than exp(−NEIGHBOURLY)
 REACH = 5.0  # a potential ends r_c beyond where its effective Gaussian is exp(−REACH)
 LEAST_CUTOFF = 5.6  # bohr; with a smaller r_c a potential is no longer faint there, and needs the margin
-FLOPS_PER_FUNCTION = 1.5e8  # of the integrals that one RI function is fitted to
-LOCAL_MARGIN = 1.5  # several regions must save so much to be preferred to one
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,7 +39,7 @@ def split(aux: Tiling, cutoff: float, parts: int) -> list[Region]:
     tile_of = np.repeat(np.arange(len(aux)), np.diff(aux.tile_starts))
     middles = np.add.reduceat(centers, aux.tile_starts[:-1]) / np.diff(aux.tile_starts)[:, None]
     regions = []
-    for tiles in map(np.sort, bisect(middles, aux.sizes, shells.size / parts)):
+    for tiles in map(np.sort, bisect(middles, aux.sizes, shells.size / max(1, parts))):
         own = np.isin(tile_of, tiles)
         overlaps = scipy.spatial.distance.cdist(centers, centers[own], "sqeuclidean") / np.add.outer(
             1 / exponents, 1 / exponents[own]
@@ -67,19 +64,6 @@ class FitSizes:
     aux: Tiling
     regions: list[Region]
     points: int
-
-    @classmethod
-    @lru_cache(maxsize=1)
-    def cheapest(cls, aux: Tiling, cutoff: float, points: int) -> FitSizes:
-        """It depends on the system and the settings alone."""
-
-        def cost(sizes: FitSizes) -> float:
-            orbitals = fitted_orbitals(aux.shells.size, aux.shells.size, sizes.largest)
-            flops = sizes.flops(*orbitals) + FLOPS_PER_FUNCTION * sizes.transformed
-            return flops * (LOCAL_MARGIN if len(sizes.regions) > 1 else 1)
-
-        halvings = int(np.log2(max(1, len(aux) / 2)))
-        return min((cls(aux, split(aux, cutoff, 2**k), points) for k in range(halvings + 1)), key=cost)
 
     @cached_property
     def rows(self) -> Array:
@@ -122,7 +106,7 @@ def local_factor(algebra: Algebra, aux: Tiling, regions: Sequence[Region], facto
 
     In a region, A is the inverse of R, where R Q is those rows of U⁻¹. A QR decomposition gives it in reversed order.
     """
-    inverse = invert_triangular(add_to_diagonal(factor, diagonal(factor) == 0))  # format 1 left dependent rows empty
+    inverse = invert_triangular(add_to_diagonal(factor, diagonal(factor) == 0))  # a dependent function may have no row
     result = algebra.zeros(inverse.shape)
     for region in algebra.across.share(regions, [len(region.functions) ** 2 for region in regions]):
         backwards, own = region.functions[::-1], aux.functions(region.tiles)

@@ -11,8 +11,8 @@ from support import METHODS, case, long_except, molecule
 from aiida_lowgw.engine import run_gw
 from aiida_lowgw.engine.basis.molecule import build_mole
 from aiida_lowgw.engine.errors import InputError, OutOfTimeError
+from aiida_lowgw.engine.runner import run_stage
 from aiida_lowgw.engine.runtime.resources import Resources
-from aiida_lowgw.engine.stages import run_stage
 from aiida_lowgw.systems.preparation import prepare
 from aiida_lowgw.workflows.protocols import settings_from_protocol
 

@@ -6,10 +6,11 @@ from pyscf import dft
 from support import CASES, case, molecule
 
 from aiida_lowgw.engine.basis.molecule import build_mole
+from aiida_lowgw.engine.direct import launch
 from aiida_lowgw.engine.errors import ConvergenceError, InputError, ScfError
 from aiida_lowgw.engine.linalg.algebra import Algebra
-from aiida_lowgw.engine.mean_field import forces, scf
-from aiida_lowgw.engine.mean_field.determinant import canonical_orbitals
+from aiida_lowgw.engine.mean_field import scf
+from aiida_lowgw.engine.mean_field.geometry import forces
 from aiida_lowgw.engine.runtime.resources import Resources
 from aiida_lowgw.engine.runtime.team import Team
 from aiida_lowgw.engine.settings import Settings
@@ -23,7 +24,7 @@ WATER, METHYL = CASES["water-hf"]["atoms"], CASES["methyl-radical"]["atoms"]
 def stored(engine, atoms, **settings):
     prepared = prepare(molecule(atoms), Settings(**{"basis": "def2-SVP", **settings}), {})
     engine.stage(prepared, "dft")
-    return prepared, engine.job(prepared, "screening").parent("dft")
+    return prepared, engine.task(prepared, "screening").parent("dft")
 
 
 @pytest.mark.parametrize(
@@ -52,34 +53,39 @@ def test_fitted_coulomb_and_exchange_are_right_to_1_mev(engine, atoms, basis, xc
 
 
 @pytest.mark.parametrize(("atoms", "xc"), [(METHYL, "pbe"), (METHYL, "pbe0"), (WATER, "camb3lyp"), (WATER, "hf")])
-def test_the_rough_potential_changes_nothing(engine, monkeypatch, tmp_path, atoms, xc):
-    prepared, plain = stored(engine, atoms, exchange="fitted", xc=xc)
-    monkeypatch.setattr(scf, "ROUGH_FROM", 0)
-    team = Team(Resources(threads=1))
-    with team.working():
-        helped = scf.converge(prepared.job(), Algebra(team, 1), tmp_path)
-    assert np.array(canonical_orbitals(helped.state)[0])[:, :8] == pytest.approx(
-        plain["energies"][:, :8], abs=3e-4 / HARTREE
-    )
-    assert helped.state.energy * HARTREE == pytest.approx(plain.meta["total_energy"], abs=1e-4)
+def test_the_rough_potential_changes_nothing(engine, atoms, xc):
+    plain = stored(engine, atoms, exchange="fitted", xc=xc)[1]
+    numerics = {"rough_scf": True, "anchored_exchange": xc != "pbe"}
+    helped = stored(engine, atoms, exchange="fitted", xc=xc, numerics=numerics)[1]
+    assert helped["energies"][:, :8] == pytest.approx(plain["energies"][:, :8], abs=3e-4 / HARTREE)
+    assert helped.meta["total_energy"] == pytest.approx(plain.meta["total_energy"], abs=1e-4)
+    assert helped.meta["errors"].keys() == {"scf", *filter(numerics.get, numerics)}
 
 
-def test_a_coarse_scf_stops_early_within_its_own_error(monkeypatch, tmp_path):
-    settings = Settings(basis="def2-SVP", exchange="ri", grid_level=1, stability=False)
-    job, team = prepare(sheet(1), settings, {}).job(), Team(Resources(threads=1))
-    monkeypatch.setattr(scf, "ROUGH_FROM", 0)
+@pytest.mark.long
+def test_a_hybrid_makes_the_same_approximations_where_its_small_fit_has_no_room(tmp_path):
+    def converged(memory):
+        (folder := tmp_path / str(memory)).mkdir()
+        return launch(prepared.job(resources=Resources(threads=1, memory=memory)), folder)
 
-    def converged(name):
-        (tmp_path / name).mkdir()
-        with team.working():
-            result = scf.converge(job, Algebra(team, 1), tmp_path / name)
-        return result.cycles, canonical_orbitals(result.state)[0][0][25:40] * HARTREE
+    settings = Settings(basis="def2-TZVPP", xc="pbe0", stability=False, grid_level=1)
+    prepared = prepare(molecule("P 0 0 0; P 1.56 1.56 0; P 1.56 0 1.56; P 0 1.56 1.56"), settings, {})
+    tight, ample = converged(260), converged(2000)
+    assert tight["peak_memory_mb"] < ample["peak_memory_mb"]
+    assert tight["scf_cycles"] == ample["scf_cycles"]
+    assert tight["total_energy"] == pytest.approx(ample["total_energy"], abs=1e-6)
+    assert tight["errors"] == pytest.approx(ample["errors"], abs=1e-5)
 
-    few, early = converged("early")
-    monkeypatch.setattr(scf, "COARSE_SLACK", 0.1)
-    many, late = converged("late")
-    assert few < many
-    assert early == pytest.approx(late, abs=2e-3)
+
+def test_a_coarse_scf_stops_early_within_its_own_error(engine):
+    def converged(**numerics):
+        settings = Settings(basis="def2-SVP", exchange="ri", grid_level=1, stability=False, numerics=numerics)
+        report = engine.stage(prepared := prepare(sheet(1), settings, {}), "dft")
+        return report, engine.task(prepared, "screening").parent("dft")["energies"][0, 25:40] * HARTREE
+
+    (few, early), (many, late) = converged(rough_scf=True), converged(rough_scf=True, scf_slack=0)
+    assert few["scf_cycles"] < many["scf_cycles"]
+    assert early == pytest.approx(late, abs=min(2e-3, few["errors"]["scf_slack"] + few["errors"]["rough_scf"]))
 
 
 def test_the_papers_exchange_formula_converges_to_the_exact_one(engine):
@@ -95,7 +101,7 @@ def test_the_smaller_fit_of_j_keeps_the_levels_of_phosphorus(engine):
     def levels(exchange):
         prepared = prepare(tetrahedron, Settings(basis="def2-SVP", exchange=exchange, grid_level=1), {})
         engine.stage(prepared, "dft")
-        return engine.job(prepared, "screening").parent("dft")["energies"][0, 25:35] * HARTREE
+        return engine.task(prepared, "screening").parent("dft")["energies"][0, 25:35] * HARTREE
 
     assert levels("ri") == pytest.approx(levels("exact"), abs=0.01)
 
@@ -135,7 +141,7 @@ def test_the_gradient_is_the_slope_of_the_energy(tmp_path):
 
     def at(step):
         system = System(**job.system.model_dump() | {"coordinates": (job.system.positions + step * direction).tolist()})
-        moved = job.model_copy(update={"system": system})
+        moved = job.model_copy(update={"system": system}).task()
         with team.working():
             return forces.energy_and_gradient(moved, team, scf.converge(moved, Algebra(team, 1), tmp_path), [1, 2, 3])
 

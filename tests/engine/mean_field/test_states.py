@@ -9,8 +9,8 @@ from aiida_lowgw.engine.basis.molecule import build_mole
 from aiida_lowgw.engine.direct import launch
 from aiida_lowgw.engine.linalg.algebra import Algebra
 from aiida_lowgw.engine.mean_field import scf
-from aiida_lowgw.engine.mean_field.hessian import Hessian
-from aiida_lowgw.engine.mean_field.stability import screened_curvature
+from aiida_lowgw.engine.mean_field.solvers.hessian import Hessian
+from aiida_lowgw.engine.mean_field.solvers.stability import screened_curvature
 from aiida_lowgw.engine.runtime.resources import Resources
 from aiida_lowgw.engine.runtime.team import Team
 from aiida_lowgw.engine.settings import Settings
@@ -94,7 +94,7 @@ def test_a_wide_gap_is_only_screened_and_broken_symmetry_leaves_it_alone(engine)
 def test_the_curvature_against_pyscfs_response_and_the_screen_below_it(tmp_path, atoms, xc):
     job, team = prepared(atoms, xc=xc, basis="6-31G", grid_level=1, stability=False).job(), Team(Resources(threads=1))
     with team.working():
-        ours = scf.converge(job, Algebra(team, 1), tmp_path)
+        ours = scf.converge(job.task(), Algebra(team, 1), tmp_path)
         lowest = Hessian(ours.state, ours.potential, flips_spin=True).lowest_mode()[0]
         screened = screened_curvature(ours.state, ours.potential)
         mf = dft.RKS(build_mole(job.system), xc=xc)

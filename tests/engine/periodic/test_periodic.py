@@ -35,7 +35,7 @@ def test_the_gradient_is_that_of_converged_energies(monkeypatch):
     for name, value in (("VALENCE_BASIS", "gth-szv"), ("PLANE_WAVE_CUTOFF", 40.0), ("HEIGHT", 16.0)):
         monkeypatch.setattr(slab, name, value)
     job = prepare(Molecule(["P"] * 4, MONOLAYER.positions), Settings(basis="STO-3G"), {}).job("periodic")
-    sheet, step = slab.Slab(job, (3, 2), LAYER, 2000), np.array([1, -2, 2, 3]) * 2e-3
+    sheet, step = slab.Slab(job.task(), (3, 2), LAYER, 2000), np.array([1, -2, 2, 3]) * 2e-3
     scf = sheet.valence_scf(LAYER, None)
     assert scf._numint.get_pp(scf.kpts) == pytest.approx(MultiGridNumInt(scf.cell).get_pp(scf.kpts), abs=1e-4)
     sides = [Monolayer.from_valence(LAYER.valence + sign * step) for sign in (1, -1)]

@@ -4,9 +4,8 @@ import pytest
 from support import METHODS, case, long_except, molecule
 
 from aiida_lowgw.engine.errors import ConvergenceError, InputError, OutOfTimeError
+from aiida_lowgw.engine.runner import run_stage
 from aiida_lowgw.engine.runtime.resources import Resources
-from aiida_lowgw.engine.self_energy import evgw
-from aiida_lowgw.engine.stages import run_stage
 from aiida_lowgw.systems.preparation import prepare
 from aiida_lowgw.workflows.protocols import settings_from_protocol
 
@@ -28,13 +27,11 @@ def test_evgw(engine, name, algorithm):
     assert result.details["evgw"]["history"][0][-1][0] < 1e-3
 
 
-def test_evgw_resumes_and_names_its_failure(engine, tmp_path, monkeypatch):
+def test_evgw_resumes_and_names_its_failure(engine, tmp_path):
     prepared = case("water-evgw", algorithm="dense")
     expected = engine(prepared).details["evgw"]["history"]
-    with monkeypatch.context() as patch:
-        patch.setattr(evgw, "MOST_SCREENINGS", 1)
-        with pytest.raises(ConvergenceError, match="evGW loop did not converge"):
-            run_stage(engine.job(prepared, "evgw"), tmp_path)
+    with pytest.raises(ConvergenceError, match="evGW loop did not converge"):
+        run_stage(engine.job(case("water-evgw", algorithm="dense", evgw0_cycles=2), "evgw"), tmp_path)
     with pytest.raises(OutOfTimeError):
         run_stage(engine.job(prepared, "evgw", Resources(threads=1, walltime=1e-3)), tmp_path)
     history = run_stage(engine.job(prepared, "evgw"), tmp_path)["history"]

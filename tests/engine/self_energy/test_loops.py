@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from support import INPUTS, long_except, molecule
 
-from aiida_lowgw.engine.self_energy.evgw0 import broadened
+from aiida_lowgw.engine.methods.evgw0.stage import broadened
 from aiida_lowgw.systems.preparation import prepare
 from aiida_lowgw.systems.reading import read_structure
 from aiida_lowgw.workflows.protocols import settings_from_protocol
@@ -53,7 +53,7 @@ def test_the_broadened_equation_has_one_root_which_is_the_dominant_one_if_there_
         return (couplings**2 / (omega[:, None] + 1j * eta - poles)).sum(axis=1)
 
     omega = np.linspace(-0.5, 0.5, 200)
-    statics = omega - [broadened(sigma, energy)[0] for energy in omega]
+    statics = omega - [broadened(sigma, energy, 2.0)[0] for energy in omega]
     assert (np.diff(statics) > 0.499 * np.diff(omega)).all()
     weights = []
     for energy, static in zip(omega, statics, strict=True):

@@ -8,19 +8,16 @@ import numpy as np
 import pytest
 from support import BIN, CASE_NAMES, CASES, case
 
-from aiida_lowgw.engine import main
 from aiida_lowgw.engine.basis.orbitals import read_channels
 from aiida_lowgw.engine.errors import OutOfTimeError
+from aiida_lowgw.engine.integrals import in_bohr
 from aiida_lowgw.engine.integrals.half_transform import half_transform
 from aiida_lowgw.engine.integrals.stage import Integrals
 from aiida_lowgw.engine.linalg.algebra import Algebra
-from aiida_lowgw.engine.plan import Model
+from aiida_lowgw.engine.runner import run_stage
 from aiida_lowgw.engine.runtime.resources import Resources
 from aiida_lowgw.engine.runtime.team import Team
-from aiida_lowgw.engine.screening import separable
-from aiida_lowgw.engine.separable import factorised, orbital_products, regions
-from aiida_lowgw.engine.settings import Settings
-from aiida_lowgw.engine.stages import run_stage
+from aiida_lowgw.engine.separable import factorised, regions
 from aiida_lowgw.systems.molecule import Molecule
 from aiida_lowgw.systems.phosphorene import sheet
 from aiida_lowgw.systems.preparation import prepare
@@ -52,41 +49,30 @@ def test_more_points_give_a_smaller_error(engine):
     assert coarse > 5 * fine
 
 
-def test_loose_settings_warn(engine):
-    few = engine(case(SHEET, points=14, algorithm="separable", separable_ratio=1))
-    assert any("--separable-ratio below" in warning for warning in few.warnings)
-    for threshold, count in ((1e-4, 1), (1e-6, 0)):
-        report = engine.stage(prepare(sheet(2), Settings(basis="def2-SVP", filter=threshold), {}), "integrals")
-        assert sum("--filter above" in warning for warning in report["warnings"]) == count
-
-
 @pytest.mark.parametrize("continuation", ["w", "pade"])
-def test_the_shortcuts_of_large_systems(engine, tmp_path, monkeypatch, continuation):
+def test_the_shortcuts_of_large_systems(engine, continuation):
     """Single precision, the fit of random combinations, and the sum over far orbitals in space."""
     settings = {"points": 14, "continuation": continuation, "evgw0": False, "levels": [1, 1], "separable_ratio": 3}
-    dense, prepared = engine(case(SHEET, algorithm="dense", **settings)), case(SHEET, algorithm="separable", **settings)
-    monkeypatch.setattr(separable, "SINGLE_FROM", 0)
-    monkeypatch.setattr(separable, "BREAK_EVEN", 0)
-    monkeypatch.setattr(orbital_products, "UNSKETCHED", 0)
-    monkeypatch.setattr(orbital_products, "AMPLE", 4000)
-    for stage in ("screening", "self_energy"):
-        job = engine.job(prepared, stage)
-        report = run_stage(job.model_copy(update={"parents": job.parents | {"screening": tmp_path}}), tmp_path)
-    assert [level["g0w0"] for level in report["levels"]] == pytest.approx([dense.homo, dense.lumo], abs=2e-3)
+    numerics = {"single_precision": 1e-5, "far_sum": 1, "sketch": [3, 1]}
+    dense = engine(case(SHEET, algorithm="dense", **settings))
+    result = engine(case(SHEET, algorithm="separable", numerics=numerics, **settings))
+    assert (result.homo, result.lumo) == pytest.approx((dense.homo, dense.lumo), abs=2e-3)
+    assert all(result.numerics[name].error > 0 for name in numerics)
 
 
-def water_chain(algorithm):
+def water_chain(algorithm, **changes):
     """Hydrogen-bonded, and longer than a potential reaches."""
     water = np.array([[0, 0, 0], [0.96, 0, 0], [-0.24, 0.93, 0]])
     positions = np.vstack([water * [1, (-1) ** k, 1] + [2.85 * k, 0, 0] for k in range(14)])
     settings = {"algorithm": algorithm, "points": 6, "levels": (1, 1), "grid_level": 1, "exchange": "ri"}
-    return prepare(Molecule(["O", "H", "H"] * 14, positions).check(), settings_from_protocol("fast", settings), {})
+    return prepare(
+        Molecule(["O", "H", "H"] * 14, positions).check(), settings_from_protocol("fast", settings | changes), {}
+    )
 
 
 @pytest.mark.long
-def test_the_local_fit_when_two_ranks_take_it_over(engine, tmp_path, monkeypatch):
-    monkeypatch.setattr(regions, "LOCAL_MARGIN", 0.1)  # regions would pay only at twice this length
-    dense, prepared = engine(water_chain("dense")), water_chain("separable")
+def test_the_local_fit_when_two_ranks_take_it_over(engine, tmp_path):
+    dense, prepared = engine(water_chain("dense")), water_chain("separable", numerics={"regions": 4})
     for _ in range(2):  # the factors, and one region
         with pytest.raises(OutOfTimeError):
             run_stage(engine.job(prepared, "screening", Resources(threads=1, walltime=1e-6)), tmp_path)
@@ -94,8 +80,7 @@ def test_the_local_fit_when_two_ranks_take_it_over(engine, tmp_path, monkeypatch
         assert 0 < np.count_nonzero(file["y/marks"]) < len(file["y/sizes"])
     job = engine.job(prepared, "screening", Resources(ranks=2, threads=1))
     (tmp_path / "input.json").write_text(job.model_dump_json())
-    source = f"import {regions.__name__} as r; r.LOCAL_MARGIN = 0.1; import {main.__name__} as m; m.main()"
-    command = [BIN / "mpiexec", "-n", "2", BIN / "python", "-c", source, "screening"]
+    command = [BIN / "mpiexec", "-n", "2", BIN / "lowgw-engine", "screening"]
     subprocess.run(command, cwd=tmp_path, check=True, env=os.environ | {"LOWGW_GROUPS": "1"})
     job = engine.job(prepared, "self_energy")
     report = run_stage(job.model_copy(update={"parents": job.parents | {"screening": tmp_path}}), tmp_path)
@@ -106,10 +91,10 @@ def test_the_local_fit_when_two_ranks_take_it_over(engine, tmp_path, monkeypatch
 def test_the_local_factor_is_local_and_leaves_little_to_magnify(engine, dropped):
     prepared = water_chain("dense")
     engine.stage(prepared, "integrals")
-    integrals = Integrals.open(engine.job(prepared, "screening"))
+    integrals = Integrals.open(engine.task(prepared, "screening"))
     aux, u = integrals.tensor.aux, integrals.factor(ALONE)
     u[dropped], u[:, dropped] = 0, 0
-    parts = regions.split(aux, prepared.settings.cutoff_bohr, 4)
+    parts = regions.split(aux, in_bohr(prepared.settings.cutoff), 4)
     a = regions.local_factor(ALONE, aux, parts, u.copy())
     for region in parts:
         assert not np.delete(a[aux.functions(region.tiles)], region.functions, axis=1).any()
@@ -120,7 +105,7 @@ def test_the_local_factor_is_local_and_leaves_little_to_magnify(engine, dropped)
 def test_it_reproduces_the_integrals(engine):
     prepared = case("water-cutoff-3.0", points=30, algorithm="separable")
     engine(prepared)
-    job = engine.job(prepared, "self_energy")
+    job = engine.task(prepared, "self_energy")
     integrals, (channel,) = Integrals.open(job), read_channels(job.parent("dft"), ALONE)
     form, tensor = factorised.Factorised(ALONE, job.parent("screening"), integrals), integrals.tensor
     homo = channel.coefficients[:, [channel.occupied - 1]]
@@ -141,4 +126,4 @@ def test_it_reproduces_the_integrals(engine):
 )
 def test_the_choice_of_algorithm(size, algorithm, chosen):
     prepared = prepare(sheet(size), settings_from_protocol("phosphorene", {"algorithm": algorithm}), {})
-    assert Model(prepared.job(resources=Resources(threads=1))).algorithm == chosen
+    assert prepared.job().resolved.algorithm == chosen

@@ -1,1 +1,0 @@
-"""Optical excitations of closed shells, from the Bethe-Salpeter equation."""

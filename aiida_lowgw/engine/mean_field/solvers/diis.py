@@ -1,0 +1,118 @@
+"""Pulay's extrapolation of the Fock matrix: the fast way to self-consistency, where it works."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from ...linalg.matrix import Matrix
+from ...runtime.arrays import Array
+from ..determinant import Determinant, Space, combine
+from ..field import FieldOf
+from ..potential import Corrected
+
+HISTORY = 8
+PATIENCE = 8  # cycles in which the gradient must halve, or the iteration counts as oscillating
+ROUGH_GRADIENT = 0.2  # at which the rough potential is corrected for the first time
+ROUGH_SLACK = 1000  # or at so many times the limit, if that is less
+CORRECTED_GAIN = 0.03  # of the gradient; beyond that, cycles with one correction only converge to its error
+ROUGH_CYCLES, CORRECTIONS, CORRECTED_CYCLES = 20, 8, 12
+
+Observer = Callable[[Determinant], None]
+
+
+def _commutator(fock: Matrix, occupied: Matrix) -> Matrix:
+    """F D − D F."""
+    half = fock @ occupied @ occupied.T
+    return half - half.T
+
+
+def _weights(overlaps: Array) -> Array:
+    """They add up to 1, and make the combination of the errors smallest."""
+    scale = 1 / np.sqrt(overlaps.diagonal())
+    weights = scale * np.linalg.solve(overlaps * np.outer(scale, scale) + 1e-13 * np.eye(len(scale)), scale)
+    return weights / weights.sum()
+
+
+class History:
+    """The last few Fock matrices, each with the orbitals that gave it and its error."""
+
+    def __init__(self, space: Space) -> None:
+        self._space, self._overlaps = space, np.zeros((0, 0))
+        self._entries: list[tuple[list[Matrix], list[Matrix], list[Matrix]]] = []
+
+    def add(self, fock: list[Matrix], occupied: list[Matrix]) -> None:
+        kept, error = slice(1 - HISTORY, None), list(map(_commutator, fock, occupied))
+        self._entries = [*self._entries[kept], (fock, occupied, error)]
+        self._overlaps = np.pad(self._overlaps[kept, kept], (0, 1))
+        self._overlaps[-1] = self._overlaps[:, -1] = [self._space.dot(error, entry[2]) for entry in self._entries]
+
+    def shift(self, change: list[Matrix]) -> None:
+        """For a potential that differs by a constant. What was learnt of its response still holds."""
+        entries, self._entries, self._overlaps = self._entries, [], np.zeros((0, 0))
+        while entries:
+            fock, occupied, _ = entries.pop(0)
+            self.add(combine([1.0, 1.0], [fock, change]), occupied)
+
+    def best(self) -> list[Matrix]:
+        return combine(_weights(self._overlaps), [entry[0] for entry in self._entries])
+
+
+def extrapolate(
+    state: Determinant, potential: FieldOf, limit: float, cycles: int, observe: Observer, history: History | None = None
+) -> Determinant:
+    """Iterate until the gradient is below `limit`. If it is not reached, the result is the lowest state on the way."""
+    space, lowest, gradients = state.space, state, [state.gradient]
+    history = history or History(space)
+    for _ in range(cycles):
+        is_stuck = len(gradients) > PATIENCE and min(gradients[-PATIENCE:]) > min(gradients[:-PATIENCE]) / 2
+        if state.gradient < limit or is_stuck:
+            break
+        history.add(state.fock, state.occupied)
+        state = space.determinant(space.lowest(history.best(), state.counts), potential)
+        lowest = state if state.energy < lowest.energy else lowest
+        gradients.append(state.gradient)
+        observe(state)
+    return state if state.gradient < limit else lowest
+
+
+def extrapolate_roughly(
+    state: Determinant,
+    limit: float,
+    cycles: int,
+    observe: Observer,
+    *,
+    rough: FieldOf,
+    better: Sequence[FieldOf],
+    accurate: FieldOf,
+) -> tuple[Determinant, float]:
+    """Iterate the `rough` potential, in which `state` is, with corrections towards the `better` ones.
+
+    Each of those is taken once, and the last as often as needed, so that one must be as good as the `accurate` one.
+    Each correction cuts the true gradient by about the same factor, 10 to 20. If that stops paying, the result is a
+    state in the accurate potential that is not yet converged. With it comes the gradient that the last correction
+    leaves unseen: the last true one, times that factor as it was measured.
+    """
+    space, last, history = state.space, 0.0, History(state.space)
+    state = extrapolate(
+        state, rough, min(ROUGH_SLACK * limit, ROUGH_GRADIENT), min(cycles, ROUGH_CYCLES), observe, history
+    )
+    approximate = state.field
+    for count in range(min(cycles, CORRECTIONS)):
+        before, state = state.fock, space.determinant(state.occupied, better[min(count, len(better) - 1)])
+        history.shift(combine([1.0, -1.0], [state.fock, before]))
+        gradient, is_accurate = state.gradient, count >= len(better) - 1
+        if last and gradient > max(last / 2, limit):
+            break
+        corrected = Corrected(rough, space.factors(state.occupied), state.field, approximate)
+        unseen = gradient**2 / max(last, gradient, np.finfo(float).tiny)
+        is_final = is_accurate and unseen < limit
+        target = limit / 2 if is_final else max(limit, CORRECTED_GAIN * gradient)
+        state = extrapolate(state, corrected, target, min(cycles, CORRECTED_CYCLES), observe, history)
+        if state.gradient >= target:
+            break
+        if is_final:
+            return state, unseen
+        approximate, last = corrected.latest, gradient * is_accurate
+    return space.determinant(state.occupied, accurate), 0.0

@@ -1,0 +1,1 @@
+"""What builds on the screening and the self-energy. Each folder is a stage."""

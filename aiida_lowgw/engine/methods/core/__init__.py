@@ -1,0 +1,80 @@
+"""Core levels: the 1s binding energies of XPS."""
+
+from typing import Annotated, Any
+
+from pydantic import BaseModel, BeforeValidator
+
+from ...basis.core_shells import core_atoms
+from ...errors import InputError
+from ...runtime.models import setting
+from ...self_energy import SELF_ENERGY, SelfEnergyInputs
+from ...stage import Listing, Stage
+from ...system import System
+
+
+def _elements(value: Any) -> Any:
+    words = value.replace(",", " ").split() if isinstance(value, str) else value
+    if not isinstance(words, list | tuple):
+        return value
+    names = sorted({str(word).capitalize() for word in words})
+    return "all" if "All" in names else None if names in ([], ["None"]) else ",".join(names)
+
+
+class CoreInputs(SelfEnergyInputs):
+    core: Annotated[str | None, BeforeValidator(_elements)] = setting(
+        None, "Add the 1s levels of these elements, for XPS.", "all|C,O"
+    )
+
+
+class CoreLevel(BaseModel):
+    """The 1s levels of atoms that are equivalent, or so alike that they share their orbitals."""
+
+    element: str
+    atoms: list[int]
+    spin: int
+    binding_energy: float
+    """The mean of theirs, without the `relativistic_shift`."""
+    relativistic_shift: float
+    """What to add for an experiment; 0 with X2C, which has it already."""
+
+
+class CoreReport(BaseModel):
+    core_levels: list[CoreLevel] = []
+
+
+def _check(system: System, settings: Any) -> None:
+    if core_atoms(system, settings.core) and (settings.loop or settings.frozen_core or settings.continuation != "w"):
+        raise InputError(
+            "--core is G0W0 with all electrons and --continuation w. Leave out --evgw0, --evgw, --frozen-core and "
+            "--continuation pade; --protocol core gives a good start."
+        )
+
+
+def _name(run: Any, level: Any) -> str:
+    return f"{level['element']} 1s" + f" {'αβ'[level['spin']]}" * any(one["spin"] for one in run["levels"])
+
+
+TABLE = Listing(
+    "core_levels",
+    lambda run: "Core levels (eV)",
+    {
+        "Level": _name,
+        "Atoms": lambda run, level: ", ".join(map(str, level["atoms"])),
+        "Binding energy": lambda run, level: f"{level['binding_energy']:.3f}",
+        "Relativistic shift": lambda run, level: f"{level['relativistic_shift']:.3f}",
+        "Sum": lambda run, level: f"{level['binding_energy'] + level['relativistic_shift']:.3f}",
+    },
+)
+CORE = Stage(
+    "core",
+    __name__,
+    "The 1s levels, with W at real frequencies.",
+    CoreInputs,
+    parents=SELF_ENERGY.parents,
+    numerics=SELF_ENERGY.numerics,
+    wanted=lambda settings: bool(settings.core),
+    check=_check,
+    report=CoreReport,
+    listings=(TABLE,),
+    needs_whole_w=True,
+)
