@@ -77,7 +77,8 @@ class StageCalculation(CalcJob, LowgwProcess):
         options["parser_name"].default = "lowgw.stage"
         options["input_filename"].default, options["output_filename"].default = INPUT, STDOUT
         options["resources"].default = lambda: {"num_machines": 1, "num_mpiprocs_per_machine": 1}
-        spec.inputs.validator = cls.validate
+        aiidas_own = spec.inputs.validator
+        spec.inputs.validator = lambda inputs, port: cls.validate(inputs, port) or aiidas_own(inputs, port)
         spec.output("output_parameters", valid_type=orm.Dict, help="The stage's small results, in eV and Å.")
         spec.output("spectra", valid_type=orm.ArrayData, required=False, help="Per level: ω, Re Σᶜ(ω) and A(ω).")
         spec.output("output_structure", valid_type=orm.StructureData, required=False, help="The relaxed structure.")
@@ -99,8 +100,6 @@ class StageCalculation(CalcJob, LowgwProcess):
 
     @classmethod
     def validate(cls, inputs: Any, port: Any) -> str | None:
-        from aiida.engine.processes.calcjobs.calcjob import validate_calc_job
-
         if fault := validate_inputs(inputs, port):
             return fault
         if cls.STAGE and ("kpoints" in inputs) != STAGES[cls.STAGE].is_periodic:
@@ -112,7 +111,7 @@ class StageCalculation(CalcJob, LowgwProcess):
                 return f"The {cls.STAGE} stage needs parents.{stage}: the remote_folder of the {stage} stage."
             if "code" in inputs and folder.computer.uuid != inputs["code"].computer.uuid:
                 return f"parents.{stage} is on {folder.computer.label}. All stages must run on one computer."
-        return validate_calc_job(inputs, port)
+        return None
 
     def prepare_for_submission(self, folder: Folder) -> CalcInfo:
         options, computer = self.node.get_options(), self.node.computer

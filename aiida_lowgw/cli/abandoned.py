@@ -29,11 +29,11 @@ def signing(profile: str) -> Iterator[None]:
     """While this command runs processes."""
     from ..calculations.processes import running_command
 
-    path = _folder(profile) / uuid.uuid4().hex
+    path = _folder(profile) / f"{uuid.uuid4().hex}.new"
     path.parent.mkdir(parents=True, exist_ok=True)
-    with path.with_suffix(".new").open("wb", buffering=0) as file:
+    with path.open("wb", buffering=0) as file:
         fcntl.flock(file, fcntl.LOCK_EX)
-        path.with_suffix(".new").rename(path := path.with_suffix(".lock"))  # others see it only once it is locked
+        path = path.rename(path.with_suffix(".lock"))  # others see it only once it is locked
         file.write(bytes(RESERVE))
         running_command.set(path.stem)
         try:

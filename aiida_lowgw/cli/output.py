@@ -50,7 +50,7 @@ def print_document(document: Mapping[str, Any], as_json: bool) -> None:
         click.echo("\n" + "\n".join(study_notes(document)))
     else:
         print_table(tables.levels_table(document))
-        for table in tables.spectroscopy_tables(document):
+        for table in tables.further_tables(document):
             print_table(table)
         lines = tables.settings_line(document["settings"]), tables.mean_field_line(document)
         click.echo("\n" + "\n".join(filter(None, (*lines, tables.frontier_line(document)))))

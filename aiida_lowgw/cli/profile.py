@@ -5,6 +5,7 @@ from __future__ import annotations
 import gc
 import getpass
 import hashlib
+import io
 import os
 import shutil
 import socket
@@ -52,7 +53,7 @@ def _create(config: Any) -> None:
     first, storage = not config.profiles, Path(config.dirpath) / "repository" / EMBEDDED
     while storage.exists():  # left by an interrupted attempt, or by a deleted profile
         storage = storage.with_name(storage.name + "_")
-    with open(os.devnull, "w") as quiet, redirect_stdout(quiet):  # noqa: PTH123
+    with redirect_stdout(io.StringIO()):
         create_profile(
             config,
             name=EMBEDDED,

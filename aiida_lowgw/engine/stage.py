@@ -6,7 +6,7 @@ A declaration stands in the `__init__.py` of the stage's folder, and imports no 
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from importlib import import_module
 from types import ModuleType
@@ -29,6 +29,16 @@ class Column(NamedTuple):
     unit: str = "eV"
     label: str = ""
     """Under which a run's summary prints it, if at all."""
+
+
+class Number(NamedTuple):
+    """As a `Column`, for one of several entries of a run, such as its second excitation."""
+
+    name: str
+    value: float | None
+    unit: str = "eV"
+    is_watched: bool = False
+    """If so, `lowgw converge` holds it to the tolerance, as it does each column in eV that has a label."""
 
 
 class Listing(NamedTuple):
@@ -59,6 +69,7 @@ class Stage:
     report: type[BaseModel] | None = None
     """Its fields join the result. The stage gives them in the `meta` of its file."""
     columns: tuple[Column, ...] = ()
+    numbers: Callable[[Document], Iterable[Number]] = lambda run: ()
     listings: tuple[Listing, ...] = ()
     default_levels: tuple[int, int] = (0, 0)
     """So many levels it wants at least, unless `levels` is given."""

@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 
 from ..engine.result import Result
-from .filters import derived, named_energies
+from .filters import derived, numbers
 from .members import Member, describe
 
 Rungs = tuple[int, ...]
@@ -34,7 +34,8 @@ class Outcome:
 
 def watched(result: Result) -> dict[str, float]:
     """What must converge: the levels at the gap, and every energy that was asked for."""
-    return {name: getattr(result, name) for name in AT_THE_GAP} | named_energies(result.as_json())
+    asked_for: dict[str, Any] = {one.name: one.value for one in numbers(result.as_json()) if one.is_watched}
+    return {name: getattr(result, name) for name in AT_THE_GAP} | asked_for
 
 
 def distance(a: Mapping[str, float], b: Mapping[str, float]) -> float:

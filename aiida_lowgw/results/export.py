@@ -13,7 +13,9 @@ from typing import Any
 
 from ..engine.errors import InputError
 from ..engine.runtime.disk import TEMPORARY, full_disk_behind
-from .filters import derived
+from ..engine.settings import Settings
+from ..engine.stages import STAGES
+from .filters import numbers
 from .tables import setting_text
 
 ENERGIES = ("homo", "lumo", "ionization_potential", "electron_affinity", "gap")
@@ -32,11 +34,15 @@ SETTINGS = (
 )
 LEVEL_ENERGIES = ("ks", "sigma_x", "vxc", "g0w0", "evgw0", "error", "evgw")
 LEVEL_COLUMNS = {"label": "level", "index": "index", "spin": "spin_channel", "occupied": "occupied", "z": "z"}
-LATER_COLUMNS = {
-    **{key: key for key in ("relativity", "broken_symmetry", "s_squared", "stability")},
-    "total_energy": "total_energy_eV",
-    **{key: key for key in ("subspace", "frozen_core", "evgw", "core", "bse", "bse_spin", "tda")},
-}
+OF_METHODS = [  # the settings that the stages beyond G0W0 add
+    key
+    for stage in STAGES.values()
+    if stage.name in Settings.model_fields
+    for key in stage.inputs.model_fields
+    if key in Settings.model_fields and key in stage.inputs.__annotations__ and key not in SETTINGS
+]
+LATER = ("relativity", "broken_symmetry", "s_squared", "stability", "total_energy", "subspace", "frozen_core")
+LATER_COLUMNS = {key: key for key in (*LATER, *OF_METHODS, "numerics")} | {"total_energy": "total_energy_eV"}
 FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 _NUMBER = re.compile(r"-\d+\.?\d*(?:[eE][-+]?\d+)?")
 UNITS = {"energy": "eV", "cutoff": "angstrom", "timings": "s"}
@@ -84,17 +90,15 @@ def _cell(value: Any) -> Any:
     )
 
 
-def _spectroscopy(run: Mapping[str, Any]) -> dict[str, Any]:
-    return {key + "_eV" * ("strength" not in key): value for key, value in derived(run).items() if value is not None}
-
-
 def _run_columns(run: Mapping[str, Any]) -> dict[str, Any]:
-    later = {column: (run["settings"] | dict(run)).get(key) for key, column in LATER_COLUMNS.items()}
+    known = {**run["settings"], **run, "numerics": run["settings"].get("numerics")}  # both have stability and numerics
+    later = {column: known.get(key) for key, column in LATER_COLUMNS.items()}
     return (
         {f"{key}_eV": run[key] for key in ENERGIES}
         | {"warnings": " ".join(run["warnings"])}
         | later
-        | _spectroscopy(run)
+        | {"_".join(filter(None, (one.name, one.unit))): one.value for one in numbers(run)}
+        | {f"{name}_error_eV": audit["error"] for name, audit in sorted(run.get("numerics", {}).items())}
     )
 
 

@@ -13,6 +13,7 @@ from aiida.common import MultipleObjectsError, NotExistent
 
 from ..aiida_internals import plain_rows
 from ..engine.errors import InputError
+from .compat import upgraded_run
 from .filters import Condition
 from .members import failures as failed_members
 
@@ -22,13 +23,6 @@ MEMBERS = "lowgw_members"  # the extra of a study with the members that it has p
 FINISHED, FAILURES = "lowgw_finished", "lowgw_failures"  # the extras of a lane: each member's run, or its message
 RESULT = {"label": "output_parameters"}
 AT_ONCE = 900  # values in one query; SQLite has a limit
-LATER_SETTINGS = {
-    "subspace": 0.0,
-    "frozen_core": False,
-    "evgw": False,
-    "core": None,
-    "bse": 0,
-}  # as the results of version 0.1.0 had them
 
 Document = dict[str, Any]
 
@@ -73,14 +67,7 @@ def load(identifier: str) -> orm.WorkChainNode:
 
 
 def _run_document(stored: Document, uuid: str) -> Document:
-    result: Document = (
-        {"core_levels": [], "excitations": []} | stored | {"uuid": uuid, "fields": dict(stored.get("fields", ()))}
-    )
-    result["settings"] = LATER_SETTINGS | result["settings"]
-    if "total_energy" not in result:  # version 0.1.0 kept it among the details, and had no X2C
-        result |= {"total_energy": result["details"]["dft"]["total_energy"], "s_squared": None, "stability": "untested"}
-        result["settings"] |= {"broken_symmetry": False, "stability": False, "relativity": "none"}
-    return result
+    return upgraded_run(stored) | {"uuid": uuid, "fields": dict(stored.get("fields", ()))}
 
 
 def _run_queries(uuids: Sequence[str] | None, project: list[str]) -> Iterator[orm.QueryBuilder]:

@@ -13,6 +13,7 @@ from matplotlib.figure import Figure
 
 from ..engine.levels import method_name
 from ..engine.result import Result
+from ..engine.stages import STAGES
 from . import plots, queries, tables
 from .spectra import absorption, density_of_states
 from .study_plots import study_figure
@@ -47,8 +48,8 @@ def methods(runs: Sequence[Mapping[str, Any]]) -> str:
     frozen = " Runs marked so left the core out of the correlation." * any(
         run["settings"]["frozen_core"] for run in runs
     )
-    further = " Residues of core levels took W at real frequencies." * any(run["core_levels"] for run in runs)
-    further += " Excitations are from the BSE with a static W." * any(run["excitations"] for run in runs)
+    beyond = [one for one in STAGES.values() if one.columns or one.listings]
+    further = "".join(f" {one.summary}" for one in beyond if any(one.name in run["details"] for run in runs))
     thresholds = sorted({run["settings"]["subspace"] for run in runs} - {0})
     subspace = f" W was kept in the static subspace above {' or '.join(map(str, thresholds))}." * bool(thresholds)
     return (
@@ -72,7 +73,7 @@ def _run_section(stored: queries.Run, count: int) -> dict[str, Any]:
         "table": tables.levels_table(run),
         "diagram": _image(plots.run_diagram(run)) if plotted else None,
         "density": _image(plots.density_plot(*density_of_states(result))) if count <= ALL_LEVELS_UP_TO else None,
-        "further": tables.spectroscopy_tables(run),
+        "further": tables.further_tables(run),
         "absorption": _image(plots.absorption_plot(result, *absorption(result)))
         if result.excitations and plotted
         else None,

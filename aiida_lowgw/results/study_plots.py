@@ -13,11 +13,11 @@ from matplotlib.figure import Figure
 from ..engine.errors import InputError
 from ..systems.phosphorene import CP2K_COST, PAPER_GAPS, PAPER_LIMIT
 from .benchmark import LEVELS
+from .compat import watched_names
 from .convergence import AT_THE_GAP, energy_label
 from .members import describe
 from .plots import NAMES, STYLE, panel_figure, run_diagram, save_figure
 from .sheets import METHODS
-from .study_tables import watched_names
 from .tables import SETTING_NAMES, Document
 
 AXIS_NAMES = SETTING_NAMES | {"points": "Minimax points", "cutoff": "Cutoff radius (Å)"}

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 
 from .benchmark import LEVELS
+from .compat import watched_names
 from .convergence import AT_THE_GAP, energy_label
 from .members import describe
 from .sheets import METHODS
@@ -23,18 +24,10 @@ def _molecules(study: Document) -> list[Table]:
     return [runs_table("Molecules (eV)", runs, first)]
 
 
-def watched_names(study: Document) -> list[str]:
-    """Of a convergence study. Up to version 0.2.0, it did not store them."""
-    rows = study["table"][:1]
-    return study.get("watched") or [key for row in rows for key in row if key.endswith((*LEVELS, "_1s", "_excitation"))]
-
-
 def _convergence(study: Document) -> list[Table]:
     axes, limit, names = study["axes"], study["basis_limit"] or {}, watched_names(study)
-    at_gap, further = (
-        [*(name for name in AT_THE_GAP if name in names), "gap"],
-        [n for n in names if n not in AT_THE_GAP],
-    )
+    at_gap = [*(name for name in AT_THE_GAP if name in names), "gap"]
+    further = [name for name in names if name not in AT_THE_GAP]
 
     def runs(title: str, keys: Sequence[str]) -> Table:
         rows = [

@@ -9,7 +9,8 @@ from typing import Any
 
 from ..engine.levels import Level, method_name
 from ..engine.result import Result
-from .filters import derived
+from ..engine.stages import STAGES
+from .filters import COLUMNS
 
 Document = Mapping[str, Any]
 SETTING_NAMES = {
@@ -24,9 +25,13 @@ SETTING_NAMES = {
     "subspace": "Subspace threshold",
 }
 _NUMBER = re.compile(r"(?:-?\d+\.?\d*(?: ± .*)?)?")
-NANOMETRE_EV = 1239.841984  # a photon's wavelength times its energy
+ERROR_NOTE = (
+    "± is the numerical error alone. It is not that of the method or of the basis set, which can be far larger."
+)
 MARK_NOTE = "! A warning bears on the HOMO or the LUMO. lowgw results show ID prints it."
-_ABOUT_THE_GAP = re.compile("changed the order|is unbound|almost no gap|lies lower|is too wide|is too small")
+_ABOUT_THE_GAP = re.compile(
+    "changed the order|is unbound|diffuse functions|almost no gap|lies lower|is too wide|is too small"
+)
 
 
 @dataclass(frozen=True)
@@ -68,15 +73,18 @@ def mean_field_line(run: Document) -> str:
 
 
 def frontier_line(run: Document) -> str:
+    """With the columns that stages want printed."""
+    values = [(column, column.value(run)) for column in COLUMNS.values() if column.label]
+    further = "".join(f"; {one.label} {value:.3f} {one.unit}".rstrip() for one, value in values if value is not None)
     return (
         f"Ionization potential {run['ionization_potential']:.3f} eV, electron affinity "
-        f"{run['electron_affinity']:.3f} eV, gap {run['gap']:.3f} eV"
+        f"{run['electron_affinity']:.3f} eV, gap {run['gap']:.3f} eV{further}"
     )
 
 
 def levels_table(run: Document) -> Table:
-    levels = Result(**run).levels
-    spins, iterated = len({level.spin for level in levels}), method_name(run["settings"]) != "G0W0"
+    levels, method = Result(**run).levels, method_name(run["settings"])
+    spins, iterated = len({level.spin for level in levels}), method != "G0W0"
     rows = [
         [
             level.name(spins),
@@ -89,55 +97,24 @@ def levels_table(run: Document) -> Table:
         ]
         for level in sorted(levels, key=lambda level: (level.spin, -level.index))
     ]
-    return Table(
-        f"Levels of {run['formula']} (eV)",
-        [
-            "Level",
-            "KS",
-            "Σx",
-            "v_xc",
-            "G0W0",
-            "Z",
-            "±",
-            *[method_name(run["settings"])] * iterated,
-            "Other roots (Z)",
-            "Warning",
-        ],
-        rows,
-    )
+    header = ["Level", "KS", "Σx", "v_xc", "G0W0", "Z", "±", *[method] * iterated, "Other roots (Z)", "Warning"]
+    return Table(f"Levels of {run['formula']} (eV)", header, rows, ERROR_NOTE)
 
 
-def spectroscopy_tables(run: Document) -> list[Table]:
-    """Of the core levels and the excitations, as far as a run has them."""
-    spins = len({level["spin"] for level in run["levels"]})
-    core = [
-        [
-            f"{one['element']} 1s" + f" {'αβ'[one['spin']]}" * (spins > 1),
-            ", ".join(map(str, one["atoms"])),
-            *map(
-                number,
-                (one["binding_energy"], one["relativistic_shift"], one["binding_energy"] + one["relativistic_shift"]),
-            ),
-        ]
-        for one in run["core_levels"]
+def further_tables(run: Document) -> list[Table]:
+    """Those that the stages declare, as far as a run has their entries, and that of its approximations."""
+    tables = [
+        Table(one.title(run), list(one.cells), [[cell(run, entry) for cell in one.cells.values()] for entry in entries])
+        for stage in STAGES.values()
+        for one in stage.listings
+        if (entries := run.get(one.key))
     ]
-    optical = [
-        [
-            str(k),
-            number(one["energy"]),
-            number(NANOMETRE_EV / one["energy"], 1),
-            number(one["oscillator_strength"], 4),
-            ", ".join("{occupied} → {unoccupied} ({weight:.2f})".format(**part) for part in one["transitions"][:2]),
-        ]
-        for k, one in enumerate(run["excitations"], 1)
+    audits = [
+        [name.replace("_", " "), "on" if one["setting"] is True else str(one["setting"]), number(one["error"], 2, 1e3)]
+        for name, one in sorted(run.get("numerics", {}).items())
     ]
-    kind = f"{run['settings'].get('bse_spin', '').capitalize()} excitations"
-    kind += ", Tamm-Dancoff" * bool(run["settings"].get("tda"))
-    tables = (
-        Table("Core levels (eV)", ["Level", "Atoms", "Binding energy", "Relativistic shift", "Sum"], core),
-        Table(kind, ["State", "eV", "nm", "Strength", "Leading transitions"], optical),
-    )
-    return [table for table in tables if table.rows]
+    header = ["Name", "Setting", "Largest share of ± (meV)"]
+    return tables + [Table("Approximations", header, audits)] * bool(audits)
 
 
 def has_doubtful_gap(run: Document) -> bool:
@@ -158,7 +135,7 @@ def runs_table(
             run["formula"],
             *(setting_text(run["settings"].get(key)) for key in ("charge", "spin")),
             *(number(run.get(key)) for key in ("homo", "lumo", "gap")),
-            number(derived(run)["first_excitation"]),
+            number(COLUMNS["first_excitation"].value(run)),
             marks[k],
             *(
                 method_name(run["settings"]) if key == "method" else setting_text(run["settings"].get(key))
@@ -167,18 +144,8 @@ def runs_table(
         ]
         for k, run in enumerate(runs)
     ]
-    header = [
-        *first,
-        "Formula",
-        "Charge",
-        "Spin",
-        "HOMO",
-        "LUMO",
-        "Gap",
-        "Excitation",
-        "!",
-        *(SETTING_NAMES[key] for key in last),
-    ]
+    header = [*first, "Formula", "Charge", "Spin", "HOMO", "LUMO", "Gap", "Excitation", "!"]
+    header += [SETTING_NAMES[key] for key in last]
     return Table(title, header, rows, MARK_NOTE * any(marks))
 
 

@@ -12,7 +12,7 @@ from support import INPUTS, ROOT, WATER, case, molecule
 from aiida_lowgw.engine.errors import InputError
 from aiida_lowgw.engine.result import Result
 from aiida_lowgw.engine.settings import Settings
-from aiida_lowgw.results import benchmark, sheets
+from aiida_lowgw.results import benchmark, sheets, tables
 from aiida_lowgw.results.analyses import analyse
 from aiida_lowgw.results.convergence import Search, extrapolate
 from aiida_lowgw.results.export import table_rows
@@ -96,6 +96,18 @@ def test_a_condition_names_any_excitation_or_core_level(water):
     for condition in conditions:
         condition.check([run])
     assert [condition.holds(run) for condition in conditions] == [True, True, True, False]
+
+
+def test_tables_and_exports_show_errors_and_approximations(water):
+    run = with_spectra(water, numerics={"subspace": {"setting": 0.001, "error": 0.0042}}).as_json()
+    run["excitations"][1]["error"] = 0.007
+    assert "± is the numerical error alone" in tables.levels_table(run).note
+    core, optical, approximations = tables.further_tables(run)
+    assert (core.rows[1][-1], optical.rows[1][:3]) == ("540.400", ["2", "9.000", "0.007"])
+    assert approximations.rows == [["subspace", "0.001", "4.20"]]
+    header, (row,) = table_rows([run], per_level=False)
+    expected = {"S2_eV": 9, "S2_error_eV": 0.007, "subspace_error_eV": 0.0042, "numerics": "default", "tda": False}
+    assert dict(zip(header, row, strict=True)).items() >= expected.items()
 
 
 def test_limits_add_up_and_warnings_are_kept_when_gw_reorders_the_levels(water):

@@ -28,31 +28,19 @@ def log_if_quiet(message: str) -> None:
     _logger.info(message, extra={"only_if_quiet": True})
 
 
-class _AfterQuiet(logging.Filter):
-    def __init__(self) -> None:
-        super().__init__()
-        self._last = time.time()
+def show_log() -> None:
+    start = last = time.time()
 
-    def filter(self, record: logging.LogRecord) -> bool:
-        if getattr(record, "only_if_quiet", False) and record.created - self._last < QUIET:
+    def is_shown(record: logging.LogRecord) -> bool:
+        nonlocal last
+        if getattr(record, "only_if_quiet", False) and record.created - last < QUIET:
             return False
-        self._last = record.created
+        last, record.elapsed = record.created, record.created - start
         return True
 
-
-class _Elapsed(logging.Formatter):
-    def __init__(self) -> None:
-        super().__init__()
-        self._start = time.time()
-
-    def format(self, record: logging.LogRecord) -> str:
-        return f"[{record.created - self._start:8.1f} s] {record.getMessage()}"
-
-
-def show_log() -> None:
     handler = logging.StreamHandler(sys.stdout)
-    handler.setFormatter(_Elapsed())
-    handler.addFilter(_AfterQuiet())
+    handler.setFormatter(logging.Formatter("[%(elapsed)8.1f s] %(message)s"))
+    handler.addFilter(is_shown)
     _logger.addHandler(handler)
     _logger.setLevel(logging.INFO)
     _logger.propagate = False

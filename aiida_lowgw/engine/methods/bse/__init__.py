@@ -1,13 +1,13 @@
 """Optical excitations of closed shells, from the Bethe-Salpeter equation."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Annotated, Any, Literal
 
 from pydantic import BaseModel
 
 from ...errors import InputError
 from ...runtime.models import AnyCase, setting
-from ...stage import Column, Document, Listing, Stage
+from ...stage import Column, Document, Listing, Number, Stage
 from ...system import System
 from ..evgw import EVGW, EvgwInputs
 from ..evgw0 import EVGW0, LOOP_LEVELS
@@ -61,6 +61,14 @@ def _of_first(value: Callable[[Document, Document], float]) -> Callable[[Documen
     return lambda run: value(run, run["excitations"][0]) if run.get("excitations") else None
 
 
+def _numbers(run: Document) -> Iterator[Number]:
+    for k, state in enumerate(run.get("excitations", ()), 1):
+        name = f"{run['settings']['bse_spin'][0].upper()}{k}"
+        yield Number(name, state["energy"], is_watched=True)
+        yield Number(f"{name}_error", state.get("error"))
+        yield Number(f"{name}_oscillator_strength", state["oscillator_strength"], unit="")
+
+
 TABLE = Listing(
     "excitations",
     lambda run: f"{run['settings']['bse_spin'].capitalize()} excitations" + ", Tamm-Dancoff" * run["settings"]["tda"],
@@ -90,6 +98,7 @@ BSE = Stage(
         Column("first_oscillator_strength", _of_first(lambda run, state: state["oscillator_strength"]), unit=""),
         Column("exciton_binding", _of_first(lambda run, state: run["gap"] - state["energy"])),
     ),
+    numbers=_numbers,
     listings=(TABLE,),
     default_levels=LOOP_LEVELS,
     keeps_orbitals=True,

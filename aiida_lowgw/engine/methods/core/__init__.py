@@ -1,5 +1,6 @@
 """Core levels: the 1s binding energies of XPS."""
 
+from collections.abc import Iterator
 from typing import Annotated, Any
 
 from pydantic import BaseModel, BeforeValidator
@@ -8,7 +9,7 @@ from ...basis.core_shells import core_atoms
 from ...errors import InputError
 from ...runtime.models import setting
 from ...self_energy import SELF_ENERGY, SelfEnergyInputs
-from ...stage import Listing, Stage
+from ...stage import Document, Listing, Number, Stage
 from ...system import System
 
 
@@ -54,6 +55,15 @@ def _name(run: Any, level: Any) -> str:
     return f"{level['element']} 1s" + f" {'αβ'[level['spin']]}" * any(one["spin"] for one in run["levels"])
 
 
+def _numbers(run: Document) -> Iterator[Number]:
+    """Each element's lowest binding energy, and each atom's as it compares with an experiment."""
+    for level in (levels := run.get("core_levels", ())):
+        element, energy = level["element"], level["binding_energy"] + level["relativistic_shift"]
+        spin = ("_alpha", "_beta")[level["spin"]] * any(one["spin"] for one in run["levels"])
+        yield Number(f"{element}_1s", min(one["binding_energy"] for one in levels if one["element"] == element))
+        yield from (Number(f"{element}1s({atom}){spin}_with_shift", energy, is_watched=True) for atom in level["atoms"])
+
+
 TABLE = Listing(
     "core_levels",
     lambda run: "Core levels (eV)",
@@ -75,6 +85,7 @@ CORE = Stage(
     wanted=lambda settings: bool(settings.core),
     check=_check,
     report=CoreReport,
+    numbers=_numbers,
     listings=(TABLE,),
     needs_whole_w=True,
 )

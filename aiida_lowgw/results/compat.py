@@ -1,0 +1,23 @@
+"""All that exists only to show what earlier releases stored."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+AS_IN_0_1: dict[str, Any] = {"subspace": 0.0, "frozen_core": False, "evgw": False, "core": None, "bse": 0}
+AS_IN_0_1 |= {"broken_symmetry": False, "stability": False, "relativity": "none"}
+
+
+def upgraded_run(stored: dict[str, Any]) -> dict[str, Any]:
+    run: dict[str, Any] = {"core_levels": [], "excitations": [], "numerics": {}} | stored
+    run["settings"] = AS_IN_0_1 | run["settings"]
+    if "total_energy" not in run:  # version 0.1.0 kept it among the details
+        run |= {"total_energy": run["details"]["dft"]["total_energy"], "s_squared": None, "stability": "untested"}
+    return run
+
+
+def watched_names(study: Mapping[str, Any]) -> list[str]:
+    """Of a convergence study. Up to version 0.2.0, only its table told them."""
+    endings = "homo", "lumo", "_1s", "_excitation"
+    return study.get("watched") or [key for row in study["table"][:1] for key in row if key.endswith(endings)]
