@@ -76,6 +76,18 @@ print(json.dumps([len(helium), run.inputs.structure.creator.process_label, reuse
     assert sorted(gaps) == pytest.approx(sorted(run["gap"] for run in study["runs"] if run["formula"] != "Li"))
 
 
+@pytest.mark.long
+def test_the_builders_of_studies_give_a_smiles_the_spin_that_was_asked_for(home, study):
+    angle, spin = home.script("""
+from aiida.plugins import WorkflowFactory
+arguments = "lowgw@lowgw-localhost", "[CH2]", "fast", {"spin": 0}
+scan = WorkflowFactory("lowgw.convergence").get_builder_from_protocol(*arguments, over=["points"])
+batch = WorkflowFactory("lowgw.batch").get_builder_from_protocol(*arguments)
+print(json.dumps([scan.structure.get_ase().get_angle(1, 0, 2), batch.parameters["rows"][0]["smiles"]["spin"]]))
+""")
+    assert (angle, spin) == (pytest.approx(102, abs=5), 0)  # the triplet has 134°
+
+
 def test_names_and_fields_stay_text(home, study):
     home.lowgw("results", "export", "out.csv", study["uuid"], "--where", "note.1=@x")
     (row,) = csv.DictReader((home.path / "out.csv").read_text().splitlines())
