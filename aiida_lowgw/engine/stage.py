@@ -38,7 +38,7 @@ class Number(NamedTuple):
     value: float | None
     unit: str = "eV"
     is_watched: bool = False
-    """If so, `lowgw converge` holds it to the tolerance, as it does each column in eV that has a label."""
+    """If so, `lowgw converge` holds it to the tolerance, as it does each labelled column in eV but an error."""
 
 
 class Listing(NamedTuple):

@@ -34,15 +34,14 @@ SETTINGS = (
 )
 LEVEL_ENERGIES = ("ks", "sigma_x", "vxc", "g0w0", "evgw0", "error", "evgw")
 LEVEL_COLUMNS = {"label": "level", "index": "index", "spin": "spin_channel", "occupied": "occupied", "z": "z"}
-OF_METHODS = [  # the settings that the stages beyond G0W0 add
-    key
-    for stage in STAGES.values()
-    if stage.name in Settings.model_fields
-    for key in stage.inputs.model_fields
-    if key in Settings.model_fields and key in stage.inputs.__annotations__ and key not in SETTINGS
-]
-LATER = ("relativity", "broken_symmetry", "s_squared", "stability", "total_energy", "subspace", "frozen_core")
-LATER_COLUMNS = {key: key for key in (*LATER, *OF_METHODS, "numerics")} | {"total_energy": "total_energy_eV"}
+LATER_COLUMNS = {
+    **{key: key for key in ("relativity", "broken_symmetry", "s_squared", "stability")},
+    "total_energy": "total_energy_eV",
+    **{key: key for key in ("subspace", "frozen_core", "evgw", "core", "bse", "bse_spin", "tda")},
+}
+"""Released columns keep their place. The settings of further stages follow the stages' numbers."""
+OF_METHODS = [key for name, one in STAGES.items() if name in Settings.model_fields for key in one.inputs.declared()]
+FURTHER_SETTINGS = [key for key in ("numerics", *OF_METHODS) if key not in (*SETTINGS, *LATER_COLUMNS)]
 FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 _NUMBER = re.compile(r"-\d+\.?\d*(?:[eE][-+]?\d+)?")
 UNITS = {"energy": "eV", "cutoff": "angstrom", "timings": "s"}
@@ -91,13 +90,13 @@ def _cell(value: Any) -> Any:
 
 
 def _run_columns(run: Mapping[str, Any]) -> dict[str, Any]:
-    known = {**run["settings"], **run, "numerics": run["settings"].get("numerics")}  # both have stability and numerics
-    later = {column: known.get(key) for key, column in LATER_COLUMNS.items()}
+    later = {column: (run["settings"] | dict(run)).get(key) for key, column in LATER_COLUMNS.items()}
     return (
         {f"{key}_eV": run[key] for key in ENERGIES}
         | {"warnings": " ".join(run["warnings"])}
         | later
         | {"_".join(filter(None, (one.name, one.unit))): one.value for one in numbers(run)}
+        | {key: run["settings"].get(key) for key in FURTHER_SETTINGS}
         | {f"{name}_error_eV": audit["error"] for name, audit in sorted(run.get("numerics", {}).items())}
     )
 

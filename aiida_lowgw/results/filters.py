@@ -24,9 +24,8 @@ SAME = 5e-4  # `=` on a result holds to the digits that tables show
 
 def numbers(run: Document) -> list[Number]:
     """All that the stages declare, as far as the run has them."""
-    fixed = [
-        Number(one.name, one.value(run), one.unit, bool(one.label) and one.unit == "eV") for one in COLUMNS.values()
-    ]
+    watched = [name for name, one in COLUMNS.items() if one.label and one.unit == "eV" and not name.endswith("_error")]
+    fixed = [Number(name, one.value(run), one.unit, name in watched) for name, one in COLUMNS.items()]
     own = [number for stage in STAGES.values() for number in stage.numbers(run)]
     return [number for number in fixed + own if number.value is not None]
 
