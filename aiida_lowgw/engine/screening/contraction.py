@@ -157,6 +157,11 @@ class Contraction(ABC):
     def has_dropped_blocks(self) -> bool:
         return bool(self.task.numerics.filter) and self.tensor.pattern.occupancy < 1
 
+    @property
+    def is_approximate(self) -> bool:
+        """Whether there is anything to audit."""
+        return self.task.numerics.algorithm != "dense" or bool(self.subspace) or self.has_dropped_blocks
+
     @abstractmethod
     def polarizability(self, times: Array, out: MatrixStack, pending: list[tuple[int, int]]) -> None:
         """Write χ⁰_PQ(iτ) = −Σ_ia (ia|P) (ia|Q) exp(−(ε_a − ε_i) τ), at least for the `pending` (time, RI tile)."""

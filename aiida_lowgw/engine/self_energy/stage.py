@@ -69,9 +69,7 @@ def self_energy_elements(
     contraction: Contraction, w: MatrixStack, levels: Sequence[Array], earlier: Sequence[Elements] = ()
 ) -> list[Elements]:
     """What Σᶜ of each spin's `levels` is made of, from ε⁻¹ − 1. `earlier` is as in `LevelPairs`."""
-    numerics = contraction.task.numerics
-    is_exact = numerics.algorithm == "dense" and not contraction.subspace and not contraction.has_dropped_blocks
-    is_audited = not (earlier or is_exact)
+    numerics, is_audited = contraction.task.numerics, contraction.is_approximate and not earlier
     limit = transition_limit(contraction.channels, numerics.low_poles) if numerics.low_poles else 0.0
     spins = [LevelPairs(contraction, spin, limit, own, *earlier[spin : spin + 1]) for spin, own in enumerate(levels)]
     low = _transform(contraction, spins, limit, is_audited)
