@@ -20,10 +20,12 @@ from ..system import HARTREE
 from ..task import Task
 from .determinant import DEPENDENT, canonical_orbitals
 from .given import take_orbitals
+from .patch import Patch, errors_on_patches
 from .scf import algebra_for, converge
 from .terms.coulomb import Exact, Fitted
+from .terms.term import has_compact_fit
 
-RI_EXCHANGE_ERROR = 0.09  # eV, the largest known. To measure it would take the accurate fit that it does without
+AUDITED_LEVELS = 5  # on each side of the gap
 
 
 def run(task: Task, team: Team, folder: Path) -> StageFile:
@@ -45,6 +47,12 @@ def run(task: Task, team: Team, folder: Path) -> StageFile:
     exchange = scf.sigma_x or scf.potential.two_electron
     del scf, state  # Σx needs the room
     return write(task, algebra, folder, np.array(energies), coefficients, vxc, exchange, meta)
+
+
+def _compact_fit_error(task: Task, algebra: Algebra, channel: Channel) -> float:
+    """In eV: what the smaller fit of J does to the levels at the gap."""
+    levels = np.array(channel.window((AUDITED_LEVELS, AUDITED_LEVELS)))
+    return float(errors_on_patches(algebra, task.system, channel, levels, Patch.hartree_error).max(initial=0))
 
 
 def write(
@@ -81,8 +89,8 @@ def write(
             f"The basis is nearly linearly dependent: {functions - orbitals} of {functions} directions "
             f"(overlap eigenvalue below {DEPENDENT:g}) were dropped."
         )
-    if task.numerics.ri_exchange:
-        meta["errors"] = meta.get("errors", {}) | {"ri_exchange": RI_EXCHANGE_ERROR}
+    if exchange and has_compact_fit(task):
+        meta["errors"] |= {"ri_exchange": max(_compact_fit_error(task, algebra, channel) for channel in channels)}
     arrays = {
         "energies": energies,
         "occupied": np.array(counts),

@@ -65,6 +65,13 @@ def _at_each_frequency(
     return near, low.poles(team, grid, lambda k: saved.read(k, np.empty(low.columns.shape), starts[-2]))
 
 
+def _ri_exchange_error(contraction: Contraction, spin: int, levels: Array) -> Array:
+    from ..mean_field.patch import errors_on_patches  # PySCF is slow to import
+
+    system, channel, metric = contraction.task.system, contraction.channels[spin], contraction.tensor.metric
+    return errors_on_patches(contraction.algebra, system, channel, levels, lambda patch: patch.exchange_error(metric))
+
+
 def self_energy_elements(
     contraction: Contraction, w: MatrixStack, levels: Sequence[Array], earlier: Sequence[Elements] = ()
 ) -> list[Elements]:
@@ -76,6 +83,8 @@ def self_energy_elements(
     near, poles = _at_each_frequency(contraction, w, spins, low)
     residues = [pairs.residues(poles) for pairs in spins]
     errors = audit(contraction, w, [own.sample for own in spins], levels) if is_audited else [{}] * len(levels)
+    if numerics.ri_exchange and not earlier:
+        errors = [own | {"ri_exchange": _ri_exchange_error(contraction, s, levels[s])} for s, own in enumerate(errors)]
     return [
         replace(pairs.build(near[spin], residues[spin], poles, w), errors=errors[spin])
         for spin, pairs in enumerate(spins)
@@ -85,7 +94,8 @@ def self_energy_elements(
 def with_errors(task: Task, levels: Sequence[Level], elements: Sequence[Elements]) -> dict[str, Any]:
     """For a stage's `meta`: the levels with the errors of the mean field and of the audit, and the largest of each."""
     common = ({"filter": 0.0} if task.numerics.filter else {}) | task.parent("dft").meta.get("errors", {})
-    shares = [common | elements[level.spin].errors_of(level.index) for level in levels]
+    audits = [elements[level.spin].errors_of(level.index) for level in levels]
+    shares = [common | {name: error + common.get(name, 0.0) for name, error in own.items()} for own in audits]
     return {
         "levels": [level.audited(own).model_dump() for level, own in zip(levels, shares, strict=True)],
         "errors": {name: max(own.get(name, 0.0) for own in shares) for name in set().union(*shares)},

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from pyscf import dft
-from support import CASES, case, molecule
+from support import CASES, case, long_except, molecule
 
 from aiida_lowgw.engine.basis.molecule import build_mole
 from aiida_lowgw.engine.direct import launch
@@ -92,6 +92,16 @@ def test_the_papers_exchange_formula_converges_to_the_exact_one(engine):
     result = engine(case("water-cutoff-3.0", exchange="ri", ri_basis="auto"))
     for level, exact in zip(result.levels, CASES["water-cutoff-3.0"]["levels"], strict=True):
         assert level.sigma_x == pytest.approx(exact["sigma_x"], abs=3e-3)
+
+
+@pytest.mark.parametrize("name", long_except(["methyl-radical", "phosphorene-1x1-evgw0"], "methyl-radical"))
+def test_the_audit_of_the_papers_exchange_formula_finds_its_error(engine, name):
+    """The sheet is larger than a patch."""
+    small = {"evgw0": False, "points": 6, "levels": [2, 2], "grid_level": 1, "stability": False}
+    paper, accurate = (engine(case(name, exchange=one, numerics={"scf_slack": 0}, **small)) for one in ("ri", "fitted"))
+    pairs = zip(paper.levels, accurate.levels, strict=True)
+    largest = max(abs(a.ks - b.ks) + abs(a.sigma_x - b.sigma_x) for a, b in pairs)
+    assert largest < paper.numerics["ri_exchange"].error < 3 * largest
 
 
 def test_the_smaller_fit_of_j_keeps_the_levels_of_phosphorus(engine):

@@ -59,6 +59,10 @@ class History:
         return combine(_weights(self._overlaps), [entry[0] for entry in self._entries])
 
 
+def _is_stuck(gradients: Sequence[float]) -> bool:
+    return len(gradients) > PATIENCE and min(gradients[-PATIENCE:]) > min(gradients[:-PATIENCE]) / 2
+
+
 def extrapolate(
     state: Determinant, potential: FieldOf, limit: float, cycles: int, observe: Observer, history: History | None = None
 ) -> Determinant:
@@ -66,8 +70,7 @@ def extrapolate(
     space, lowest, gradients = state.space, state, [state.gradient]
     history = history or History(space)
     for _ in range(cycles):
-        is_stuck = len(gradients) > PATIENCE and min(gradients[-PATIENCE:]) > min(gradients[:-PATIENCE]) / 2
-        if state.gradient < limit or is_stuck:
+        if state.gradient < limit or _is_stuck(gradients):
             break
         history.add(state.fock, state.occupied)
         state = space.determinant(space.lowest(history.best(), state.counts), potential)
@@ -75,6 +78,18 @@ def extrapolate(
         gradients.append(state.gradient)
         observe(state)
     return state if state.gradient < limit else lowest
+
+
+def _in_other_potential(state: Determinant, potential: FieldOf, history: History) -> Determinant:
+    """The same orbitals there. The history follows."""
+    other = state.space.determinant(state.occupied, potential)
+    history.shift(combine([1.0, -1.0], [other.fock, state.fock]))
+    return other
+
+
+def _next_gradient(gradient: float, last: float) -> float:
+    """The true one after cycles with this correction, if it falls by the same factor as from the `last`."""
+    return gradient**2 / max(last, gradient, np.finfo(float).tiny)
 
 
 def extrapolate_roughly(
@@ -94,19 +109,18 @@ def extrapolate_roughly(
     state in the accurate potential that is not yet converged. With it comes the gradient that the last correction
     leaves unseen: the last true one, times that factor as it was measured.
     """
-    space, last, history = state.space, 0.0, History(state.space)
-    state = extrapolate(
-        state, rough, min(ROUGH_SLACK * limit, ROUGH_GRADIENT), min(cycles, ROUGH_CYCLES), observe, history
-    )
-    approximate = state.field
+    space, history = state.space, History(state.space)
+    first_target = min(ROUGH_SLACK * limit, ROUGH_GRADIENT)
+    state = extrapolate(state, rough, first_target, min(cycles, ROUGH_CYCLES), observe, history)
+    rough_field, last_gradient = state.field, 0.0
     for count in range(min(cycles, CORRECTIONS)):
-        before, state = state.fock, space.determinant(state.occupied, better[min(count, len(better) - 1)])
-        history.shift(combine([1.0, -1.0], [state.fock, before]))
-        gradient, is_accurate = state.gradient, count >= len(better) - 1
-        if last and gradient > max(last / 2, limit):
+        is_accurate = count >= len(better) - 1
+        state = _in_other_potential(state, better[-1 if is_accurate else count], history)
+        gradient = state.gradient
+        if last_gradient and gradient > max(last_gradient / 2, limit):
             break
-        corrected = Corrected(rough, space.factors(state.occupied), state.field, approximate)
-        unseen = gradient**2 / max(last, gradient, np.finfo(float).tiny)
+        corrected = Corrected(rough, space.factors(state.occupied), state.field, rough_field)
+        unseen = _next_gradient(gradient, last_gradient)
         is_final = is_accurate and unseen < limit
         target = limit / 2 if is_final else max(limit, CORRECTED_GAIN * gradient)
         state = extrapolate(state, corrected, target, min(cycles, CORRECTED_CYCLES), observe, history)
@@ -114,5 +128,5 @@ def extrapolate_roughly(
             break
         if is_final:
             return state, unseen
-        approximate, last = corrected.latest, gradient * is_accurate
+        rough_field, last_gradient = corrected.latest, gradient if is_accurate else 0.0
     return space.determinant(state.occupied, accurate), 0.0

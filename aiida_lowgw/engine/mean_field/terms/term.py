@@ -23,6 +23,11 @@ HELD_INTEGRALS = 0.5  # of the spare memory, that PySCF's four-centre integrals 
 DOUBLES_PER_MB = 2**17
 
 
+def has_compact_fit(task: Task) -> bool:
+    """Whether the fit serves J alone, and so can be smaller."""
+    return task.numerics.ri_exchange and not any(functional(task.settings.xc).exact_exchange)
+
+
 @dataclass(frozen=True)
 class Density:
     factors: Sequence[Matrix]
@@ -59,7 +64,7 @@ class Setup:
         system, numerics = self.task.system, self.task.numerics
         if numerics.exchange == "exact":
             return Exact(self.algebra, self._four_centre, metric)
-        compact = numerics.ri_exchange and not any(self.functional.exact_exchange)
+        compact = has_compact_fit(self.task)
         return Fitted(self.algebra, system, fitting_basis(system.basis, compact), COARSE if compact else metric)
 
     @cached_property
