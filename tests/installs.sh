@@ -32,5 +32,6 @@ done
 AIIDA_PATH=$(mktemp -d -p "$scratch") lowest/bin/lowgw run water.xyz --protocol fast --evgw0 --levels 2,2 \
     --algorithm separable --exchange fitted --json |
     lowest/bin/python -c 'import json, sys; assert abs(json.load(sys.stdin)["levels"][1]["g0w0"] + 11.2424) < 2e-3'
-lowest/bin/pytest --quiet source/tests/systems/test_formats.py source/tests/results/test_releases.py
+lowest/bin/pytest --quiet source/tests/systems/test_formats.py source/tests/results/test_releases.py \
+    source/tests/engine/test_pyscf_internals.py source/tests/workflows/test_aiida_internals.py
 echo "ok: the lowest versions"

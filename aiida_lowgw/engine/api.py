@@ -7,11 +7,11 @@ from pathlib import Path
 from typing import Any
 
 from pyscf import gto
-from pyscf.data.elements import _std_symbol_without_ghost
 
 from .basis import sets as basis_sets
 from .basis.diffuse import anion_warnings
 from .basis.files import read_files
+from .basis.molecule import element_of_atom
 from .basis.orbitals import quasiparticle_energies
 from .direct import run_stages
 from .errors import InputError
@@ -71,7 +71,7 @@ def run_gw(
         stability=False,
         relativity=adopted.relativity_of(mf),
     )
-    of_kinds = {kind: _std_symbol_without_ghost(kind) for kind in basis}
+    of_kinds = {mol.atom_symbol(atom): element_of_atom(mol, atom) for atom in atoms}
     ri = basis_sets.ri_basis(chosen, basis, of_kinds, files)
     counts = (occupations > 0.5).sum(axis=1).tolist()
     system = System(

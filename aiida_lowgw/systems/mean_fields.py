@@ -184,7 +184,8 @@ def _mean_field(name: str, contents: _Contents, settings: Settings) -> MeanField
         )
     occupied = [c[:, own > full / 2] for c, own in zip(contents.coefficients, contents.occupations, strict=True)]
     occupied.sort(key=lambda orbitals: -orbitals.shape[1])
-    counts, elements = (occupied[0].shape[1], occupied[-1].shape[1]), [_element(label) for label, _ in mol._atom]
+    counts = occupied[0].shape[1], occupied[-1].shape[1]
+    elements = [_element(mol.atom_symbol(atom)) for atom in range(mol.natm)]
     nuclear = sum(chemical_symbols.index(e) - int(contents.ecp.get(e, [0])[0]) for e in elements)
     molecule = Molecule(elements, mol.atom_coords() * BOHR, "", nuclear - sum(counts), counts[0] - counts[1]).check()
     settings = settings.replace(basis=name, stability=False, broken_symmetry=len(occupied) > 1)

@@ -15,6 +15,11 @@ def pyscf_shells(shells: Sequence[Shell]) -> list[Any]:
     return [[s.l, *(list(row) for row in zip(s.exponents, *s.coefficients, strict=True))] for s in shells]
 
 
+def element_of_atom(mol: gto.Mole, atom: int) -> str:
+    """Of a ghost too, which PySCF calls GHOST-H or X-H."""
+    return mol.atom_pure_symbol(atom).rpartition("-")[2]
+
+
 def shells_of_atom(mol: gto.Mole, atom: int) -> tuple[Shell, ...]:
     return tuple(
         Shell(l=mol.bas_angular(s), exponents=mol.bas_exp(s).tolist(), coefficients=mol.bas_ctr_coeff(s).T.tolist())

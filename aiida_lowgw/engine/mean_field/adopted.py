@@ -2,20 +2,19 @@
 
 from __future__ import annotations
 
-import copy
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from pyscf import gto, scf
-from pyscf.data.elements import _std_symbol_without_ghost
 
 from ..basis import catalogue
 from ..basis.hamiltonian import choose_relativity, has_core, made_for
-from ..basis.molecule import shells_of_atom
+from ..basis.molecule import element_of_atom, shells_of_atom
 from ..basis.sets import MAX_ORBITAL_L
 from ..errors import InputError
 from ..linalg.algebra import Algebra
+from ..pyscf_internals import private_copy
 from ..runtime.arrays import Array
 from ..runtime.storage import StageFile
 from ..runtime.team import Team
@@ -63,10 +62,12 @@ def occupations_of(mf: Any) -> Array:
 def basis_names(mol: Any) -> dict[str, str]:
     """By element; "custom" where the basis was given as numbers."""
     given = mol.basis if isinstance(mol.basis, dict) else {"default": mol.basis}
-    labels = {gto.mole._atom_symbol(key) if key != "default" else key: name for key, name in given.items()}
+    labels = {
+        key if key == "default" else gto.format_atom([(key, (0, 0, 0))])[0][0]: name for key, name in given.items()
+    }
     names: dict[str, str] = {}
     for atom in range(mol.natm):
-        label, element = mol.atom_symbol(atom), _std_symbol_without_ghost(mol.atom_symbol(atom))
+        label, element = mol.atom_symbol(atom), element_of_atom(mol, atom)
         name = next((labels[key] for key in (label, element, "default") if key in labels), None)
         name = name if isinstance(name, str) and "\n" not in name else "custom"
         names[element] = name if names.get(element, name) == name else "custom"
@@ -103,18 +104,9 @@ def relativity_of(mf: Any) -> str:
     return "x2c" if getattr(mf, "with_x2c", None) else "none"
 
 
-def _private_copy(mf: Any) -> Any:
-    """PySCF builds grids, fits and integrals on first use, and keeps them in the object and in its parts."""
-    mf = mf.copy()
-    for name in ("mol", "grids", "nlcgrids", "with_df", "with_solvent", "with_x2c", "scf_summary", "_opt"):
-        if getattr(mf, name, None) is not None:
-            setattr(mf, name, copy.copy(getattr(mf, name)))
-    return mf.set(verbose=0, chkfile=None)
-
-
 def _potentials(mf: Any, densities: Array) -> tuple[Array, Array]:
     """The Fock matrices without any level shift, and v_xc."""
-    mf, mol = _private_copy(mf), mf.mol
+    mf, mol = private_copy(mf), mf.mol
     if isinstance(mf, scf.rohf.HF1e | scf.uhf.HF1e | scf.hf_symm.HF1e | scf.uhf_symm.HF1e):  # these have no J and K
         hartree, exchange = scf.hf.get_jk(mol, densities)
         return mf.get_hcore() + hartree[0] - exchange, -exchange

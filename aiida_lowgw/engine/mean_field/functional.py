@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import ctypes
 import re
 import warnings
 from collections import defaultdict
@@ -13,6 +12,7 @@ import numpy as np
 from pyscf.dft import libxc
 
 from ..errors import InputError, suggestion
+from ..pyscf_internals import libxc_kind_and_flags
 
 _DISPERSION = re.compile(r"[-+_ ]\(?g?d[234](?:[-(]?(?:bj|0|zero|op|cso|m|2b|atm)\)?)*\)?$|-d$")
 _SPELLINGS = {  # by name without punctuation. In some, what looks like a suffix is part of a reparametrised functional
@@ -66,10 +66,8 @@ class Functional:
 
 def _kind(number: int) -> int | None:
     """None if it cannot be used. libxc ends the process when it is asked for what a functional lacks."""
-    library, loaded = libxc._itrf, libxc.XCFunctionalCache(int(number))
-    info = ctypes.c_void_p(library.xc_func_get_info(loaded.xc_objs[0]))
-    needed, flags = HAS_ENERGY | HAS_POTENTIAL | THREE_DIMENSIONAL, library.xc_func_info_get_flags(info)
-    return library.xc_func_info_get_kind(info) if flags & (needed | YUKAWA) == needed else None
+    (kind, flags), needed = libxc_kind_and_flags(number), HAS_ENERGY | HAS_POTENTIAL | THREE_DIMENSIONAL
+    return kind if flags & (needed | YUKAWA) == needed else None
 
 
 def _plain(name: str) -> str:

@@ -15,10 +15,7 @@ from ..runtime.arrays import Array
 def _free_atom(mol: Any, atom: int) -> Array:
     """The factor of its spherical density, between its own AOs."""
     kind = mol.atom_symbol(atom)
-    ecp = {kind: mol._ecp[kind]} if kind in mol._ecp else {}
-    alone = gto.M(
-        atom=[(kind, (0, 0, 0))], basis={kind: mol._basis[kind]}, ecp=ecp, spin=None, verbose=0, parse_arg=False
-    )
+    alone = gto.M(atom=[(kind, (0, 0, 0))], basis=mol.basis, ecp=mol.ecp, spin=None, verbose=0, parse_arg=False)
     if gto.is_ghost_atom(kind):
         return np.zeros((alone.nao, 0))
     try:

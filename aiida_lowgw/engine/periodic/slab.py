@@ -9,40 +9,23 @@ import numpy as np
 from dftd3.interface import DispersionModel, ZeroDampingParam
 from pyscf.gto import charge
 from pyscf.pbc import dft, gto, tools
-from pyscf.pbc.dft.multigrid import MultiGridNumInt, multigrid
-from pyscf.pbc.gto.pseudo import pp_int
 
 from ..basis.molecule import pyscf_shells
 from ..errors import InputError, ScfError
+from ..pyscf_internals import on_multigrid
 from ..runtime.arrays import Array
 from ..runtime.log import log
 from ..system import BOHR, HARTREE
 from ..task import Task
 from .monolayer import Monolayer
 
-VALENCE_BASIS, PSEUDOPOTENTIAL = "gth-tzvp-molopt", "gth-pbe"
-HEIGHT = 14.0 / BOHR  # of the cell, with its vacuum
-PLANE_WAVE_CUTOFF = 80.0  # Ha, of the density's mesh
+PSEUDOPOTENTIAL = "gth-pbe"
 FOR_FORCES, FOR_THE_GAP = 1e-8, 1e-7  # the precision of integrals; an SCF's energy converges to ten times that, in Ha
 GAP_GRID_LEVEL = 2  # of PySCF's grids
-AMPLE_MB = 2000  # PySCF fills what it is given, and is no faster for it
+MOST_MB = 2000  # PySCF fills what it is given, and is no faster for it
 DIFFERENCE = 2e-4  # bohr or radians, of finite differences
 COULOMB_FIT = "def2-universal-jkfit"
 LEAST_GAP = 0.01 / HARTREE
-
-
-class _MultiGrid(MultiGridNumInt):
-    def get_pp(self, kpts: Array) -> Array:
-        """With the projectors in real space: PySCF's sum over plane waves takes as long as the whole SCF."""
-        cell = self.cell
-        waves = cell.get_Gv(self.mesh)
-        smooth = -(cell.get_SI(waves) * pp_int.get_gth_vlocG_part1(cell, waves)).sum(axis=0)
-        short = np.add(pp_int.get_pp_loc_part2(cell, kpts), pp_int.get_pp_nl(cell, kpts))
-        return multigrid._get_j_pass2(self, smooth, 1, kpts)[0] + short
-
-
-def _lattice(layer: Monolayer) -> Array:
-    return np.vstack([layer.vectors, [0, 0, HEIGHT]])
 
 
 def gap_of(scf: Any) -> float:
@@ -58,11 +41,19 @@ class Slab:
     start: Monolayer
     """Its cell gives the mesh, which then stays, so that the energy is smooth."""
     megabytes: float
+    valence_basis: str = "gth-tzvp-molopt"
+    plane_wave_cutoff: float = 80.0
+    """In Ha, of the density's mesh."""
+    height: float = 14.0 / BOHR
+    """Of the cell, with its vacuum."""
+
+    def _lattice(self, layer: Monolayer) -> Array:
+        return np.vstack([layer.vectors, [0, 0, self.height]])
 
     def _cell(self, layer: Monolayer, **choices: Any) -> Any:
         atoms = [("P", position) for position in layer.positions]
-        options = {"unit": "bohr", "max_memory": min(self.megabytes, AMPLE_MB), "verbose": 0}
-        return gto.M(a=_lattice(layer), atom=atoms, parse_arg=False, **options, **choices)
+        options = {"unit": "bohr", "max_memory": min(self.megabytes, MOST_MB), "verbose": 0}
+        return gto.M(a=self._lattice(layer), atom=atoms, parse_arg=False, **options, **choices)
 
     def _converged(self, scf: Any, density: Array | None = None) -> Any:
         scf.set(
@@ -77,11 +68,9 @@ class Slab:
         return scf
 
     def _with_pseudopotentials(self, layer: Monolayer) -> Any:
-        mesh = tools.cutoff_to_mesh(_lattice(self.start), PLANE_WAVE_CUTOFF)
-        cell = self._cell(layer, basis=VALENCE_BASIS, pseudo=PSEUDOPOTENTIAL, mesh=mesh, precision=FOR_FORCES)
-        scf = dft.KRKS(cell, cell.make_kpts([*self.kpoints, 1]), xc="pbe")
-        scf._numint = _MultiGrid(cell)
-        return scf
+        mesh = tools.cutoff_to_mesh(self._lattice(self.start), self.plane_wave_cutoff)
+        cell = self._cell(layer, basis=self.valence_basis, pseudo=PSEUDOPOTENTIAL, mesh=mesh, precision=FOR_FORCES)
+        return on_multigrid(dft.KRKS(cell, cell.make_kpts([*self.kpoints, 1]), xc="pbe"))
 
     def valence_scf(self, layer: Monolayer, density: Array | None) -> Any:
         """PBE with GTH pseudopotentials, from the `density` matrices of a nearby geometry."""
@@ -110,14 +99,13 @@ class Slab:
         def lagrangian(at: Monolayer, known: Any = None) -> float:
             own = known or self._with_pseudopotentials(at)
             pulay = np.einsum("kuv,kvu->", weighted, own.get_ovlp()).real / len(weighted)
-            return float((own.e_tot if known else own.energy_tot(density)) - pulay + dispersion(at))
+            return float((own.e_tot if known else own.energy_tot(density)) - pulay + self.dispersion(at))
 
         moved = [lagrangian(Monolayer.from_valence(layer.valence + step)) for step in DIFFERENCE * np.eye(len(layer))]
         return (np.array(moved) - lagrangian(layer, scf)) / DIFFERENCE
 
-
-def dispersion(layer: Monolayer) -> float:
-    """D3 with zero damping, per cell."""
-    numbers = np.full(len(layer.positions), charge("P"))
-    model = DispersionModel(numbers, layer.positions, _lattice(layer), np.array([True, True, False]))
-    return float(model.get_dispersion(ZeroDampingParam(method="pbe"), grad=False)["energy"])
+    def dispersion(self, layer: Monolayer) -> float:
+        """D3 with zero damping, per cell."""
+        numbers = np.full(len(layer.positions), charge("P"))
+        model = DispersionModel(numbers, layer.positions, self._lattice(layer), np.array([True, True, False]))
+        return float(model.get_dispersion(ZeroDampingParam(method="pbe"), grad=False)["energy"])

@@ -15,7 +15,7 @@ from ..runtime.team import Team
 from ..system import BOHR, HARTREE
 from ..task import Task
 from .monolayer import COUNTS, Monolayer
-from .slab import PSEUDOPOTENTIAL, VALENCE_BASIS, Slab, dispersion, gap_of
+from .slab import PSEUDOPOTENTIAL, Slab, gap_of
 
 STIFFNESS = np.array([0.11, 0.11, 0.17, 0.15])  # Ha per bohr² or rad² of one bond or angle: the first Hessian
 STEPS, LONGEST_STEP = 20, 0.1  # the second in bohr or radians
@@ -40,7 +40,7 @@ def _relax(slab: Slab, team: Team, path: Path) -> tuple[Monolayer, list[list[flo
             scf = slab.valence_scf(layer, density)
             density, gradient = scf.make_rdm1(), slab.gradient(layer, scf) / scale
         history.append(
-            [layer.a * BOHR, layer.b * BOHR, (scf.e_tot + dispersion(layer)) * HARTREE, gap_of(scf) * HARTREE]
+            [layer.a * BOHR, layer.b * BOHR, (scf.e_tot + slab.dispersion(layer)) * HARTREE, gap_of(scf) * HARTREE]
         )
         log("Cell {}: a = {:.4f} Å, b = {:.4f} Å, energy {:.5f} eV, gap {:.3f} eV".format(len(history), *history[-1]))
         if last:
@@ -67,7 +67,7 @@ def run(task: Task, team: Team, folder: Path) -> StageFile:
         **{name: float(length * BOHR) for name, length in layer._asdict().items()},
         "gap": gap_of(scf) * HARTREE,
         "kpoints": task.lattice.kpoints,
-        "relaxed_with": f"PBE-D3, {PSEUDOPOTENTIAL}, {VALENCE_BASIS}",
+        "relaxed_with": f"PBE-D3, {PSEUDOPOTENTIAL}, {slab.valence_basis}",
         "history": history,
         "warnings": [],
     }

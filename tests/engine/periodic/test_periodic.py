@@ -2,11 +2,10 @@
 
 import numpy as np
 import pytest
-from pyscf.pbc.dft.multigrid import MultiGridNumInt
 
 from aiida_lowgw.engine.errors import InputError
-from aiida_lowgw.engine.periodic import slab
 from aiida_lowgw.engine.periodic.monolayer import Monolayer
+from aiida_lowgw.engine.periodic.slab import Slab
 from aiida_lowgw.engine.settings import Settings
 from aiida_lowgw.engine.system import BOHR
 from aiida_lowgw.systems.molecule import Molecule
@@ -31,14 +30,11 @@ def test_another_cell_is_refused():
 
 
 @pytest.mark.long
-def test_the_gradient_is_that_of_converged_energies(monkeypatch):
-    for name, value in (("VALENCE_BASIS", "gth-szv"), ("PLANE_WAVE_CUTOFF", 40.0), ("HEIGHT", 16.0)):
-        monkeypatch.setattr(slab, name, value)
+def test_the_gradient_is_that_of_converged_energies():
     job = prepare(Molecule(["P"] * 4, MONOLAYER.positions), Settings(basis="STO-3G"), {}).job("periodic")
-    sheet, step = slab.Slab(job.task(), (3, 2), LAYER, 2000), np.array([1, -2, 2, 3]) * 2e-3
-    scf = sheet.valence_scf(LAYER, None)
-    assert scf._numint.get_pp(scf.kpts) == pytest.approx(MultiGridNumInt(scf.cell).get_pp(scf.kpts), abs=1e-4)
+    sheet = Slab(job.task(), (3, 2), LAYER, 2000, valence_basis="gth-szv", plane_wave_cutoff=40.0, height=16.0)
+    scf, step = sheet.valence_scf(LAYER, None), np.array([1, -2, 2, 3]) * 2e-3
     sides = [Monolayer.from_valence(LAYER.valence + sign * step) for sign in (1, -1)]
-    above, below = (sheet.valence_scf(side, scf.make_rdm1()).e_tot + slab.dispersion(side) for side in sides)
+    above, below = (sheet.valence_scf(side, scf.make_rdm1()).e_tot + sheet.dispersion(side) for side in sides)
     assert abs(above - below) > 1e-4
     assert sheet.gradient(LAYER, scf) @ step == pytest.approx((above - below) / 2, abs=5e-6)

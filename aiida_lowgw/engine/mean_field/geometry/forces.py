@@ -26,7 +26,7 @@ def _xc_gradient(team: Team, scf: Converged, atoms: list[int]) -> Array:
     """The derivative of E_xc by the centres of the AOs of `atoms`, on a fixed grid; this rank's share."""
     grid, factors, total = scf.potential.grid, scf.factors, np.zeros((scf.mol.natm, 3))
     assert grid is not None
-    shell_atoms = scf.mol._bas[:, gto.ATOM_OF]
+    shell_atoms = np.array([scf.mol.bas_atom(shell) for shell in range(scf.mol.nbas)])
     function_atoms = np.repeat(shell_atoms, np.diff(scf.mol.ao_loc_nr()))
 
     def block_gradient(densities: list[LocalDensity], block: Block) -> Array:

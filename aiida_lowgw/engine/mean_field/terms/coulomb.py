@@ -19,6 +19,7 @@ from ...integrals.tiling import Pattern, Tiling, ao_tiling, aux_tiling
 from ...integrals.two_centre import metric_factor
 from ...linalg.algebra import Algebra, Piece
 from ...linalg.matrix import Matrix, add_gram, column_dots, divide, mirror, outer_square, solve_positive
+from ...pyscf_internals import integral_source
 from ...runtime.arrays import Array
 from ...system import Basis, System
 from .held_fit import HeldFit
@@ -65,8 +66,7 @@ class Exact:
     def pair_integrals(self, occupied: Array, empty: Array) -> tuple[Array, Array]:
         """(ij|ab) and (ia|jb) of a few orbitals, without any attenuation."""
         both, count = np.hstack([occupied, empty]), occupied.shape[1]
-        source = self._scf.mol if self._scf._eri is None else self._scf._eri
-        four = ao2mo.general(source, (occupied, both, both, empty), compact=False)
+        four = ao2mo.general(integral_source(self._scf), (occupied, both, both, empty), compact=False)
         four = four.reshape(count, both.shape[1], both.shape[1], -1)
         return four[:, :count, count:], four[:, count:, :count]
 

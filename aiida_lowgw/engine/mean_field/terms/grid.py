@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import ctypes
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -10,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 from pyscf import gto
-from pyscf.dft import gen_grid, numint, radi
+from pyscf.dft import gen_grid, libxc, numint, radi
 from scipy.spatial.distance import cdist
 
 from ...basis.shells import Shells
@@ -18,6 +17,7 @@ from ...integrals.tiling import bisect
 from ...integrals.values import ao_values, padded, sum_over_derivatives, sum_over_functions
 from ...linalg.algebra import Algebra, Piece
 from ...linalg.matrix import Matrix, outer_square
+from ...pyscf_internals import becke_cells, with_shells
 from ...runtime.arrays import Array
 from ...system import element_of
 from ..cost import GRID_BLOCK
@@ -64,7 +64,7 @@ class XcGrid:
     def __init__(self, algebra: Algebra, mol: gto.Mole, shells: Shells, xc: str, level: int) -> None:
         self._algebra, self._mol, self._xc, self._numint, team = algebra, mol, xc, numint.NumInt(), algebra.team
         self._shells, self.level = shells, level
-        self.kind: str = self._numint._xc_type(xc)
+        self.kind: str = libxc.xc_type(xc)
         atomic = gen_grid.gen_atomic_grids(mol, {}, radi.treutler, level, gen_grid.nwchem_prune)
         grids, atoms = [atomic[mol.atom_symbol(a)] for a in range(mol.natm)], mol.atom_coords()
         points = np.concatenate([grid[0] + atom for grid, atom in zip(grids, atoms, strict=True)])
@@ -108,9 +108,7 @@ class XcGrid:
 
     def second_derivatives(self, block: Block) -> Array:
         """Likewise, up to the second derivatives, in PySCF's order."""
-        part = self._mol.copy(deep=False)
-        part._bas = self._mol._bas[block.shells]
-        return part.eval_gto("GTOval_sph_deriv2", block.points).transpose(0, 2, 1)
+        return with_shells(self._mol, block.shells).eval_gto("GTOval_sph_deriv2", block.points).transpose(0, 2, 1)
 
     def _variables(self, block: Block, ao: Array, densities: Sequence[LocalDensity]) -> Array:
         return np.array([density.on_grid(block, ao, self.kind == "MGGA") for density in densities])
@@ -201,11 +199,5 @@ def _functions_of(blocks: Sequence[Block]) -> Array:
 def _becke_weights(points: Array, owners: Array, near: Array, atoms: Array, radii: Array) -> Array:
     """The share of each point's own atom, by Becke's cells with Treutler's size adjustment."""
     ratio = radii[near, None] / radii[near]
-    arrays = cells, *_ = (
-        np.empty((len(near), len(points))),
-        np.asfortranarray(points),
-        np.ascontiguousarray(atoms[near]),
-        np.clip((ratio.T - ratio) / 4, -0.5, 0.5),
-    )
-    gen_grid.libdft.VXCgen_grid(*(ctypes.c_void_p(a.ctypes.data) for a in arrays), len(near), len(points))
+    cells = becke_cells(points, atoms[near], np.clip((ratio.T - ratio) / 4, -0.5, 0.5))
     return (cells * (near[:, None] == owners)).sum(axis=0) / cells.sum(axis=0)
