@@ -20,6 +20,7 @@ from aiida_lowgw.engine.job import INPUT, OUTPUT, Job, parents_of
 from aiida_lowgw.engine.plan import Plan, matrix_product_rate
 from aiida_lowgw.engine.runtime.machine import available_cores
 from aiida_lowgw.engine.runtime.resources import Resources
+from aiida_lowgw.engine.screening.sparse import tile_flops
 from aiida_lowgw.systems import gw100
 from aiida_lowgw.systems.molecule import Molecule
 from aiida_lowgw.systems.phosphorene import sheet
@@ -97,19 +98,17 @@ def is_done(prepared: Prepared, stage: str) -> bool:
     return all((folder_of(prepared, stage) / name).exists() for name in (f"{stage}.h5", OUTPUT))
 
 
-def run(prepared: Prepared, stage: str, fresh: bool = True, launcher: Any = launch, **resources: Any) -> dict[str, Any]:
+def run(prepared: Prepared, stage: str, fresh: bool = True, **resources: Any) -> dict[str, Any]:
     """A stage's report, beside the cost model's prediction. Earlier stages run only if missing."""
-    folder, parents = (
-        folder_of(prepared, stage),
-        {p: folder_of(prepared, p) for p in parents_of(stage, prepared.settings)},
-    )
+    folder = folder_of(prepared, stage)
+    parents = {parent: folder_of(prepared, parent) for parent in parents_of(stage, prepared.settings)}
     if fresh or not is_done(prepared, stage):
         for parent in parents:
             if not is_done(prepared, parent):
                 run(prepared, parent)
         shutil.rmtree(folder, ignore_errors=True)
         folder.mkdir(parents=True)
-        launcher(prepared.job(stage, Resources.parse(resources), parents=parents), folder)
+        launch(prepared.job(stage, Resources.parse(resources), parents=parents), folder)
     job = Job.model_validate_json((folder / INPUT).read_text())
     report, model = json.loads((folder / OUTPUT).read_text())["report"], Plan(job)
     cost, ranks = model.stages[stage], job.resources.ranks
@@ -119,6 +118,11 @@ def run(prepared: Prepared, stage: str, fresh: bool = True, launcher: Any = laun
         "planned_memory_mb": cost.memory / 2**20,
         "share_of_dgemm": cost.work.products / report["seconds"] / rate,
     }
+
+
+def sparse_flops(prepared: Prepared) -> float:
+    """Of χ⁰ at one time by the algorithm `sparse`, counted from the tiles."""
+    return float(tile_flops(Plan(prepared.job()).sizes.pattern).sum())
 
 
 def discard(prepared: Prepared, stages: Sequence[str] = GW_STAGES) -> None:

@@ -77,7 +77,7 @@ if __name__ == "__main__":
         prepared = setup(molecule(f"sheet{size}"), "phosphorene", evgw0=False, **settings)
         reports[key] = run(prepared, "self_energy", fresh=False)
     job = prepared.job("screening", parents={"dft": folder_of(prepared, "dft")})
-    channel = channels_of(job, Algebra(Team(Resources()), 1))[0]
+    channel = channels_of(job.task(), Algebra(Team(Resources()), 1))[0]
     energies, homo = channel.energies * HARTREE, channel.occupied - 1
     distances = energies - energies[np.clip(np.arange(len(energies)), homo, homo + 1)]
     ours = {key: {level["index"]: level for level in report["levels"]} for key, report in reports.items()}

@@ -11,8 +11,8 @@ from harness import GW100, save
 
 from aiida_lowgw.engine.errors import LowgwError
 from aiida_lowgw.engine.job import stages_of
+from aiida_lowgw.engine.runner import run_stage
 from aiida_lowgw.engine.runtime.resources import Resources
-from aiida_lowgw.engine.stages import run_stage
 from aiida_lowgw.systems import gw100
 from aiida_lowgw.systems.molecule import Molecule
 from aiida_lowgw.systems.preparation import prepare

@@ -5,7 +5,7 @@ from __future__ import annotations
 from functools import cache
 from typing import Any
 
-from harness import save, setup
+from harness import save, setup, sparse_flops
 
 from aiida_lowgw.engine.integrals.tiling import Pattern
 from aiida_lowgw.engine.plan import CORE_RATE, Plan, suggest_resources
@@ -27,7 +27,7 @@ def series_row(size: int) -> dict[str, Any]:
         "atoms": len(prepared.system.kinds),
         "functions": model.sizes.functions,
         "ri_functions": model.sizes.ri_functions,
-        "algorithm": model.algorithm,
+        "algorithm": model.job.resolved.algorithm,
         "least_gb": {stage: round(cost.least_memory / 2**30, 1) for stage, cost in costs.items()},
         "disk_gb": round(model.disk() / 2**30),
         "hours": {stage: round(value, 2) for stage, value in hours.items()},
@@ -55,15 +55,15 @@ def on_the_papers_nodes(size: int, nodes: int) -> dict[str, Any]:
 
 def saved_by_scaling(size: int) -> dict[str, float]:
     """What is left of the integrals and of the sparse χ⁰ with the most diffuse RI exponents 1.5 times as large."""
-    plain, scaled = (Plan(setup(sheet(size), "phosphorene", ri_diffuse_scale=factor).job()) for factor in (1, 1.5))
+    plain, scaled = (setup(sheet(size), "phosphorene", algorithm="sparse", ri_diffuse_scale=f) for f in (1, 1.5))
     return {
-        "integrals": round(scaled.sizes.integrals / plain.sizes.integrals, 2),
-        "sparse_flops": round(scaled.screening.sparse_tile_flops.sum() / plain.screening.sparse_tile_flops.sum(), 2),
+        "integrals": round(Plan(scaled.job()).sizes.integrals / Plan(plain.job()).sizes.integrals, 2),
+        "sparse_flops": round(sparse_flops(scaled) / sparse_flops(plain), 2),
     }
 
 
 if __name__ == "__main__":
-    series = {size: series_row(size) for size in (4, 6, 8, 10, 15)}
+    series = {size: series_row(size) for size in (4, 6, 8, 10)}
     scaled = {size: saved_by_scaling(size) for size in (4, 15)}
     nodes = {"L = 15": {32: on_the_papers_nodes(15, 32)}, "L = 10": {n: on_the_papers_nodes(10, n) for n in NODES}}
     save("predictions", {"series": series, "scaled RI": scaled} | nodes)

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from harness import GW_STAGES, HERE, WORK, alkane, discard, figures, folder_of, load, run, save, setup
 
-from aiida_lowgw.engine.job import PARENTS
+from aiida_lowgw.engine.job import parents_of
 from aiida_lowgw.engine.plan import Plan, matrix_product_rate
 from aiida_lowgw.engine.runtime.resources import Resources
 from aiida_lowgw.systems.molecule import Molecule
@@ -59,7 +59,8 @@ def _counted(prepared: Prepared, stage: str, ranks: int) -> dict[str, Any]:
     flops, sent = (
         max(map(float, map(Path.read_text, folder.glob(f"{name}_*.json"))), default=0) for name in ("flops", "sent")
     )
-    files = sum((folder_of(prepared, one) / f"{one}.h5").stat().st_size for one in (stage, *PARENTS[stage])) / 2**20
+    touched = (stage, *parents_of(stage, prepared.settings))
+    files = sum((folder_of(prepared, one) / f"{one}.h5").stat().st_size for one in touched) / 2**20
     rows = {
         "memory_mb": (report["peak_memory_mb"], cost.memory / 2**20),
         "gflop": (flops / 1e9, cost.work.products / 1e9),

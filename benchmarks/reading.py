@@ -11,7 +11,7 @@ from pathlib import Path
 
 from harness import save, setup
 
-from aiida_lowgw.engine.direct import find_program
+from aiida_lowgw.engine.runtime.machine import find_program
 from aiida_lowgw.systems.reading import read_structure
 
 # In a process of its own, so that the peak memory is that of the one command.

@@ -1,6 +1,7 @@
-"""Against version 0.1.0: `releases.py OLD_LOWGW [CASE ...]`, where OLD_LOWGW is that release's `lowgw` command.
+"""Against an earlier release, to find what a change has slowed: `releases.py OLD_LOWGW [CASE ...]`.
 
-The stages stay in the work folder, where `spectroscopy.py sheets` finds them.
+OLD_LOWGW is that release's `lowgw` command. The stages stay in the work folder, where
+`spectroscopy.py sheets` finds them.
 """
 
 from __future__ import annotations
@@ -36,7 +37,7 @@ if __name__ == "__main__":
         old = released(sys.argv[1], name)
         entry = {
             "ours": ours,
-            "0.1.0": old,
+            "released": old,
             "speedup": round(sum(old["timings"][s] for s in stages) / sum(ours[s]["seconds"] for s in stages), 1),
             "change_mev": [round(1e3 * (ours[stages[-1]][key] - old[key]), 2) for key in ("homo", "lumo")],
         }

@@ -9,9 +9,9 @@ import sys
 from typing import Any
 
 import numpy as np
-from harness import CORES, alkane, discard, figures, load, run, save, setup
+from harness import CORES, alkane, discard, figures, load, run, save, setup, sparse_flops
 
-from aiida_lowgw.engine.plan import Plan, matrix_product_rate
+from aiida_lowgw.engine.plan import matrix_product_rate
 from aiida_lowgw.engine.screening.stage import ALGORITHMS
 
 CASES = ("16", "32", "48", "64", "96:sparse,separable")
@@ -46,7 +46,7 @@ def chi0_seconds(results: dict[str, Any], algorithm: str) -> dict[str, float]:
 
 def main(cases: list[str]) -> None:
     results = load("scaling")
-    flops = {str(n): float(Plan(setup(alkane(n), "fast").job()).screening.sparse_tile_flops.sum()) for n in COUNTED}
+    flops = {str(n): sparse_flops(setup(alkane(n), "fast", algorithm="sparse")) for n in COUNTED}
     results |= {"flops_per_point": flops, "flop_exponent": exponent(flops)}
     for carbons, _, chosen in (case.partition(":") for case in cases):
         for algorithm in chosen.split(",") if chosen else ALGORITHMS:

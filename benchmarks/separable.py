@@ -6,22 +6,14 @@ in several regions from 5×5 on, even in STO-3G; to save time, the 4×4 one is c
 
 from __future__ import annotations
 
-import json
 import sys
-from contextlib import nullcontext
-from pathlib import Path
 from typing import Any
-from unittest.mock import patch
 
 import numpy as np
 from harness import alkane, discard, from_gw100, load, run, save, setup
 
-from aiida_lowgw.engine.integrals.sizes import Sizes
-from aiida_lowgw.engine.integrals.tiling import Tiling
-from aiida_lowgw.engine.job import INPUT, OUTPUT, Job, stages_of
-from aiida_lowgw.engine.runner import run_stage
+from aiida_lowgw.engine.plan import Plan
 from aiida_lowgw.engine.separable.cost import FitCost
-from aiida_lowgw.engine.separable.regions import FitSizes, split
 from aiida_lowgw.systems.molecule import Molecule
 from aiida_lowgw.systems.phosphorene import sheet
 
@@ -37,35 +29,21 @@ OTHERS: dict[str, tuple[Molecule, str, dict[str, Any]]] = {  # the structure, th
 FORCED_REGIONS = {"sheet4": 16}  # at least so many
 
 
-def measure(structure: Molecule, protocol: str, settings: dict[str, Any]) -> dict[str, Any]:
+def measure(structure: Molecule, protocol: str, settings: dict[str, Any], regions: int = 0) -> dict[str, Any]:
     energies = []
     for algorithm in ("dense", "separable"):
-        prepared = setup(structure, protocol, algorithm=algorithm, levels=(1, 1), **settings)
-        for stage in stages_of(prepared.settings):
-            report = run(prepared, stage, fresh=False, launcher=in_this_process)
-        energies.append([level["g0w0"] for level in report["levels"]])
+        numerics = {"regions": regions} if regions and algorithm == "separable" else "default"
+        prepared = setup(structure, protocol, algorithm=algorithm, levels=(1, 1), numerics=numerics, **settings)
+        energies.append([level["g0w0"] for level in run(prepared, "self_energy", fresh=False)["levels"]])
         discard(prepared, ("screening", "self_energy"))
     errors = [round(1e3 * (ours - dense), 2) for dense, ours in zip(*energies, strict=True)]
-    return {"errors": errors, "regions": len(FitCost(Sizes(prepared.job())).fit.regions)}
-
-
-def in_this_process(job: Job, folder: Path) -> None:
-    """So that the stage sees `FORCED_REGIONS`."""
-    (folder / INPUT).write_text(job.model_dump_json())
-    (folder / OUTPUT).write_text(json.dumps({"report": run_stage(job, folder)}))
-
-
-def in_regions(parts: int) -> Any:
-    def forced(aux: Tiling, cutoff: float, points: int) -> FitSizes:
-        return FitSizes(aux, split(aux, cutoff, parts), points)
-
-    return patch.object(FitSizes, "cheapest", forced)
+    return {"errors": errors, "regions": len(FitCost(Plan(prepared.job()).sizes).fit.regions)}
 
 
 if __name__ == "__main__":
     results = load("separable")
     for name in sys.argv[1:] or (*MOLECULES, *OTHERS):
-        structure, *rest = OTHERS.get(name) or (from_gw100([name])[0], "balanced", {})
-        with in_regions(FORCED_REGIONS[name]) if name in FORCED_REGIONS else nullcontext():
-            results[name if name in OTHERS else structure.formula] = measure(structure, *rest)
+        structure, protocol, settings = OTHERS.get(name) or (from_gw100([name])[0], "balanced", {})
+        found = measure(structure, protocol, settings, FORCED_REGIONS.get(name, 0))
+        results[name if name in OTHERS else structure.formula] = found
         save("separable", results)
