@@ -21,10 +21,11 @@ test: install
 test-long: install
 	$(BIN)/pytest --numprocesses 2 --dist loadfile --no-loadscope-reorder -m long
 
-# Needs Debian's libscalapack-openmpi-dev and libelpa-dev.
+# Needs Debian's libscalapack-openmpi-dev and libelpa-dev. The ranks talk as on a cluster without RDMA.
+OVER_TCP := --mca pml ob1 --mca osc ^ucx --mca btl self,tcp --mca btl_tcp_if_include lo --mca oob_tcp_if_include lo
 test-openmpi: install
 	MPI4PY_LIBMPI=libmpi.so.40 LOWGW_SCALAPACK=libscalapack-openmpi.so LOWGW_ELPA=libelpa.so \
-		LOWGW_TEST_LAUNCHER='mpiexec.openmpi --allow-run-as-root --oversubscribe --mca btl self,vader --mca oob_tcp_if_include lo' \
+		LOWGW_TEST_LAUNCHER='mpiexec.openmpi --allow-run-as-root --oversubscribe $(OVER_TCP)' \
 		$(BIN)/pytest tests/engine/linalg
 
 # Needs root, and Debian's slurm-wlm, munge and openssh-server.

@@ -26,6 +26,7 @@ BIN = Path(sysconfig.get_path("scripts"))
 CASES = json.loads((DATA / "exact_gw.json").read_text())
 STATES, METHODS = (json.loads((DATA / f"{name}.json").read_text()) for name in ("states", "methods"))
 WATER_HOMO, WATER_LUMO = (level["g0w0"] for level in CASES["water-cutoff-3.0"]["levels"])
+TWO_NODES = {"MPIR_CVAR_NUM_CLIQUES": "2", "FI_PROVIDER": "tcp", "FI_TCP_IFACE": "lo", "UCX_NET_DEVICES": "lo"}
 ONE_THREAD = Resources(threads=1)
 
 

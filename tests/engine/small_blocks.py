@@ -5,19 +5,14 @@ import sys
 from pathlib import Path
 
 from aiida_lowgw.engine.job import Job
-from aiida_lowgw.engine.linalg import algebra, stored
 from aiida_lowgw.engine.main import communicator
 from aiida_lowgw.engine.runner import run_stage
-from aiida_lowgw.engine.screening import sparse
 from aiida_lowgw.engine.separable import factorised, fit, interpolation
 
-algebra.ROUND = stored.ROUND = 2**14
 factorised.BLOCK = fit.BLOCK = interpolation.BLOCK = 96
 
 if __name__ == "__main__":
     path, reports = Path(sys.argv[1]), []
-    if "spread" in sys.argv:  # too little room for a machine's own copy of the integrals
-        sparse.TENSOR_SHARE = 2e-3
     for document in json.loads(path.read_text()):
         job = Job.model_validate(document)
         job.parents[job.stage].mkdir(exist_ok=True)

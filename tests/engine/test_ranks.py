@@ -9,7 +9,7 @@ from pathlib import Path
 import h5py
 import psutil
 import pytest
-from support import BIN, Engine, case, eventually, long_except
+from support import BIN, TWO_NODES, WATER, WATER_HOMO, Engine, Home, case, eventually, long_except
 
 from aiida_lowgw.engine.direct import launch
 from aiida_lowgw.engine.errors import OverBudgetError
@@ -18,7 +18,7 @@ from aiida_lowgw.engine.runtime.resources import Resources
 
 SMALL = {"points": 6, "levels": [2, 1], "grid_level": 1, "exchange": "fitted", "evgw0": False, "stability": False}
 SMALL["numerics"] = {"rough_scf": True, "far_sum": 1, "sketch": [2, 1]}  # the paths of large systems
-TWO_NODES = {"MPIR_CVAR_NUM_CLIQUES": "2", "FI_PROVIDER": "tcp", "FI_TCP_IFACE": "lo", "UCX_NET_DEVICES": "lo"}
+SMALL_BLOCKS = {"LOWGW_BLOCK": "32", "LOWGW_ROUND": str(2**14)}
 HYBRID = {"xc": "pbe0", "numerics": SMALL["numerics"] | {"anchored_exchange": True}}
 RUNS = [
     case(name, algorithm=algorithm, **SMALL | changes)
@@ -27,7 +27,7 @@ RUNS = [
 ] + [case("water-cutoff-3.0", algorithm=name, subspace=1e-2, **SMALL | HYBRID) for name in ("dense", "separable")]
 
 
-def start(folder, runs, ranks, *arguments, machines=1, **variables):
+def start(folder, runs, ranks, machines=1, **variables):
     resources = Resources(ranks=ranks, threads=1, memory=600, machines=machines)
     jobs = [Engine(folder).job(run, stage, resources) for run in runs for stage in stages_of(run.settings)]
     jobs = [
@@ -42,9 +42,8 @@ def start(folder, runs, ranks, *arguments, machines=1, **variables):
         "mpi4py",
         Path(__file__).with_name("small_blocks.py"),
         folder / "jobs.json",
-        *arguments,
     ]
-    environment = os.environ | {"LOWGW_BLOCK": "32", "MPIR_CVAR_ENABLE_HEAVY_YIELD": str(int(ranks > 1))} | variables
+    environment = os.environ | SMALL_BLOCKS | {"MPIR_CVAR_ENABLE_HEAVY_YIELD": str(int(ranks > 1))} | variables
     return subprocess.Popen([BIN / "mpiexec", "-n", str(ranks), *script], env=environment)
 
 
@@ -72,6 +71,12 @@ def test_any_number_of_ranks_agrees_with_one(one_rank, tmp_path, ranks):
     assert energies == pytest.approx(one_rank, abs=1e-4)
 
 
+@pytest.mark.long
+def test_a_subspace_of_less_than_one_block_is_found_on_two_ranks(tmp_path):
+    command = ["run", WATER, "--protocol", "fast", "--subspace", "0.001", "--levels", "1,1", "--ranks", "2", "--direct"]
+    assert Home(tmp_path).json(*command)["homo"] == pytest.approx(WATER_HOMO, abs=5e-3)
+
+
 def test_the_scf_follows_an_instability_on_many_ranks(engine, tmp_path):
     run = case("hydrogen-broken-symmetry", broken_symmetry=True, points=6, levels=[1, 1])
     reports, energies = finish(start(tmp_path, [run], 2, LOWGW_GROUPS="1", LOWGW_BLOCK="2"), tmp_path)
@@ -94,10 +99,11 @@ def test_evgw_core_levels_and_the_bse_on_many_ranks(tmp_path, ranks, groups):
 
 
 def test_two_nodes_that_share_no_memory(one_rank, tmp_path):
-    """MPICH treats each clique as a node, and talks between them by its network code."""
+    """MPICH treats each clique as a node, and talks between them by its network code. With one group, they share one
+    copy of the integrals too."""
     probe = "from mpi4py import MPI; assert MPI.COMM_WORLD.Split_type(MPI.COMM_TYPE_SHARED).size == 1"
     subprocess.run([BIN / "mpiexec", "-n", "2", BIN / "python", "-c", probe], env=os.environ | TWO_NODES, check=True)
-    energies = finish(start(tmp_path, RUNS[:3], 2, "spread", machines=2, LOWGW_GROUPS="1", **TWO_NODES), tmp_path)[1]
+    energies = finish(start(tmp_path, RUNS[:3], 2, machines=2, LOWGW_GROUPS="1", **TWO_NODES), tmp_path)[1]
     assert energies == pytest.approx(one_rank[: len(energies)], abs=1e-4)
 
 

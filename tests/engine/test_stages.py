@@ -234,11 +234,10 @@ def test_a_rank_that_is_bound_to_fewer_cores_than_threads_says_so(tmp_path):
 def test_a_long_step_is_logged_only_after_a_silence():
     script = """
 from aiida_lowgw.engine.runtime import log
-log.show_log()
+log.show_log(quiet={})
 log.log("started")
-log.log_if_quiet("soon")
-log.QUIET = 0
-log.log_if_quiet("late")
+log.log_if_quiet("step")
 """
-    lines = subprocess.run([BIN / "python", "-c", script], check=True, capture_output=True, text=True).stdout
-    assert [line.split()[-1] for line in lines.splitlines()] == ["started", "late"]
+    for quiet, words in ((600, ["started"]), (0, ["started", "step"])):
+        lines = subprocess.check_output([BIN / "python", "-c", script.format(quiet)], text=True)
+        assert [line.split()[-1] for line in lines.splitlines()] == words

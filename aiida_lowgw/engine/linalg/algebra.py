@@ -20,15 +20,14 @@ from ..runtime.arrays import Array
 from ..runtime.team import Team
 from . import scalapack
 from .block_cyclic import BlockCyclic, ProcessGrid
-from .matrix import Matrix, distributed_eigh, own_part, plain
+from .eigen import distributed_eigh
+from .matrix import Matrix, own_part, plain
 
 T = TypeVar("T")
-ROUND = 2**21  # numbers that a rank moves at a time, where any amount would do
+ROUND = int(os.environ.get("LOWGW_ROUND", 2**21))  # numbers that a rank moves at a time, where any amount would do
 BUFFERS = 5 * ROUND  # doubles that such a round needs
 BALANCED = 0.85  # the least share of the time in which the groups must be busy
 FILLED = 0.85  # the share of its room that a rank plans to use
-GROUPS = "LOWGW_GROUPS"
-"""The most groups to form; 1 distributes every matrix over all ranks."""
 
 Index = slice | Array
 
@@ -107,7 +106,7 @@ class Algebra:
     def fitting(cls, team: Team, demand: Demand, purpose: str) -> Algebra:
         """The most groups that the budget and the demand allow."""
         room = team.common_room()
-        groups = demand.groups(team.size, room, int(os.environ.get(GROUPS, team.size)))
+        groups = demand.groups(team.size, room, team.most_copies)
         if groups < team.size and not all(team.gather(scalapack.library() is not None)):
             if (needed := demand.per_rank(1)) > room:
                 raise OverBudgetError(
@@ -157,22 +156,20 @@ class Algebra:
             return matrix
         if matrix.size > ROUND:
             self.team.room(2 * matrix.size, "A step that takes a whole matrix")
-        (rows, columns, local), array = own_part(matrix), np.zeros(matrix.shape, matrix.dtype)
-        array[np.ix_(rows, columns)] = local
-        return self.group.sum(array)
+        return matrix.whole()
 
     def eigh(self, symmetric: Matrix) -> tuple[Array, Matrix]:
         """All groups get the first one's solution: rounding alone can flip a sign, or turn a degenerate space."""
-        if isinstance(symmetric, BlockCyclic) and len(symmetric) >= self.grid.block * max(self.grid.shape):
+        if not isinstance(symmetric, BlockCyclic):
+            values, vectors = self.team.agreed(np.linalg.eigh, symmetric)
+            return values, vectors
 
-            def solve() -> tuple[Array, Array]:
-                values, vectors = distributed_eigh(symmetric)
-                return values, vectors.local
+        def solve() -> tuple[Array, Array]:
+            values, vectors = distributed_eigh(symmetric)
+            return values, vectors.local
 
-            values, local = self.across.agreed(solve)
-            return values, replace(symmetric.plain(), local=local)
-        values, vectors = self.team.agreed(np.linalg.eigh, self.whole(symmetric))
-        return values, self.distributed(vectors)
+        values, local = self.across.agreed(solve)
+        return values, replace(symmetric.plain(), local=local)
 
     def _parts(self, rows: Index, columns: Index) -> Iterator[tuple[int, Any, tuple[Index, Index]]]:
         """Each rank of a group that holds some of these numbers, where they are among them, and where it has them."""

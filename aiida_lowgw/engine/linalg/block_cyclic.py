@@ -20,13 +20,19 @@ from ..runtime.team import Team
 from . import scalapack
 
 BLOCK = int(os.environ.get("LOWGW_BLOCK", 128))  # rows and columns
-LARGEST_PART = 2**31 - 1  # numbers on one rank; ScaLAPACK counts with 32 bits
+LARGEST_COUNT = 2**31 - 1  # of numbers in one array; ScaLAPACK and SciPy's LAPACK count with 32 bits
+ROUNDED_UP = 1.001  # a size that comes back in single precision may be a little short
 
 
 def grid_shape(ranks: int) -> tuple[int, int]:
     """As nearly square as the number allows."""
     columns = max(k for k in range(1, math.isqrt(ranks) + 1) if ranks % k == 0)
     return ranks // columns, columns
+
+
+def padded_workspace(asked: float, order: int, block: int = 0) -> int:
+    """What a routine is given for a matrix of that order. Some builds of pdsyevd ask for too little."""
+    return int(ROUNDED_UP * float(asked)) + 2 * block * order
 
 
 class ProcessGrid:
@@ -68,7 +74,7 @@ class BlockCyclic(NDArrayOperatorsMixin):
     @classmethod
     def zeros(cls, grid: ProcessGrid, shape: tuple[int, int], dtype: Any = float) -> BlockCyclic:
         rows, columns = (len(grid.owned(count, axis)) for axis, count in enumerate(shape))
-        if rows * columns > LARGEST_PART:
+        if rows * columns > LARGEST_COUNT:
             raise OverBudgetError(f"A matrix of {shape[0]:,} × {shape[1]:,} needs more ranks. Raise --ranks.")
         shape = int(shape[0]), int(shape[1])
         return cls(grid, np.zeros((rows, columns), dtype), shape, (range(shape[0]), range(shape[1])))
@@ -114,6 +120,32 @@ class BlockCyclic(NDArrayOperatorsMixin):
         """A routine in this matrix's precision. A matrix stands for its four arguments."""
         flat = [part for a in arguments for part in (a._fortran() if isinstance(a, BlockCyclic) else [a])]
         scalapack.required().call(("ps" if self.dtype == np.float32 else "pd") + routine, *flat, real=self.dtype)
+
+    def workspaces(self, routine: str, *arguments: Any, integers: bool = False) -> list[Array]:
+        """What a routine asks for: so many real numbers and, if it takes them, so many `integers`."""
+        asked: list[Array] = [np.zeros(1, kind) for kind in (self.dtype, "i4")[: 1 + integers]]
+        self.call(routine, *arguments, *(part for one in asked for part in (one, -1)), np.zeros(1, np.int32))
+        return asked
+
+    def call_with_workspace(self, routine: str, *arguments: Any, integers: bool = False) -> None:
+        asked, info = self.workspaces(routine, *arguments, integers=integers), np.zeros(1, np.int32)
+        spaces = [np.empty(padded_workspace(one[0], max(self.shape), self.grid.block), one.dtype) for one in asked]
+        self.call(routine, *arguments, *(part for space in spaces for part in (space, len(space))), info)
+        if info:
+            raise np.linalg.LinAlgError(f"{routine} failed with status {info[0]}")
+
+    def whole(self) -> Array:
+        """As an array on every rank."""
+        array = np.zeros(self.shape, self.dtype)
+        array[self._own_places()] = self.plain().local
+        return self.grid.team.sum(array)
+
+    def like(self, array: Array) -> BlockCyclic:
+        """An array of this shape that every rank has, dealt out in the same way."""
+        return replace(self.plain(), local=array[self._own_places()])
+
+    def _own_places(self) -> tuple[Array, ...]:
+        return np.ix_(*(self.grid.owned(count, axis) for axis, count in enumerate(self.shape)))
 
     @property
     def letter(self) -> str:

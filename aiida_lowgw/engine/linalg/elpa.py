@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import ctypes
 import os
-from ctypes.util import find_library
 from functools import cache
 
 import numpy as np
@@ -12,7 +11,7 @@ import numpy as np
 from ..errors import LauncherError
 from ..runtime.arrays import Array
 from .block_cyclic import BlockCyclic
-from .scalapack import load_beside_mpi
+from .libraries import find, load_beside_mpi
 
 VARIABLE = "LOWGW_ELPA"
 """The library to load, or "none"."""
@@ -22,7 +21,7 @@ API_VERSION = 20180525
 @cache
 def library() -> ctypes.CDLL | None:
     named = os.environ.get(VARIABLE, "")
-    path = named or find_library("elpa") or find_library("elpa_openmp")
+    path = named or next(iter(find("elpa", "elpa_openmp")), None)
     if not path or path.lower() == "none":
         return None
     try:

@@ -10,10 +10,11 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from scipy.linalg import blas, eigh, lapack
+from scipy.linalg import blas, lapack
 
 from ..runtime.arrays import Array
 from .block_cyclic import BlockCyclic
+from .eigen import distributed_eigh, eigh_in_place
 
 Matrix = Any
 """`Array | BlockCyclic`. Code that is written for it uses only what both have."""
@@ -23,7 +24,6 @@ LARGEST_SYRK = 10_000
 """OpenBLAS's threaded `dsyrk` writes past its buffer from an order of about 15,000 on, and so do `dpotrf` and `dpotri`,
 which call it. That corrupts other arrays, or crashes. So larger arrays go through general products, in wide panels."""
 WIDE_PANEL = 768
-ROUNDED_UP = 1.001  # a size that comes back in single precision may be a little short
 SHIFTS = (1e-10, 1e-9, 1e-8, 1e-7, 1e-6)  # of the diagonal, tried in turn on a matrix that is nearly singular
 
 
@@ -140,12 +140,17 @@ def add_gram(total: Matrix, rows: Matrix, factor: float = 1.0) -> Matrix:
     if isinstance(total, BlockCyclic):
         total.call("syrk", "L", rows.letter, *rows.shape[::-1], float(factor), rows, 1.0, total)
     elif len(total) > LARGEST_SYRK or not total.flags.c_contiguous:
-        for start in range(0, len(total), WIDE_PANEL):
-            own = slice(start, start + WIDE_PANEL)
-            total[own, start:] += upper((factor * rows[:, own].T) @ rows[:, start:])
+        add_gram_in_panels(total, rows, factor)
     else:
         a, trans = _for_fortran(rows)
         blas.dsyrk(factor, a, beta=1.0, c=total.T, trans=trans, lower=1, overwrite_c=1)
+    return total
+
+
+def add_gram_in_panels(total: Array, rows: Array, factor: float, panel: int = WIDE_PANEL) -> Array:
+    for start in range(0, len(total), panel):
+        own = slice(start, start + panel)
+        total[own, start:] += upper((factor * rows[:, own].T) @ rows[:, start:])
     return total
 
 
@@ -222,15 +227,17 @@ def cholesky(symmetric: Matrix) -> Matrix:
 
     Where a group is not all ranks, MKL's `pdpotrf` gathers its matrix on one. So it gets only the diagonal blocks.
     """
-    is_array = not isinstance(symmetric, BlockCyclic)
-    if is_array and len(symmetric) <= LARGEST_SYRK:
-        return upper(_factorise("potrf", symmetric))
-    step = WIDE_PANEL if is_array else DIAGONAL_BLOCKS * symmetric.grid.block
-    for start in range(0, len(symmetric), step):
-        own, rest = slice(start, start + step), slice(start + step, None)
+    if isinstance(symmetric, BlockCyclic):
+        return cholesky_in_panels(symmetric, DIAGONAL_BLOCKS * symmetric.grid.block)
+    return upper(_factorise("potrf", symmetric)) if len(symmetric) <= LARGEST_SYRK else cholesky_in_panels(symmetric)
+
+
+def cholesky_in_panels(symmetric: Matrix, panel: int = WIDE_PANEL) -> Matrix:
+    for start in range(0, len(symmetric), panel):
+        own, rest = slice(start, start + panel), slice(start + panel, None)
         corner = _factorise("potrf", symmetric[own, own])
         rows = divide(symmetric[own, rest], corner, on_left=True, transposed=True)
-        if is_array:  # LAPACK has worked on copies of these views
+        if not isinstance(symmetric, BlockCyclic):  # LAPACK has worked on copies of these views
             symmetric[own, own], symmetric[own, rest] = corner, rows
         add_gram(symmetric[rest, rest], rows, -1.0)
     return upper(symmetric)
@@ -258,9 +265,13 @@ def invert_positive(symmetric: Matrix) -> Matrix:
     """A ← A⁻¹, in place."""
     if isinstance(symmetric, BlockCyclic) or len(symmetric) <= LARGEST_SYRK:
         return _factorise("potri", cholesky(symmetric))
+    return invert_in_panels(symmetric)
+
+
+def invert_in_panels(symmetric: Array, panel: int = WIDE_PANEL) -> Array:
     inverse = invert_triangular(cholesky(symmetric))
-    for start in range(0, len(inverse), WIDE_PANEL):  # U⁻¹U⁻ᵀ; a panel needs no columns to its left
-        end = start + WIDE_PANEL
+    for start in range(0, len(inverse), panel):  # U⁻¹U⁻ᵀ; a panel needs no columns to its left
+        end = start + panel
         inverse[:end, start:end] = inverse[:end, start:] @ inverse[start:end, start:].T
     return upper(inverse)
 
@@ -270,18 +281,6 @@ def invert_triangular(triangle: Matrix) -> Matrix:
     return _factorise("trtri", triangle, "N")
 
 
-def _call_with_workspace(matrix: BlockCyclic, routine: str, *arguments: Any, integers: bool = False) -> None:
-    """The first call asks how much it needs."""
-    spaces: list[Array] = [np.zeros(1, kind) for kind in (matrix.dtype, "i4")[: 1 + integers]]
-    info = np.zeros(1, np.int32)
-    matrix.call(routine, *arguments, *(part for space in spaces for part in (space, -1)), info)
-    margin = 2 * matrix.grid.block * max(matrix.shape)  # some builds of pdsyevd ask for too little
-    spaces = [np.empty(int(ROUNDED_UP * space[0]) + margin, space.dtype) for space in spaces]
-    matrix.call(routine, *arguments, *(part for space in spaces for part in (space, len(space))), info)
-    if info:
-        raise np.linalg.LinAlgError(f"{routine} failed with status {info[0]}")
-
-
 def row_factor(rows: Matrix) -> Matrix:
     """U with UᵀU = X Xᵀ and a positive diagonal, by a QR decomposition, which does not square the condition.
 
@@ -289,7 +288,7 @@ def row_factor(rows: Matrix) -> Matrix:
     """
     count = len(rows)
     if isinstance(rows, BlockCyclic):
-        _call_with_workspace(rows, "geqrf", *rows.shape[::-1], rows, np.empty(count + rows.grid.block))
+        rows.call_with_workspace("geqrf", *rows.shape[::-1], rows, np.empty(count + rows.grid.block))
     else:
         rows = lapack.dgeqrf(rows.T, lwork=128 * count, overwrite_a=1)[0].T
     factor = upper(rows[:, :count].T.copy())
@@ -297,28 +296,13 @@ def row_factor(rows: Matrix) -> Matrix:
     return factor
 
 
-def distributed_eigh(symmetric: BlockCyclic) -> tuple[Array, BlockCyclic]:
-    """As NumPy's `eigh`, for a matrix with both triangles."""
-    from . import elpa
-
-    work, vectors = symmetric.copy(), BlockCyclic.zeros(symmetric.grid, symmetric.shape, symmetric.dtype)
-    if symmetric.dtype == float and (solver := elpa.library()):
-        values = elpa.eigenvalues(solver, work, vectors)
-    else:
-        values = np.empty(len(work), work.dtype)
-        _call_with_workspace(work, "syevd", "V", "L", len(work), work, values, vectors, integers=True)
-    return values, vectors.T.copy()
-
-
 def leading_vectors(symmetric: Matrix, threshold: float) -> Matrix:
     """Orthonormal rows that span the eigenvectors above a threshold; at least one. The matrix is destroyed.
 
     It may be in single precision, which is enough to choose a space. The rows are in double.
     """
-    if isinstance(symmetric, BlockCyclic):
-        values, vectors = distributed_eigh(mirror(symmetric))
-    else:
-        values, vectors = eigh(symmetric.T, lower=True, overwrite_a=True, check_finite=False, driver="evd")
+    is_array = not isinstance(symmetric, BlockCyclic)
+    values, vectors = eigh_in_place(symmetric) if is_array else distributed_eigh(mirror(symmetric))
     rows = vectors[:, -max(1, int((values > threshold).sum())) :].T.copy().astype(float, copy=False)
     del vectors
     return divide(rows, cholesky(product(rows, rows.T)), on_left=True, transposed=True)

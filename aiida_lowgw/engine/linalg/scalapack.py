@@ -6,7 +6,6 @@ import ctypes
 import os
 import sys
 from collections.abc import Iterator
-from ctypes.util import find_library
 from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
@@ -15,11 +14,11 @@ from typing import Any
 import numpy as np
 
 from ..errors import LauncherError
+from .libraries import find, in_folder, load_beside_mpi, module_folders
 
 VARIABLE = "LOWGW_SCALAPACK"
 """The libraries to load, separated by colons; or "mkl", or "none"."""
 REMEDY = f"Load the site's ScaLAPACK module, name the library in {VARIABLE}, or install aiida-lowgw[scalapack]."
-_GLOBAL = os.RTLD_GLOBAL | os.RTLD_LAZY
 
 
 @dataclass(frozen=True)
@@ -41,11 +40,19 @@ def _is_open_mpi() -> bool:
     return MPI.get_vendor()[0] == "Open MPI"
 
 
-def _mkl(root: str) -> list[str]:
+def _mkl(folder: Path) -> list[str]:
     """Its libraries do not name each other. The layer between them and MPI comes in two kinds."""
     parts = ("rt", "blacs_openmpi_lp64" if _is_open_mpi() else "blacs_intelmpi_lp64", "scalapack_lp64")
-    found = [min(Path(root).glob(f"lib/**/libmkl_{part}.so*"), default=None, key=str) for part in parts]
-    return list(map(str, found)) if all(found) else []
+    found = [path for part in parts if (path := in_folder(folder, f"mkl_{part}"))]
+    return found if len(found) == len(parts) else []
+
+
+def _libsci(folder: Path) -> list[str]:
+    """Cray's, such as libsci_gnu_mpi, after the BLAS that belongs to it."""
+    if not (parallel := in_folder(folder, "sci_*_mpi")):
+        return []
+    serial = in_folder(folder, Path(parallel).name.removeprefix("lib").partition("_mpi.so")[0])
+    return [serial, parallel] if serial else [parallel]
 
 
 def _candidates() -> Iterator[list[str]]:
@@ -54,36 +61,12 @@ def _candidates() -> Iterator[list[str]]:
     if named and named.lower() != "mkl":
         yield [] if named.lower() == "none" else named.split(":")
         return
-    for name in () if named else ("scalapack-openmpi" if _is_open_mpi() else "scalapack-mpich", "scalapack"):
-        yield list(filter(None, [find_library(name)]))
-    for root in filter(None, (os.environ.get("MKLROOT"), sys.prefix)):
-        yield _mkl(root)
-
-
-def _loaded_mpi() -> set[str]:
-    with open("/proc/self/maps") as maps:  # noqa: PTH123
-        paths = {line.split(maxsplit=5)[-1].strip() for line in maps}
-    return {path for path in paths if Path(path).name.split(".so")[0] in ("libmpi", "libmpich")}
-
-
-@cache
-def _own_mpi() -> set[str]:
-    from mpi4py import MPI  # noqa: F401
-
-    return _loaded_mpi()
-
-
-def load_beside_mpi(paths: list[str]) -> ctypes.CDLL:
-    """Raises OSError for a library that brings another MPI than mpi4py's, since its first call would abort."""
-    ours = _own_mpi()
-    probes = [ctypes.CDLL(path, os.RTLD_LOCAL | os.RTLD_LAZY) for path in paths if "mkl" not in Path(path).name]
-    if foreign := _loaded_mpi() - ours:
-        for probe in probes:
-            ctypes.CDLL(None).dlclose(ctypes.c_void_p(probe._handle))
-        raise OSError(f"it is built for another MPI library, {foreign.pop()}")
-    for path in (*ours, *paths):
-        ctypes.CDLL(path, _GLOBAL)
-    return ctypes.CDLL(None)
+    if not named:
+        yield from map(_libsci, module_folders())
+        yield from ([path] for path in find("scalapack-openmpi" if _is_open_mpi() else "scalapack-mpich", "scalapack"))
+    root = os.environ.get("MKLROOT")
+    of_root = [Path(root, "lib", "intel64"), Path(root, "lib")] if root else []
+    yield from map(_mkl, [*of_root, *module_folders(), Path(sys.prefix, "lib")])
 
 
 @cache

@@ -28,12 +28,12 @@ def log_if_quiet(message: str) -> None:
     _logger.info(message, extra={"only_if_quiet": True})
 
 
-def show_log() -> None:
+def show_log(quiet: float = QUIET) -> None:
     start = last = time.time()
 
     def is_shown(record: logging.LogRecord) -> bool:
         nonlocal last
-        if getattr(record, "only_if_quiet", False) and record.created - last < QUIET:
+        if getattr(record, "only_if_quiet", False) and record.created - last < quiet:
             return False
         last, record.elapsed = record.created, record.created - start
         return True

@@ -7,6 +7,7 @@ import ctypes
 import gc
 import heapq
 import math
+import os
 import resource
 import sys
 import time
@@ -70,6 +71,8 @@ class Team:
         self._clock = _Clock(resources.walltime or math.inf)
         self._limits = ExitStack()
         self._foreign = 0
+        self.most_copies = int(os.environ.get("LOWGW_GROUPS", self.size))
+        """Of a matrix, of which each group has one; and of integrals in memory, of which each machine may have one."""
         self.machine = self._on_this_machine()
         """The ranks that share memory with this one."""
         masks = self.machine.gather(usable_cores())

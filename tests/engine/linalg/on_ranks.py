@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 
 from aiida_lowgw.engine.linalg import matrix as la
 from aiida_lowgw.engine.linalg.algebra import Algebra, Piece
-from aiida_lowgw.engine.linalg.stored import MatrixStack, Panels, Shelf
+from aiida_lowgw.engine.linalg.stored import MatrixStack, Panels, Spool
 from aiida_lowgw.engine.runtime.resources import Resources
 from aiida_lowgw.engine.runtime.storage import WorkFile
 from aiida_lowgw.engine.runtime.team import Team
@@ -66,6 +66,30 @@ def check_operations(algebra):
     same(algebra.assemble(TALL.shape, lambda k: Piece(slice(k, k + 1), slice(0, SIZE), TALL[[k]]), own, 2**20), TALL)
 
 
+def check_panels():
+    """The way of very large arrays."""
+    assert_allclose(la.add_gram_in_panels(np.triu(POSITIVE), TALL, 2.0, panel=7), 3 * np.triu(POSITIVE), atol=1e-9)
+    assert_allclose(la.cholesky_in_panels(np.triu(POSITIVE), panel=7), UPPER, atol=1e-9)
+    assert_allclose(la.invert_in_panels(np.triu(POSITIVE), panel=7), np.triu(np.linalg.inv(POSITIVE)), atol=1e-9)
+
+
+def check_small_eigenproblems(algebra):
+    """From within one block to a block for every rank."""
+    for size in (2, 4, 5, 7, 8, 9):
+        values, vectors = np.linalg.eigh(POSITIVE[:size, :size])
+        for dtype in (np.float32, float):
+            matrix = algebra.distributed(np.triu(POSITIVE[:size, :size])).astype(dtype)
+            kept = algebra.whole(la.leading_vectors(matrix, values[:2].mean()))
+            assert_allclose(kept.T @ kept, vectors[:, 1:] @ vectors[:, 1:].T, atol=1e-4)
+
+
+def check_units(team):
+    sizes = np.array([5, 0, 3, 9, 1])
+    for room in (0, np.inf):  # spread over the ranks, and whole on each machine
+        with in_memory(team, sizes, lambda unit, out: np.copyto(out, unit + np.arange(len(out))), room) as units:
+            assert units.read(3, np.empty((2, 3)), at=2).tolist() == [[5, 6, 7], [8, 9, 10]]
+
+
 def check_files(algebra, folder):
     panels = Panels((SIZE, SIZE), [slice(0, 10), slice(10, 12), slice(12, SIZE)], is_upper=True)
     file = WorkFile(algebra.team, folder / "stack.h5", None, {"stack": panels.sizes(2)})
@@ -75,12 +99,12 @@ def check_files(algebra, folder):
     algebra.team.gather(None)
     assert not stack.pending(algebra.team)
     assert_allclose(algebra.whole(stack.read(algebra, 0)), UPPER)
-    shelf, seen = Shelf(algebra.team, folder, reserve=np.inf), []
+    spool, seen = Spool(algebra.team, folder, reserve=np.inf), []
     for k, matrix in (item for batch in stack.combinations(algebra, weights, reserve=1e15) for item in batch):
-        shelf.append(matrix)
+        spool.append(matrix)
         seen.append(k)
     for position, k in enumerate(seen):
-        assert_allclose(algebra.whole(shelf[position]), weights[k, 0] * UPPER + weights[k, 1] * np.triu(POSITIVE))
+        assert_allclose(algebra.whole(spool[position]), weights[k, 0] * UPPER + weights[k, 1] * np.triu(POSITIVE))
     assert sorted(k for own in algebra.across.gather(seen) for k in own) == list(range(5))
     file.discard()
 
@@ -91,11 +115,8 @@ if __name__ == "__main__":
         for groups in (count for count in range(1, team.size + 1) if team.size % count == 0):
             check_operations(algebra := Algebra(team, groups))
             check_files(algebra, Path(sys.argv[1]))
-        la.LARGEST_SYRK, la.WIDE_PANEL = 10, 7  # the way of very large arrays
-        check_operations(algebra)
-        sizes = np.array([5, 0, 3, 9, 1])
-        for room in (0, np.inf):  # spread over the ranks, and whole on each machine
-            with in_memory(team, sizes, lambda unit, out: np.copyto(out, unit + np.arange(len(out))), room) as units:
-                assert units.read(3, np.empty((2, 3)), at=2).tolist() == [[5, 6, 7], [8, 9, 10]]
+        check_panels()
+        check_small_eigenproblems(Algebra(team, 1))
+        check_units(team)
     if team.rank == 0:
         print("checked on", team.size, "ranks of", team.size // team.machine.size, "machines")
