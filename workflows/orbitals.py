@@ -29,7 +29,7 @@ from aiida_lowgw.engine.runtime.storage import StageFile
 from aiida_lowgw.engine.runtime.team import Team
 from aiida_lowgw.engine.system import HARTREE, System
 from aiida_lowgw.engine.task import file_name
-from aiida_lowgw.results.export import replacing
+from aiida_lowgw.results.files import replacing
 from aiida_lowgw.results.queries import stage_jobs
 
 MOLDEN_L = 4  # the format has no higher angular momentum

@@ -7,7 +7,8 @@ from dataclasses import replace
 import click
 
 from ..engine.runtime.machine import available_cores
-from .launch import code_for, launch
+from .codes import code_for
+from .launch import launch
 from .options import LAUNCH, RELAX, STUDY, Request, calculation_options
 from .output import say
 

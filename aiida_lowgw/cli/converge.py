@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import click
 
-from .launch import code_for, launch
+from .codes import code_for
+from .launch import launch
 from .options import LAUNCH, STUDY, Request, assignments, calculation_options, split_list
 from .run import prepare_file
 
@@ -34,8 +35,7 @@ from .run import prepare_file
 def converge(request: Request, structure: str, over: str, values: tuple[str, ...], tolerance: float) -> None:
     """Tighten settings until the results no longer move."""
     prepare_file(request, structure)
-    given = {key: split_list(text) for key, text in assignments("--values", values).items()}
-    code = code_for(request)
+    given, code = assignments("--values", values), code_for(request)
     from ..workflows.convergence import ConvergenceWorkChain
 
     builder = ConvergenceWorkChain.get_builder_from_protocol(

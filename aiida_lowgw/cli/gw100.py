@@ -6,7 +6,8 @@ from pathlib import Path
 
 import click
 
-from .launch import code_for, launch
+from .codes import code_for
+from .launch import launch
 from .options import LAUNCH, STUDY, Request, assignments, calculation_options, split_list
 from .output import say
 
@@ -35,8 +36,7 @@ from .output import say
 @calculation_options(LAUNCH, STUDY)
 def gw100(request: Request, folder: Path | None, only: str, scan: tuple[str, ...], reference: Path | None) -> None:
     """Run the GW100 benchmark, a part of it, or a folder of your own."""
-    axes = {key: split_list(text) for key, text in assignments("--scan", scan).items()}
-    code = code_for(request)
+    axes, code = assignments("--scan", scan), code_for(request)
     from ..workflows.gw100 import Gw100WorkChain
 
     builder = Gw100WorkChain.get_builder_from_protocol(

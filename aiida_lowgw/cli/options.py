@@ -15,7 +15,7 @@ from ..engine.basis import Count
 from ..engine.errors import InputError
 from ..engine.runtime.resources import Resources
 from ..engine.settings import Settings
-from ..results.export import plot_format
+from ..results.files import plot_format
 from ..workflows.protocols import DEFAULT, protocols, settings_from_protocol
 
 Command = Callable[..., Any]
@@ -94,12 +94,13 @@ def split_list(text: str) -> list[str]:
     return [part.strip() for part in re.split(r",(?![^()]*\))", text) if part.strip()]
 
 
-def assignments(option: str, items: Sequence[str]) -> dict[str, str]:
+def assignments(option: str, items: Sequence[str]) -> dict[str, list[str]]:
+    """Of an option that is given as NAME=A,B,C."""
     pairs = [item.partition("=") for item in items]
     for key, equals, _ in pairs:
         if not equals:
             raise InputError(f"{option} {key} has no value. Write it as NAME=VALUE, as in {option} points=20.")
-    return {key.strip().replace("-", "_"): value.strip() for key, _, value in pairs}
+    return {key.strip().replace("-", "_"): split_list(value) for key, _, value in pairs}
 
 
 def _basis(text: str) -> str | dict[str, str]:

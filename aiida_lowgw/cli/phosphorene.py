@@ -9,7 +9,8 @@ from typing import Any
 import click
 
 from ..engine.errors import InputError
-from .launch import code_for, launch
+from .codes import code_for
+from .launch import launch
 from .options import LAUNCH, STUDY, Request, calculation_options, split_list
 
 

@@ -14,7 +14,8 @@ from ..engine.errors import InputError, LowgwError
 from ..engine.result import Result
 from ..results import spectra
 from ..results.export import export as write_export
-from ..results.export import plot_format, replacing, save_text, to_csv
+from ..results.export import to_csv
+from ..results.files import plot_format, replacing, save_text
 from ..results.filters import Condition
 from ..results.tables import Table, runs_table
 from .options import JSON

@@ -10,7 +10,8 @@ import click
 from ..engine.errors import InputError
 from ..engine.runtime.disk import scratch_folder
 from ..engine.runtime.resources import Resources
-from .launch import code_for, launch
+from .codes import code_for
+from .launch import launch
 from .options import LAUNCH, RELAX, Request, calculation_options
 from .output import print_document, say
 

@@ -6,15 +6,14 @@ import csv
 import io
 import json
 import re
-from collections.abc import Iterable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 from ..engine.errors import InputError
-from ..engine.runtime.disk import TEMPORARY, full_disk_behind
 from ..engine.settings import Settings
 from ..engine.stages import STAGES
+from .files import save_text
 from .filters import numbers
 from .tables import setting_text
 
@@ -45,36 +44,6 @@ FURTHER_SETTINGS = [key for key in ("numerics", *OF_METHODS) if key not in (*SET
 FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 _NUMBER = re.compile(r"-\d+\.?\d*(?:[eE][-+]?\d+)?")
 UNITS = {"energy": "eV", "cutoff": "angstrom", "timings": "s"}
-
-
-@contextmanager
-def replacing(path: Path) -> Iterator[Path]:
-    """A path to write to, which becomes `path` only when complete."""
-    partial = path.with_name(f".{path.name}.part")
-    TEMPORARY.add(partial.absolute())
-    try:
-        path.parent.mkdir(parents=True, exist_ok=True)
-        yield partial
-        partial.replace(path)
-    except OSError as error:
-        unwritable = InputError(f"Cannot write {path}: {error.strerror or error}. Choose another place.")
-        raise full_disk_behind(error, path) or unwritable from None
-    finally:
-        if partial.is_file():
-            partial.unlink()
-
-
-def save_text(path: Path, text: str) -> None:
-    """As UTF-8 whatever the locale, and with the line ends that the text has."""
-    with replacing(path) as partial:
-        partial.write_text(text, encoding="utf-8", newline="")
-
-
-def plot_format(path: Path) -> str:
-    form = path.suffix.lower()[1:]
-    if form not in ("png", "svg", "pdf"):
-        raise InputError(f"Cannot tell the format of {path}. End its name in .png, .svg or .pdf.")
-    return form
 
 
 def _cell(value: Any) -> Any:

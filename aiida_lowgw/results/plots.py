@@ -14,7 +14,7 @@ from matplotlib.rcsetup import cycler
 
 from ..engine.levels import Level
 from ..engine.result import Result
-from .export import plot_format, replacing
+from .files import plot_format, replacing
 from .tables import Document
 
 NAMES = {"dft": "DFT", "g0w0": "G₀W₀", "evgw0": "evGW₀"}

@@ -9,10 +9,10 @@ from typing import Any
 
 from ..engine.levels import Level, method_name
 from ..engine.result import Result
+from ..engine.stage import Document
 from ..engine.stages import STAGES
 from .filters import COLUMNS
 
-Document = Mapping[str, Any]
 SETTING_NAMES = {
     "method": "Method",
     "xc": "Functional",

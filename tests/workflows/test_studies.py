@@ -172,7 +172,7 @@ def test_a_periodic_cell_is_never_dropped_silently(home):
 from aiida.engine import run
 from aiida.plugins import WorkflowFactory
 from aiida_lowgw.calculations.nodes import cell_node
-from aiida_lowgw.cli.profile import local_code
+from aiida_lowgw.cli.codes import local_code
 from aiida_lowgw.systems.phosphorene import Cell
 build, found = WorkflowFactory("lowgw.phosphorene").get_builder_from_protocol, []
 both, no_mesh = (build(local_code(), [1], "fast", periodic=True, gap_basis="STO-3G") for _ in range(2))
