@@ -1,5 +1,6 @@
 """What the tests share: the reference cases, the engine in a folder, and the real command line."""
 
+import fcntl
 import json
 import os
 import subprocess
@@ -60,10 +61,10 @@ def write_xyz(path, atoms, title=""):
 
 
 class Engine:
-    """Runs stages in this process, each distinct one once."""
+    """Runs stages in this process, each distinct one once. All workers of pytest can share one root."""
 
     def __init__(self, root):
-        self.root, self.reports = root, {}
+        self.root = root
 
     def folder(self, prepared, stage):
         return self.root / prepared.job().fingerprint(stage)
@@ -77,10 +78,13 @@ class Engine:
 
     def stage(self, prepared, stage):
         folder = self.folder(prepared, stage)
-        if folder not in self.reports:
-            folder.mkdir(exist_ok=True)
-            self.reports[folder] = run_stage(self.job(prepared, stage), folder)
-        return self.reports[folder]
+        report = folder.with_suffix(".json")
+        with folder.with_suffix(".lock").open("w") as lock:
+            fcntl.flock(lock, fcntl.LOCK_EX)
+            if not report.exists():
+                folder.mkdir(exist_ok=True)
+                report.write_text(json.dumps(run_stage(self.job(prepared, stage), folder)))
+        return json.loads(report.read_text())
 
     def __call__(self, prepared):
         return prepared.result({stage: self.stage(prepared, stage) for stage in stages_of(prepared.settings)})

@@ -187,7 +187,8 @@ def test_a_radical_runs_as_a_doublet_and_an_unbound_anion_is_flagged(engine):
     radical, anion = (engine(prepared("hydroxyl", charge=charge, levels=[1, 1])) for charge in (0, -1))
     assert {level.spin for level in radical.levels} == {0, 1}
     assert 11 < radical.ionization_potential < 13.02  # the measured value is above G0W0@PBE in a small basis
-    assert "unbound" in anion.warnings[0]
+    assert "needs diffuse functions" in anion.warnings[0]
+    assert "unbound" in anion.warnings[1]
 
 
 def test_a_run_that_would_fill_the_disk_is_refused_at_once(tmp_path, monkeypatch):

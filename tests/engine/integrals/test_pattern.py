@@ -31,9 +31,9 @@ def far_apart(**settings):
     )
 
 
-@pytest.mark.parametrize(("threshold", "least", "most"), [(1e-6, 0, 1e-5), (1e-3, 1e-4, 1.0)])
+@pytest.mark.parametrize(("threshold", "least", "most"), [(1e-6, 0, 1e-5), (1.0, 5e-5, 1.0)])
 def test_the_filter_moves_levels_by_less_than_its_audit_says(engine, threshold, least, most):
-    whole, filtered = engine(far_apart(numerics={"filter": 0})), engine(far_apart(filter=threshold))
+    whole, filtered = (engine(far_apart(numerics={"filter": own})) for own in (0, threshold))
     moved = max(abs(one.g0w0 - other.g0w0) for one, other in zip(whole.levels, filtered.levels, strict=True))
     assert filtered.details["integrals"]["occupancy"] < whole.details["integrals"]["occupancy"]
     assert least <= moved < most
