@@ -13,6 +13,7 @@ _DECLARATIONS = (
     "methods.evgw:EVGW",
     "methods.core:CORE",
     "methods.bse:BSE",
+    "methods.rpa:RPA",
     "mean_field.geometry:RELAX",
     "periodic:PERIODIC",
     "check:CHECK",
