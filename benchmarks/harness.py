@@ -7,12 +7,11 @@ import os
 import platform
 import shutil
 from collections.abc import Sequence
-from itertools import product
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 from ase.build import molecule as ase_molecule
+from structures import acene, far_copies, ice, silicon
 from threadpoolctl import threadpool_info
 
 from aiida_lowgw.engine.direct import launch
@@ -46,35 +45,21 @@ CASES: dict[str, tuple[str, str, dict[str, Any]]] = {  # the structure, the prot
 }
 
 
-def alkane(carbons: int) -> Molecule:
-    """The all-trans chain."""
-    side = np.where(np.arange(carbons) % 2, 1.0, -1.0)
-    chain = np.column_stack([1.2739 * np.arange(carbons), 0.4244 * side, 0 * side])
-    hydrogens = [chain + np.column_stack([0 * side, 0.64 * side, z + 0 * side]) for z in (0.88, -0.88)]
-    ends = chain[[0, -1]] + [[-0.89, -0.634 * side[0], 0], [0.89, -0.634 * side[-1], 0]]
-    return Molecule(["C"] * carbons + ["H"] * (2 * carbons + 2), np.vstack([chain, *hydrogens, ends])).check()
-
-
-def acene(rings: int) -> Molecule:
-    """Of regular hexagons, with bonds of 1.40 and 1.09 Å."""
-    carbons, hydrogens, step = [], [], np.sqrt(3) / 2
-    for column, side in product(range(2 * rings + 1), (1, -1)):
-        carbons.append(carbon := 1.40 * np.array([column * step, side * (1 if column % 2 else 0.5), 0]))
-        if column % 2:
-            hydrogens.append(carbon + 1.09 * np.array([0, side, 0]))
-        elif column in (0, 2 * rings):
-            hydrogens.append(carbon + 1.09 * np.array([step if column else -step, side / 2, 0]))
-    return Molecule(["C"] * len(carbons) + ["H"] * len(hydrogens), np.array(carbons + hydrogens)).check()
-
-
 def molecule(name: str) -> Molecule:
+    """By a name such as benzene, or with a size: sheet3, ice32, silicon5.5 or far27."""
     if name == "guanine":
         return from_gw100(["73-40-5"])[0]
     if name in ("naphthalene", "anthracene"):
         return acene(2 + (name == "anthracene"))
     if name.startswith("sheet"):
         return sheet(int(name.removeprefix("sheet")))
-    return from_atoms(ase_molecule({"water": "H2O", "benzene": "C6H6"}[name]))
+    if name.startswith("ice"):
+        return ice(int(name.removeprefix("ice")))
+    if name.startswith("silicon"):
+        return silicon(float(name.removeprefix("silicon")))
+    if name.startswith("far"):
+        return far_copies(molecule("ethylene"), int(name.removeprefix("far")))
+    return from_atoms(ase_molecule({"water": "H2O", "benzene": "C6H6", "ethylene": "C2H4"}[name]))
 
 
 def from_gw100(cas_numbers: Sequence[str]) -> list[Molecule]:

@@ -10,7 +10,8 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from harness import GW_STAGES, HERE, WORK, alkane, discard, figures, folder_of, load, run, save, setup
+from harness import GW_STAGES, HERE, WORK, discard, figures, folder_of, load, run, save, setup
+from structures import alkane
 
 from aiida_lowgw.engine.job import parents_of
 from aiida_lowgw.engine.plan import Plan, matrix_product_rate

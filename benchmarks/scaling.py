@@ -9,7 +9,8 @@ import sys
 from typing import Any
 
 import numpy as np
-from harness import CORES, alkane, discard, figures, load, run, save, setup, sparse_flops
+from harness import CORES, discard, figures, load, run, save, setup, sparse_flops
+from structures import alkane
 
 from aiida_lowgw.engine.plan import matrix_product_rate
 from aiida_lowgw.engine.screening.stage import ALGORITHMS

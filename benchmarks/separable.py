@@ -10,7 +10,8 @@ import sys
 from typing import Any
 
 import numpy as np
-from harness import alkane, discard, from_gw100, load, run, save, setup
+from harness import discard, from_gw100, load, run, save, setup
+from structures import alkane
 
 from aiida_lowgw.engine.plan import Plan
 from aiida_lowgw.engine.separable.cost import FitCost
