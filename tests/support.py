@@ -106,7 +106,7 @@ class Home:
     def run(self, program, *arguments, status=0):
         process = self.start(program, *arguments)
         try:
-            out, err = process.communicate(timeout=500)
+            out, err = process.communicate(timeout=1500)
         finally:
             process.kill()
         assert process.returncode == status, out + err

@@ -10,9 +10,12 @@ from aiida_lowgw.systems.phosphorene import MONOLAYER
 MINIMAL = """
 import sys
 if "periodic" in sys.orig_argv:
-    from aiida_lowgw.engine.periodic import slab
-    slab.VALENCE_BASIS, slab.PLANE_WAVE_CUTOFF, slab.HEIGHT = "gth-szv", 40.0, 16.0
-    slab.FOR_THE_GAP, slab.GAP_GRID_LEVEL, slab.COULOMB_FIT = 1e-5, 0, "def2-universal-jfit"
+    from functools import partial
+    from aiida_lowgw.engine.periodic import stage
+    stage.Slab = partial(
+        stage.Slab, valence_basis="gth-szv", plane_wave_cutoff=40.0, height=16.0,
+        gap_precision=1e-5, gap_grid_level=0, coulomb_fit="def2-universal-jfit",
+    )
 """
 PROVENANCE = """
 from aiida import orm

@@ -20,11 +20,9 @@ from ..task import Task
 from .monolayer import Monolayer
 
 PSEUDOPOTENTIAL = "gth-pbe"
-FOR_FORCES, FOR_THE_GAP = 1e-8, 1e-7  # the precision of integrals; an SCF's energy converges to ten times that, in Ha
-GAP_GRID_LEVEL = 2  # of PySCF's grids
+FOR_FORCES = 1e-8  # the precision of integrals; an SCF's energy converges to ten times that, in Ha
 MOST_MB = 2000  # PySCF fills what it is given, and is no faster for it
 DIFFERENCE = 2e-4  # bohr or radians, of finite differences
-COULOMB_FIT = "def2-universal-jkfit"
 LEAST_GAP = 0.01 / HARTREE
 
 
@@ -46,6 +44,10 @@ class Slab:
     """In Ha, of the density's mesh."""
     height: float = 14.0 / BOHR
     """Of the cell, with its vacuum."""
+    gap_precision: float = 1e-7
+    """Of the integrals of the all-electron SCF, which also takes the next two."""
+    gap_grid_level: int = 2
+    coulomb_fit: str = "def2-universal-jkfit"
 
     def _lattice(self, layer: Monolayer) -> Array:
         return np.vstack([layer.vectors, [0, 0, self.height]])
@@ -78,10 +80,10 @@ class Slab:
 
     def all_electron_scf(self, layer: Monolayer) -> Any:
         """PBE in the job's basis."""
-        cell = self._cell(layer, basis={"P": pyscf_shells(self.task.system.basis["P"])}, precision=FOR_THE_GAP)
+        cell = self._cell(layer, basis={"P": pyscf_shells(self.task.system.basis["P"])}, precision=self.gap_precision)
         scf = dft.KRKS(cell, cell.make_kpts([*self.kpoints, 1], time_reversal_symmetry=True), xc="pbe")
-        scf = scf.density_fit(COULOMB_FIT)
-        scf.grids.level = GAP_GRID_LEVEL
+        scf = scf.density_fit(self.coulomb_fit)
+        scf.grids.level = self.gap_grid_level
         scf.with_df.build(j_only=True)
         return self._converged(scf)
 
