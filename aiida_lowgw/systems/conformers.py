@@ -23,6 +23,7 @@ SEED, CONFORMERS, STEPS = 7, 10, 2000
 NEW_BOND = 1.15  # times the sum of the covalent radii; atoms across a small ring are closer than BONDED
 STIFFNESS = 30.0  # of a bond, against the repulsion of all atoms, in Å⁻³
 LONE_PAIR = 1.0  # Å from its atom
+SHUFFLES, SHUFFLE = 20, 2.0  # further starts around an atom with several lone pairs, and their spread in Å
 OPPOSITE = np.cos(np.radians(140))
 TETRAHEDRAL = (Chem.ChiralType.CHI_TETRAHEDRAL_CW, Chem.ChiralType.CHI_TETRAHEDRAL_CCW)
 
@@ -51,6 +52,12 @@ def _is_hypervalent(atom: Any) -> bool:
     return atom.GetDegree() > 1 and atom.GetDegree() + _lone_pairs(atom) > 4
 
 
+def _axes(atom: Any, positions: Array) -> int:
+    """How many pairs of its bonds point in opposite directions."""
+    arms = positions[[one.GetIdx() for one in atom.GetNeighbors()]] - positions[atom.GetIdx()]
+    return int((1 - pdist(arms, "cosine") <= OPPOSITE).sum())
+
+
 def _spread(graph: Any, start: Array, random: np.random.Generator) -> Array:
     """The minimum of E = k/2 Σ_bonds (r − r₀)² + Σ_pairs 1/r, which needs no atom types.
 
@@ -69,8 +76,15 @@ def _spread(graph: Any, start: Array, random: np.random.Generator) -> Array:
         gradient = slopes.sum(axis=1)[:, None] * points - slopes @ points
         return (STIFFNESS / 2 * stretch**2 + 1 / distances).sum() / 2, gradient.ravel()
 
-    points = np.vstack([start, start[owners] + random.normal(0, LONE_PAIR, (len(owners), 3))])
-    return minimize(energy_and_gradient, points.ravel(), jac=True, method="L-BFGS-B").x.reshape(-1, 3)[: len(start)]
+    def minimum(own: Array) -> Array:
+        points = np.vstack([own, start[owners] + random.normal(0, LONE_PAIR, (len(owners), 3))])
+        return minimize(energy_and_gradient, points.ravel(), jac=True, method="L-BFGS-B").x.reshape(-1, 3)[: len(own)]
+
+    # Several lone pairs have several minima. The true shape has the most axes: a T for ClF₃, and a square for XeF₄.
+    crowded = [atom for atom in set(owners) if owners.count(atom) > 1]
+    moves = usual[: len(start), crowded].any(axis=1)[:, None]
+    starts = [start, *(start + moves * random.normal(0, SHUFFLE, (SHUFFLES * bool(crowded), *start.shape)))]
+    return max(map(minimum, starts), key=lambda one: sum(_axes(graph.GetAtomWithIdx(atom), one) for atom in crowded))
 
 
 def _embedded(graph: Any) -> Any:
@@ -132,8 +146,7 @@ def change(graph: Any, positions: Array) -> str:
         for i, j in np.argwhere(np.triu(pairs, 1))[:1]:
             return f"a bond between {symbols[i]} and {symbols[j]} {verb}"
     for atom in filter(_is_hypervalent, graph.GetAtoms()):  # each of their shapes has an axis, but GFN2-xTB may lose it
-        arms = positions[is_bond[atom.GetIdx()]] - positions[atom.GetIdx()]
-        if _lone_pairs(atom) and (1 - pdist(arms, "cosine")).min() > OPPOSITE:
+        if _lone_pairs(atom) and not _axes(atom, positions):
             return f"the bonds of {atom.GetSymbol()} leave no room for its lone pairs"
     return "" if _perceived(graph, positions).HasSubstructMatch(graph, useChirality=True) else "a stereocentre turns"
 

@@ -44,6 +44,7 @@ def around(molecule, element):
         long("[Li][Li]", "Li", [2.673], []),
         long("FS(F)(F)(F)(F)F", "S", [1.561] * 6, [90] * 12 + [180] * 3),
         long("F[Xe](F)(F)F", "Xe", [1.935] * 4, [90] * 4 + [180] * 2),
+        long("Cl[I-](Cl)(Cl)Cl", "I", [2.51] * 4, [90] * 4 + [180] * 2),
     ],
 )
 def test_shapes(text, centre, bonds, angles):
