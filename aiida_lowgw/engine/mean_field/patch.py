@@ -12,6 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 from pyscf.gto import intor_cross
 from scipy.linalg import pinvh
+from scipy.spatial.distance import cdist
 
 from ..basis.fitting import fitting_basis
 from ..basis.molecule import build_mole
@@ -28,8 +29,17 @@ from ..system import HARTREE, System
 from .terms.coulomb import COARSE, PAIR_THRESHOLD, Fitted
 
 PATCH_ATOMS, MOST_PATCHES = 6, 3
+FITTING_ATOMS = 12  # whose RI functions a patch takes: those of the neighbours help to fit its products
 REDUNDANT = 1e-4  # overlap eigenvalue of the directions of a patch's basis that a projection leaves out
 SAFETY = 1.5  # for the parts of a level that lie elsewhere, and for the response of the density
+
+
+def _part(system: System, atoms: Array) -> System:
+    return system.at(system.positions[atoms]).model_copy(update={"kinds": tuple(system.kinds[a] for a in atoms)})
+
+
+def _nearest(distances: Array, count: int) -> Array:
+    return np.sort(np.argsort(distances.round(6), kind="stable")[:count])
 
 
 @dataclass(frozen=True)
@@ -38,6 +48,8 @@ class Patch:
 
     algebra: Algebra
     system: System
+    surroundings: System
+    """With its nearest neighbours."""
     levels: Matrix
     """Normalised."""
     occupied: Matrix
@@ -45,14 +57,15 @@ class Patch:
 
     @classmethod
     def cut(cls, algebra: Algebra, system: System, atoms: Array, levels: Array, occupied: Matrix) -> Patch:
-        part = system.at(system.positions[atoms]).model_copy(update={"kinds": tuple(system.kinds[a] for a in atoms)})
+        part, distances = _part(system, atoms), cdist(system.positions[atoms], system.positions).min(axis=0)
         own, whole = (build_mole(one, with_ecp=False) for one in (part, system))
         overlap = own.intor("int1e_ovlp")
         projector = pinvh(overlap, atol=REDUNDANT) @ intor_cross("int1e_ovlp", own, whole)
         levels, occupied = projector @ levels, algebra.whole(algebra.distributed(projector) @ occupied)
         levels /= np.sqrt(column_dots(levels, overlap @ levels))
         factor = algebra.team.broadcast(gram_factor(outer_square(occupied)))
-        return cls(algebra, part, algebra.distributed(levels), algebra.distributed(factor))
+        surroundings = _part(system, _nearest(distances, FITTING_ATOMS))
+        return cls(algebra, part, surroundings, algebra.distributed(levels), algebra.distributed(factor))
 
     def _fit(self, compact: bool) -> Fitted:
         basis = fitting_basis(self.system.basis, compact)
@@ -67,7 +80,7 @@ class Patch:
     def exchange_error(self, metric: Metric) -> Array:
         """Of Σx by the paper's formula, in the RI basis and its metric."""
         algebra, system = self.algebra, self.system
-        aux = aux_tiling(system, system.ri_basis)
+        aux = aux_tiling(self.surroundings, system.ri_basis)
         tensor = Tensor(Pattern.build(ao_tiling(system), aux, np.inf, PAIR_THRESHOLD), metric)
         factor, pairs = (
             screening_factor(algebra, aux, metric)[0],
@@ -92,8 +105,7 @@ def _patches(system: System, homes: Array, order: Array) -> Iterator[tuple[Array
     seen: set[str] = set()
     for home in homes[order]:
         if system.kinds[home] not in seen and len(seen) < MOST_PATCHES:
-            distances = np.linalg.norm(system.positions - system.positions[home], axis=1).round(6)
-            atoms = np.sort(np.argsort(distances, kind="stable")[:PATCH_ATOMS])
+            atoms = _nearest(np.linalg.norm(system.positions - system.positions[home], axis=1), PATCH_ATOMS)
             inside = np.isin(homes, atoms)
             seen |= {system.kinds[atom] for atom in homes[inside]}
             yield atoms, inside

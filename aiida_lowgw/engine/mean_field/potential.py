@@ -10,6 +10,7 @@ from typing import Any
 
 from ..basis.fitting import small_basis
 from ..linalg.matrix import Matrix
+from ..runtime.log import log
 from .cost import HELD_SHARE, MATRICES
 from .field import Field, FieldOf
 from .terms.coulomb import COARSE, Exact, Fitted
@@ -66,6 +67,8 @@ def _with_small_fits(accurate: Potential) -> Potential:
     operators, basis = exchange_operators(accurate.setup.functional, COARSE.tolerance), small_basis(system.basis)
     room = HELD_SHARE * (algebra.team.common_room() - algebra.share(2 * MATRICES * size**2))
     has_room = len(operators) * held_size(size, system.size(basis), algebra.team.size) <= room
+    if not has_room:
+        log("The small fit of K has no room in memory, so every cycle computes its integrals. More --memory is faster.")
     coulomb = Fitted(algebra, system, basis, COARSE)
     fits = [Fitted(algebra, system, basis, metric) if metric.omega else coulomb for _, metric in operators]
     sources: list[Any] = [fit.held() for fit in fits] if has_room else fits

@@ -1,13 +1,16 @@
 """The tuned DFT stage against plain PySCF."""
 
+import json
+import subprocess
+
 import numpy as np
 import pytest
 from pyscf import dft
-from support import CASES, case, long_except, molecule
+from support import BIN, CASES, case, long_except, molecule
 
 from aiida_lowgw.engine.basis.molecule import build_mole
-from aiida_lowgw.engine.direct import launch
 from aiida_lowgw.engine.errors import ConvergenceError, InputError, ScfError
+from aiida_lowgw.engine.job import OUTPUT
 from aiida_lowgw.engine.linalg.algebra import Algebra
 from aiida_lowgw.engine.mean_field import scf
 from aiida_lowgw.engine.mean_field.geometry import forces
@@ -66,12 +69,14 @@ def test_the_rough_potential_changes_nothing(engine, atoms, xc):
 def test_a_hybrid_makes_the_same_approximations_where_its_small_fit_has_no_room(tmp_path):
     def converged(memory):
         (folder := tmp_path / str(memory)).mkdir()
-        return launch(prepared.job(resources=Resources(threads=1, memory=memory)), folder)
+        (folder / "input.json").write_text(prepared.job(resources=Resources(threads=1, memory=memory)).as_text())
+        log = subprocess.check_output([BIN / "lowgw-engine", "dft", "input.json"], cwd=folder, text=True)
+        return json.loads((folder / OUTPUT).read_text())["report"] | {"has_room": "no room" not in log}
 
     settings = Settings(basis="def2-TZVPP", xc="pbe0", stability=False, grid_level=1)
     prepared = prepare(molecule("P 0 0 0; P 1.56 1.56 0; P 1.56 0 1.56; P 0 1.56 1.56"), settings, {})
-    tight, ample = converged(260), converged(2000)
-    assert tight["peak_memory_mb"] < ample["peak_memory_mb"]
+    tight, ample = converged(165), converged(2000)
+    assert (tight["has_room"], ample["has_room"]) == (False, True)
     assert tight["scf_cycles"] == ample["scf_cycles"]
     assert tight["total_energy"] == pytest.approx(ample["total_energy"], abs=1e-6)
     assert tight["errors"] == pytest.approx(ample["errors"], abs=1e-5)
