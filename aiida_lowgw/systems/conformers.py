@@ -82,7 +82,7 @@ def _spread(graph: Any, start: Array, random: np.random.Generator) -> Array:
 
     # Several lone pairs have several minima. The true shape has the most axes: a T for ClF₃, and a square for XeF₄.
     crowded = [atom for atom in set(owners) if owners.count(atom) > 1]
-    moves = usual[: len(start), crowded].any(axis=1)[:, None]
+    moves = usual[: len(start), crowded].any(axis=1, keepdims=True)
     starts = [start, *(start + moves * random.normal(0, SHUFFLE, (SHUFFLES * bool(crowded), *start.shape)))]
     return max(map(minimum, starts), key=lambda one: sum(_axes(graph.GetAtomWithIdx(atom), one) for atom in crowded))
 
