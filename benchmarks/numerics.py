@@ -13,6 +13,7 @@ from harness import load, molecule, run, save, setup
 from aiida_lowgw.engine.job import stages_of
 from aiida_lowgw.engine.result import Result
 
+STRUCTURES = ("ice32", "silicon5.5", "sheet3")
 LEAST_Z = 0.5
 
 
@@ -34,5 +35,5 @@ def compare(default: Result, exact: Result) -> dict[str, Any]:
 
 
 if __name__ == "__main__":
-    for name in sys.argv[1:] or ("ice32", "silicon5.5", "sheet3"):
+    for name in sys.argv[1:] or STRUCTURES:
         save("numerics", load("numerics") | {name: compare(result(name), result(name, numerics="exact"))})
