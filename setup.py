@@ -5,7 +5,10 @@ import platform
 from setuptools import Extension, setup
 
 ENGINE = "aiida_lowgw/engine"
-SOURCES = {"integrals": ("kernel.c", "boys.h", "lanes.h", "values.h"), "self_energy": ("contour.c",)}
+SOURCES = {
+    "integrals": ("kernel.c", "boys.h", "lanes.h", "values.h", "points.h", "few_orbitals.h"),
+    "self_energy": ("contour.c",),
+}
 BUILDS: dict[str, list[str]] = {"generic": []}
 if platform.machine().lower() in ("x86_64", "amd64"):
     BUILDS["avx2"] = ["-mavx2", "-mfma"]

@@ -42,6 +42,7 @@ CASES: dict[str, tuple[str, str, dict[str, Any]]] = {  # the structure, the prot
     "anthracene": ("anthracene", "balanced", {"basis": "aug-cc-pVDZ", "levels": (412, 412)}),
     "sheet1": ("sheet1", "phosphorene", {}),
     "sheet3": ("sheet3", "phosphorene", {}),
+    **{name: (name, "fast", {}) for name in ("far27", "ice64", "silicon7.2")},
 }
 
 

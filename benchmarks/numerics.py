@@ -1,6 +1,6 @@
 """The default against `--numerics exact`, with the protocol `fast`: `numerics.py [STRUCTURE ...]`.
 
-A stage that the work folder has is not run again.
+Each structure also runs on the path of a far larger one. A stage that the work folder has is not run again.
 """
 
 from __future__ import annotations
@@ -11,10 +11,12 @@ from typing import Any
 from harness import load, molecule, run, save, setup
 
 from aiida_lowgw.engine.job import stages_of
+from aiida_lowgw.engine.resolution import FIT_RESIDUAL, LOCAL_EXCHANGE, SETTLED
 from aiida_lowgw.engine.result import Result
 
 STRUCTURES = ("ice32", "silicon5.5", "sheet3")
 LEAST_Z = 0.5
+LOCAL = {"regions": 16, "settled_orbitals": SETTLED, "iterative_fit": FIT_RESIDUAL, "local_exchange": LOCAL_EXCHANGE}
 
 
 def result(name: str, **settings: Any) -> Result:
@@ -36,4 +38,6 @@ def compare(default: Result, exact: Result) -> dict[str, Any]:
 
 if __name__ == "__main__":
     for name in sys.argv[1:] or STRUCTURES:
-        save("numerics", load("numerics") | {name: compare(result(name), result(name, numerics="exact"))})
+        exact = result(name, numerics="exact")
+        save("numerics", load("numerics") | {f"{name}, local": compare(result(name, numerics=LOCAL), exact)})
+        save("numerics", load("numerics") | {name: compare(result(name), exact)})

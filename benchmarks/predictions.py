@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 from functools import cache
+from itertools import count
 from typing import Any
 
-from harness import save, setup, sparse_flops
+from harness import molecule, save, setup, sparse_flops
 
 from aiida_lowgw.engine.integrals.tiling import Pattern
 from aiida_lowgw.engine.plan import CORE_RATE, Plan, suggest_resources
@@ -14,6 +15,7 @@ from aiida_lowgw.systems.phosphorene import sheet
 from aiida_lowgw.systems.preparation import Prepared
 
 CORES, MEGABYTES = 128, 512 * 1024
+RANK_GB, WORKSTATION_RATE = 7, 110e9
 NODES = (8, 16, 32, 64, 128)
 
 
@@ -43,13 +45,27 @@ def sheet_and_tiles(size: int) -> tuple[Prepared, Pattern]:
 def on_the_papers_nodes(size: int, nodes: int) -> dict[str, Any]:
     """48 cores and 96 GB each."""
     prepared, pattern = sheet_and_tiles(size)
-    resources = Resources(ranks=12 * nodes, machines=nodes, threads=4, memory=7 * 1024)
+    resources = Resources(ranks=12 * nodes, machines=nodes, threads=4, memory=RANK_GB * 1024)
     model = Plan(prepared.job(resources=resources), pattern)
     return {
         "least_gb": round(max(cost.least_memory for cost in model.stages.values()) / 2**30, 1),
         "disk_gb": round(model.disk() / 2**30),
         "groups": {stage: cost.groups for stage, cost in model.stages.items()},
         "seconds": {stage: round(cost.seconds(CORE_RATE * model.threads)) for stage, cost in model.stages.items()},
+    }
+
+
+def fewest_nodes(size: int) -> int:
+    """Of the paper's kind, that hold a sheet."""
+    return next(nodes for nodes in count(1) if on_the_papers_nodes(size, nodes)["least_gb"] <= RANK_GB)
+
+
+def on_a_workstation(prepared: Prepared) -> dict[str, Any]:
+    model = Plan(prepared.job(resources=Resources(threads=2, memory=16 * 1024)))
+    return {
+        "least_gb": round(max(cost.least_memory for cost in model.stages.values()) / 2**30, 1),
+        "disk_gb": round(model.disk() / 2**30),
+        "hours": {stage: round(cost.seconds(WORKSTATION_RATE) / 3600, 2) for stage, cost in model.stages.items()},
     }
 
 
@@ -66,4 +82,6 @@ if __name__ == "__main__":
     series = {size: series_row(size) for size in (4, 6, 8, 10)}
     scaled = {size: saved_by_scaling(size) for size in (4, 15)}
     nodes = {"L = 15": {32: on_the_papers_nodes(15, 32)}, "L = 10": {n: on_the_papers_nodes(10, n) for n in NODES}}
-    save("predictions", {"series": series, "scaled RI": scaled} | nodes)
+    nodes["L = 15"] |= {(fewest := fewest_nodes(15)): on_the_papers_nodes(15, fewest)}
+    ice = on_a_workstation(setup(molecule("ice333"), "fast"))
+    save("predictions", {"series": series, "scaled RI": scaled, "ice333": ice} | nodes)

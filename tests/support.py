@@ -28,6 +28,7 @@ CASES = json.loads((DATA / "exact_gw.json").read_text())
 STATES, METHODS = (json.loads((DATA / f"{name}.json").read_text()) for name in ("states", "methods"))
 WATER_HOMO, WATER_LUMO = (level["g0w0"] for level in CASES["water-cutoff-3.0"]["levels"])
 TWO_NODES = {"MPIR_CVAR_NUM_CLIQUES": "2", "FI_PROVIDER": "tcp", "FI_TCP_IFACE": "lo", "UCX_NET_DEVICES": "lo"}
+LARGE_SCF = {"rough_scf": True, "settled_orbitals": 0.15, "iterative_fit": 1e-6, "local_exchange": 1e-5}
 ONE_THREAD = Resources(threads=1)
 
 
@@ -42,6 +43,13 @@ CASE_NAMES = long_except(CASES, *(name for name in CASES if not name.startswith(
 def molecule(atoms):
     rows = [row.split() for row in atoms.split(";")]
     return Molecule([row[0] for row in rows], np.array([row[1:] for row in rows], dtype=float)).check()
+
+
+def water_chain(count):
+    """Hydrogen-bonded."""
+    water = np.array([[0, 0, 0], [0.96, 0, 0], [-0.24, 0.93, 0]])
+    positions = np.vstack([water * [1, (-1) ** k, 1] + [2.85 * k, 0, 0] for k in range(count)])
+    return Molecule(["O", "H", "H"] * count, positions).check()
 
 
 def case(name, **changes):

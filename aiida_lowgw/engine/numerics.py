@@ -29,11 +29,17 @@ class Numerics(Validated):
     algorithm: Literal["dense", "sparse", "separable"] = "dense"
     low_poles: int = 0
     """So many of the lowest transitions give their poles of W exactly. It refines the continuation."""
+    settled_orbitals: float = 0.0
+    """The SCF diagonalises no more once its gradient per orbital is below this share of the gap. Its limit stays."""
 
     rough_scf: bool = _approximation(False)
     """Most cycles take a coarse grid and small fits, corrected now and then by the accurate potential."""
     anchored_exchange: bool = _approximation(False)
     """Those corrections take a hybrid's K from the small fit too, while the density stays near an accurate one."""
+    iterative_fit: float = _approximation(0.0)
+    """The fit of J has no dense factor, and is iterated until it misses this Coulomb norm."""
+    local_exchange: float = _approximation(0.0)
+    """Σx and K are fitted around localised orbitals, without the functions and products that count less than this."""
     ri_exchange: bool = _approximation(False, "--exchange fitted")
     """Σx comes from the RI basis, as in the paper, and a local functional's J from a smaller fit."""
     scf_slack: float = _approximation(0.0, "--grid-level 3")

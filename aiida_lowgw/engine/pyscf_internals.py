@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 from pyscf import gto
-from pyscf.dft import gen_grid, libxc
+from pyscf.dft import libxc
 
 from .runtime.arrays import Array
 
@@ -32,14 +32,6 @@ def private_copy(mf: Any) -> Any:
         if getattr(mf, name, None) is not None:
             setattr(mf, name, copy.copy(getattr(mf, name)))
     return mf.set(verbose=0, chkfile=None)
-
-
-def becke_cells(points: Array, atoms: Array, adjustments: Array) -> Array:
-    """Becke's cell functions as [atom, point]. `get_partition` gives them only for all atoms and all of a grid."""
-    cells = np.empty((len(atoms), len(points)))
-    arrays = cells, np.asfortranarray(points), np.ascontiguousarray(atoms), np.ascontiguousarray(adjustments)
-    gen_grid.libdft.VXCgen_grid(*(ctypes.c_void_p(a.ctypes.data) for a in arrays), len(atoms), len(points))
-    return cells
 
 
 def libxc_kind_and_flags(number: int) -> tuple[int, int]:

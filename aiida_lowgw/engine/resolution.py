@@ -19,6 +19,8 @@ from .task import Task
 
 LARGEST_EXACT = 100  # AOs: up to here four-centre integrals are as fast as a fit
 ROUGH_FROM = 150  # AOs; for fewer, the rough cycles save less than setting them up costs
+LARGE_FROM = 700  # AOs; from here on the mean field saves on eigenproblems, and has no dense factor of its fit
+SETTLED, FIT_RESIDUAL, LOCAL_EXCHANGE = 0.15, 1e-6, 1e-5
 COARSE_GRID, COARSE_SLACK = 1, 10.0  # this DFT grid and the small fit of J leave far larger errors than that slack
 GREEN_FILTER = 0.01  # times `filter`
 SEPARABLE_MARGIN = 1.3  # it is an approximation, and so must save that much to be chosen
@@ -37,11 +39,16 @@ def _of_mean_field(system: System, settings: Settings, is_exact: bool) -> Numeri
     size, is_ri = system.size(system.basis), settings.exchange == "ri" and not is_exact
     is_small = settings.exchange in ("auto", "ri") and size <= LARGEST_EXACT and not is_ri
     is_rough = size >= ROUGH_FROM and not is_exact
+    is_large, is_hybrid = size >= LARGE_FROM and not is_exact, any(functional(settings.xc).exact_exchange)
+    is_large_fit = is_large and settings.exchange != "exact"
     return Numerics(
         exchange="exact" if is_small or settings.exchange == "exact" else "fitted",
         ri_exchange=is_ri,
         rough_scf=is_rough,
-        anchored_exchange=is_rough and any(functional(settings.xc).exact_exchange),
+        anchored_exchange=is_rough and is_hybrid,
+        settled_orbitals=SETTLED * is_large,
+        iterative_fit=FIT_RESIDUAL * (is_large_fit and not (is_ri and is_hybrid)),
+        local_exchange=LOCAL_EXCHANGE * (is_large_fit and not is_ri),
         scf_slack=COARSE_SLACK * (is_ri and settings.grid_level <= COARSE_GRID),
     )
 

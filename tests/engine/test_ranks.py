@@ -9,7 +9,7 @@ from pathlib import Path
 import h5py
 import psutil
 import pytest
-from support import BIN, TWO_NODES, WATER, WATER_HOMO, Engine, Home, case, eventually, long_except
+from support import BIN, LARGE_SCF, TWO_NODES, WATER, WATER_HOMO, Engine, Home, case, eventually, long_except
 
 from aiida_lowgw.engine.direct import launch
 from aiida_lowgw.engine.errors import OverBudgetError
@@ -25,6 +25,7 @@ RUNS = [
     for name, changes in (("water-cutoff-3.0", HYBRID), ("methyl-radical", {"continuation": "pade"}))
     for algorithm in ("dense", "sparse", "separable")
 ] + [case("water-cutoff-3.0", algorithm=name, subspace=1e-2, **SMALL | HYBRID) for name in ("dense", "separable")]
+RUNS += [case(name, **SMALL | {"xc": "pbe0", "numerics": LARGE_SCF}) for name in ("water-cutoff-3.0", "methyl-radical")]
 
 
 def start(folder, runs, ranks, machines=1, **variables):

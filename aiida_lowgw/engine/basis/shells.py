@@ -14,6 +14,7 @@ from ..runtime.arrays import Array
 from ..system import Shell
 
 MAX_L = 6  # of the integral kernel
+POINT_EXPONENT = 1e18
 OUT_OF_REACH = 25.0  # a shell counts as zero where its effective Gaussian is below exp(−25)
 
 
@@ -75,6 +76,13 @@ class Shells:
         table, zero = np.array([[0, 1, 1, 0, 1, 0]], dtype=np.int32), np.zeros(1, dtype=int)
         return cls(table, np.zeros((1, 3)), np.array([0.0, sqrt(4 * np.pi)]), zero, zero, zero)
 
+    @classmethod
+    def point_charges(cls, positions: Array) -> Shells:
+        """Very tight s functions, each with a charge of 1."""
+        places, height = np.arange(len(positions)), sqrt(4 * np.pi) * (POINT_EXPONENT / np.pi) ** 1.5
+        table, data = _numbered(cls.unit().table.repeat(len(places), axis=0)), np.array([POINT_EXPONENT, height])
+        return cls(table, np.array(positions), data, places, np.full(len(places), POINT_EXPONENT), places)
+
     def take(self, shells: Array) -> Shells:
         return Shells(
             _numbered(self.table[shells]),
@@ -95,6 +103,11 @@ class Shells:
     @cached_property
     def offsets(self) -> Array:
         return np.concatenate([[0], np.cumsum(self.sizes)])
+
+    @cached_property
+    def exponents(self) -> Array:
+        """Of each shell's first primitive, which in a generated fit is its only one."""
+        return self.data[self.table[:, 3]]
 
     @property
     def size(self) -> int:

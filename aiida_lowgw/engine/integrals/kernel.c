@@ -14,7 +14,8 @@
 #define MAX_PAIR 10 /* l_a + l_b */
 #define UP_TO(l) (((l) + 1) * ((l) + 2) * ((l) + 3) / 6) /* monomials of degree <= l */
 #define MAX_M (2 * MAX_L + 1)
-#define MAX_CART ((MAX_L + 1) * (MAX_L + 2) / 2)
+#define CARTESIAN(l) (((l) + 1) * ((l) + 2) / 2) /* monomials of degree l */
+#define MAX_CART CARTESIAN(MAX_L)
 
 typedef struct { int32_t l, primitives, contractions, exponents, coefficients, first; } Shell;
 typedef struct { const Shell *shells; const double *centers, *data; } Basis;
@@ -176,8 +177,10 @@ static int add_products(Block *block, const Basis *left, int i, const Basis *rig
     return 1;
 }
 
-/* range = first and last + 1 shell on the left, then on the right. Of a diagonal block, one triangle. */
-static int build_block(Block *block, const Basis *left, const Basis *right, const int32_t *range, double tolerance) {
+/* range = first and last + 1 shell on the left, then on the right. Of a diagonal block, one triangle.
+ * Where a matrix of `weights` will multiply the products by less than 1, the tolerance is that much looser. */
+static int build_block(Block *block, const Basis *left, const Basis *right, const int32_t *range, double tolerance,
+                       const double *weights, int n_right) {
     const int diagonal = left == right && range[0] == range[2];
     for (int i = range[0]; i < range[1]; i++)
         for (int j = range[2]; j < (diagonal ? i + 1 : range[3]); j++) {
@@ -185,7 +188,11 @@ static int build_block(Block *block, const Basis *left, const Basis *right, cons
             Pair pair = {a->l + b->l, (2 * a->l + 1) * a->contractions, (2 * b->l + 1) * b->contractions,
                          a->first - left->shells[range[0]].first, b->first - right->shells[range[2]].first,
                          block->n_products, 0};
-            if (!add_products(block, left, i, right, j, tolerance)
+            double weight = !weights;
+            for (int k = pair.a; weights && k < pair.a + pair.na; k++)
+                weight = fmax(weight, largest(weights + k * n_right + pair.b, pair.nb, 1));
+            if (weight == 0) continue;
+            if (!add_products(block, left, i, right, j, tolerance / fmin(weight, 1))
                 || !reserve(&block->pairs, block->room, block->n_pairs + 1, sizeof(Pair)))
                 return 0;
             pair.end = block->n_products;
@@ -259,8 +266,8 @@ static void radial_mixed(int order, vec d2, const Product *product, const Batch 
 
 /* The same between point charges. */
 INLINE void radial_far(int order, vec d2, const Product *product, vec *g) {
-    vec inverse_square = 1 / d2;
-    g[0] = M_PI * M_PI * M_PI / (product->exponent * product->root) * vsqrt(inverse_square);
+    vec inverse = vrsqrt(d2), inverse_square = inverse * inverse;
+    g[0] = M_PI * M_PI * M_PI / (product->exponent * product->root) * inverse;
     for (int n = 0; n < order; n++) g[n + 1] = g[n] * (-(2.0 * n + 1) * inverse_square);
 }
 
@@ -344,15 +351,22 @@ INLINE void scatter(int l, const Pair *pair, const Batch *batch, const vec *sums
             }
 }
 
-INLINE void add_batch(int l, const Block *block, const Pair *pair, const Batch *batch, const Operator *op, vec *r,
-                      const Target *out, int is_mirrored) {
-    vec *work = r + UP_TO(MAX_ORDER), *sums = work + UP_TO(MAX_PAIR) * MAX_M;
+/* sums[ab][m] of all products of a pair. 0 if all are out of reach. */
+INLINE int sum_products(int l, const Block *block, const Pair *pair, const Batch *batch, const Operator *op, vec *r,
+                        vec *work, vec *sums) {
     int reached = 0;
     for (const Product *p = block->products + pair->begin; p < block->products + pair->end; p++) {
         if (!hermite_integrals(pair->order, p, batch, op, r)) continue;
         if (!reached++) memset(sums, 0, (size_t)pair->na * pair->nb * (2 * l + 1) * sizeof(vec));
         contract(l, block, pair, p, r, work, sums);
     }
+    return reached;
+}
+
+INLINE void add_batch(int l, const Block *block, const Pair *pair, const Batch *batch, const Operator *op, vec *r,
+                      const Target *out, int is_mirrored) {
+    vec *work = r + UP_TO(MAX_ORDER), *sums = work + UP_TO(MAX_PAIR) * MAX_M;
+    const int reached = sum_products(l, block, pair, batch, op, r, work, sums);
     if (reached) scatter(l, pair, batch, sums, out->data, out->a_step, out->b_step, out->c_step);
     if (reached && is_mirrored) scatter(l, pair, batch, sums, out->mirror, out->b_step, out->a_step, out->c_step);
 }
@@ -362,7 +376,7 @@ INLINE void add_batch(int l, const Block *block, const Pair *pair, const Batch *
 int lowgw_integrals(const Basis *left, const Basis *right, const int32_t *range, const Basis *aux, const int32_t *shells,
                     const int32_t *places, int n_shells, const Operator *op, const Target *out) {
     Block block = {0};
-    int n_batches, ok = build_block(&block, left, right, range, op->tolerance);
+    int n_batches, ok = build_block(&block, left, right, range, op->tolerance, NULL, 0);
     Batch *batches = build_batches(aux, shells, places, n_shells, &n_batches);
     vec *r = vectors(UP_TO(MAX_ORDER) + (UP_TO(MAX_PAIR) + block.widest) * MAX_M);
     ok = ok && batches && r;
@@ -399,8 +413,6 @@ void lowgw_add_products(Gemm *gemm, const int *sizes, const int *steps, const do
  * not overlap, all look like the same point multipole to it, and are taken at once.
  */
 
-#define POINT_EXPONENT 1e10 /* of the Gaussian that stands for a point charge */
-#define POINT_REACH 4.0
 #define FAR_MARGIN 0.5 /* in widths; a fit magnifies errors that differ between its functions */
 
 /* A batch, the Cartesian components of its own primitives, and those of the multipole of all from it on. */
@@ -425,10 +437,11 @@ static void exchange_with_lanes(const Batch *batch, vec *cartesian, double *vect
 
 static Link *build_links(const Basis *aux, const Slots *slots, int count, const Operator *op) {
     Link *links = (Link *)vectors(count * (sizeof(Link) / sizeof(vec)));
-    if (links) memset(links, 0, count * sizeof(Link));
     for (int k = 0; links && k < count; k++) {
+        links[k].batch.used = 0;
         for (int lane = 0; lane < LANES; lane++)
             add_lane(&links[k].batch, aux, slots[k].shell[lane], slots[k].primitive[lane], slots[k].first[lane]);
+        for (int c = 0; c < CARTESIAN(links[k].batch.l); c++) links[k].own[c] = links[k].tail[c] = splat(0);
         links[k].later = slots[k].later;
         links[k].width = 1 / links[k].batch.exponent + (op->omega > 0 ? 1 / (op->omega * op->omega) : 0);
         if (op->cutoff < INFINITY || op->plain != 0 || op->attenuated != 1) links[k].width += INFINITY; /* never far */
@@ -440,14 +453,15 @@ static void vector_to_links(double *vector, Link *links, int count) {
     for (Link *link = links + count; link-- > links;) {
         exchange_with_lanes(&link->batch, link->own, vector, 0);
         vec charge = link->batch.factor / link->batch.root;
-        for (int c = 0; c < MAX_CART; c++) link->tail[c] = charge * link->own[c] + (link->later ? link[1].tail[c] : splat(0));
+        for (int c = 0; c < CARTESIAN(link->batch.l); c++)
+            link->tail[c] = charge * link->own[c] + (link->later ? link[1].tail[c] : splat(0));
     }
 }
 
 static void links_to_vector(Link *links, int count, double *vector) {
     for (Link *link = links; link < links + count; link++) {
         vec charge = link->batch.factor / link->batch.root;
-        for (int c = 0; c < MAX_CART; c++) {
+        for (int c = 0; c < CARTESIAN(link->batch.l); c++) {
             link->own[c] += charge * link->tail[c];
             if (link->later) link[1].tail[c] += link->tail[c];
         }
@@ -501,18 +515,18 @@ static void exchange_with_links(int order, const Product *p, double *hermite, Li
 }
 
 /* vector[c] += sum_ab (ab|c) matrix[a][b], or with to_matrix, matrix[a][b] += sum_c (ab|c) vector[c].
- * Shell pairs off the diagonal count twice, since only one triangle of a symmetric matrix is visited. */
-int lowgw_contract(const Basis *basis, const int32_t *range, const Basis *aux, const Slots *slots, int n_links,
-                   const Operator *op, int n_right, double *matrix, double *vector, int to_matrix) {
+ * In one basis, shell pairs off the diagonal count twice, since only one triangle of a symmetric matrix is visited. */
+int lowgw_contract(const Basis *left, const Basis *right, const int32_t *range, const Basis *aux, const Slots *slots,
+                   int n_links, const Operator *op, int n_right, double *matrix, double *vector, int to_matrix) {
     Block block = {0};
-    int ok = build_block(&block, basis, basis, range, op->tolerance);
+    int ok = build_block(&block, left, right, range, op->tolerance, to_matrix ? NULL : matrix, n_right);
     Link *links = build_links(aux, slots, n_links, op);
     vec *r = vectors(UP_TO(MAX_ORDER));
     if (!(ok = ok && links && r)) goto done;
     if (to_matrix) vector_to_links(vector, links, n_links);
     for (const Pair *pair = block.pairs; pair < block.pairs + block.n_pairs; pair++)
         for (const Product *p = block.products + pair->begin; p < block.products + pair->end; p++) {
-            const double factor = range[0] == range[2] && pair->a == pair->b ? 1 : 2;
+            const double factor = left != right || (range[0] == range[2] && pair->a == pair->b) ? 1 : 2;
             double hermite[UP_TO(MAX_PAIR)];
             memset(hermite, 0, UP_TO(pair->order) * sizeof *hermite);
             if (!to_matrix) exchange_with_pair(&block, pair, p, factor, hermite, matrix, n_right, 0);
@@ -525,23 +539,6 @@ done:
     return ok;
 }
 
-/* The same with point charges: vector[c] += sum_p (p|c) values[p], or with to_points, values[p] = sum_c (p|c) vector[c]. */
-int lowgw_contract_points(const double *points, int n_points, const Basis *aux, const Slots *slots, int n_links,
-                          const Operator *op, double *values, double *vector, int to_points) {
-    const double height = pow(POINT_EXPONENT / M_PI, 1.5);
-    Link *links = build_links(aux, slots, n_links, op);
-    vec r[UP_TO(MAX_L)];
-    if (!links) return 0;
-    if (to_points) vector_to_links(vector, links, n_links);
-    for (const double *x = points; x < points + 3 * n_points; x += 3, values++) {
-        const Product point = {{x[0], x[1], x[2]}, POINT_EXPONENT, sqrt(POINT_EXPONENT), POINT_REACH, 0};
-        double hermite = height * *values;
-        exchange_with_links(0, &point, &hermite, links, n_links, op, r, to_points);
-        if (to_points) *values = height * hermite;
-    }
-    if (!to_points) links_to_vector(links, n_links, vector);
-    free(links);
-    return 1;
-}
-
 #include "values.h"
+#include "points.h"
+#include "few_orbitals.h"

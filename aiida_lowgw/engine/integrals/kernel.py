@@ -120,28 +120,10 @@ class Kernel:
         return vector
 
     def potential(self, rows: range, columns: range, vector: Array) -> Array:
-        """A block of a matrix whose symmetric part is Σ_c (ab|c) vector_c."""
-        matrix = np.zeros((len(self.left.functions(rows)), len(self.left.functions(columns))))
+        """A block of Σ_c (ab|c) vector_c; in one basis, of a matrix whose symmetric part is that."""
+        matrix = np.zeros((len(self.left.functions(rows)), len(self.right.functions(columns))))
         self._contract(rows, columns, matrix, np.ascontiguousarray(vector), to_matrix=True)
         return matrix
-
-    def project_points(self, points: Array, charges: Array) -> Array:
-        """Σ_p (p|c) q_p, for point charges."""
-        self._contract_points(points, np.ascontiguousarray(charges), vector := np.zeros(self.aux.size), False)
-        return vector
-
-    def potential_at(self, points: Array, vector: Array) -> Array:
-        """Σ_c (p|c) vector_c at each point."""
-        self._contract_points(points, values := np.zeros(len(points)), np.ascontiguousarray(vector), True)
-        return values
-
-    def _contract_points(self, points: Array, values: Array, vector: Array, to_points: bool) -> None:
-        points, slots = np.ascontiguousarray(points), self._slots
-        links = self._aux, pointer(slots), len(slots), self._metric
-        if not self._library.lowgw_contract_points(
-            pointer(points), len(points), *links, pointer(values), pointer(vector), int(to_points)
-        ):
-            raise MemoryError
 
     @cached_property
     def _slots(self) -> Array:
@@ -151,6 +133,7 @@ class Kernel:
         slots = self._slots
         if not self._library.lowgw_contract(
             self._left,
+            self._right,
             _ranges(rows, columns),
             self._aux,
             pointer(slots),

@@ -42,6 +42,17 @@ INLINE vec vsqrt(vec x) {
 #endif
 }
 
+/* 1 / sqrt(x). Two of Newton's steps take a fifth of the time of a root and a division. */
+INLINE vec vrsqrt(vec x) {
+#if LANES == 8
+    vec y = _mm512_rsqrt14_pd(x);
+    for (int k = 0; k < 2; k++) y += 0.5 * y * (1 - x * y * y);
+    return y;
+#else
+    return 1 / vsqrt(x);
+#endif
+}
+
 INLINE double vsum(vec x) {
     double sum = 0;
     for (int i = 0; i < LANES; i++) sum += x[i];

@@ -13,7 +13,7 @@ WIDEST = 8  # lanes of a vector
 
 def padded(points: Array) -> Array:
     """With the last one repeated, until they fill whole vectors."""
-    return np.pad(points, ((0, -len(points) % WIDEST), (0, 0)), mode="edge")
+    return np.concatenate([points, points[-1:].repeat(-len(points) % WIDEST, axis=0)])
 
 
 def ao_values(shells: Shells, near: Array, points: Array, with_gradient: bool = False, build: str = "") -> Array:

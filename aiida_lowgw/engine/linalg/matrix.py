@@ -201,8 +201,9 @@ def quadratic_forms(rows: Matrix, symmetric: Matrix) -> Array:
 def congruence(symmetric: Matrix, triangle: Matrix) -> Matrix:
     """A ← U A Uᵀ, in place."""
     if not isinstance(symmetric, BlockCyclic):
-        return lapack.dsygst(symmetric.T, triangle.T, itype=2, lower=1, overwrite_a=1)[0].T
-    scale, info = np.ones(1), np.zeros(1, np.int32)
+        routine = lapack.get_lapack_funcs("sygst", dtype=symmetric.dtype)
+        return routine(symmetric.T, triangle.T, itype=2, lower=1, overwrite_a=1)[0].T
+    scale, info = np.ones(1, symmetric.dtype), np.zeros(1, np.int32)
     symmetric.call("sygst", 2, "L", len(symmetric), symmetric, triangle, scale, info)
     return symmetric
 
@@ -290,7 +291,7 @@ def row_factor(rows: Matrix) -> Matrix:
     if isinstance(rows, BlockCyclic):
         rows.call_with_workspace("geqrf", *rows.shape[::-1], rows, np.empty(count + rows.grid.block))
     else:
-        rows = lapack.dgeqrf(rows.T, lwork=128 * count, overwrite_a=1)[0].T
+        rows = lapack.dgeqrt(min(PANEL, count), rows.T, overwrite_a=1)[0].T
     factor = upper(rows[:, :count].T.copy())
     factor *= np.where(diagonal(factor) < 0, -1.0, 1.0)[:, None]
     return factor

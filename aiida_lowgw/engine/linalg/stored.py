@@ -26,6 +26,8 @@ class Panels:
     shape: tuple[int, int]
     rows: Sequence[slice]
     is_upper: bool = False
+    is_single: bool = False
+    """If so, its numbers are in single precision, two to a double, and each row is padded to an even length."""
 
     @classmethod
     def even(cls, shape: tuple[int, int], is_upper: bool = False) -> Panels:
@@ -34,10 +36,13 @@ class Panels:
     def columns(self, panel: int) -> slice:
         return slice(self.rows[panel].start * self.is_upper, self.shape[1])
 
+    def stride(self, panel: int) -> int:
+        """The doubles of a row."""
+        return -(-(self.shape[1] - self.columns(panel).start) // (1 + self.is_single))
+
     def sizes(self, count: int = 1) -> Array:
         """Of the units of so many matrices."""
-        widths = [self.shape[1] - rows.start * self.is_upper for rows in self.rows]
-        return np.tile([(rows.stop - rows.start) * width for rows, width in zip(self.rows, widths, strict=True)], count)
+        return np.tile([(rows.stop - rows.start) * self.stride(panel) for panel, rows in enumerate(self.rows)], count)
 
 
 @dataclass(frozen=True)
@@ -61,15 +66,8 @@ class MatrixStack:
     def write_rows(self, index: int, panel: int, rows: Array) -> None:
         self.units.write(self._unit(index, panel), rows)
 
-    def bands(self, algebra: Algebra) -> list[tuple[slice, MatrixStack]]:
-        """The first matrix as bands of rows, high enough for a group to work on: their rows, and each as a stack."""
-        step, bands = panels_per_band(algebra.group.size), []
-        for start in range(0, len(self.panels.rows), step):
-            rows = self.panels.rows[start : start + step]
-            top, bottom = rows[0].start, rows[-1].stop
-            panels = Panels((bottom - top, self.panels.shape[1]), [slice(r.start - top, r.stop - top) for r in rows])
-            bands.append((slice(top, bottom), MatrixStack(self.units, panels, self.first + start)))
-        return bands
+    def read_rows(self, index: int, panel: int) -> Array:
+        return self._read(index, (panel, self.panels.rows[panel], self.panels.columns(panel)))
 
     def _strips(self, team: Team, numbers: int = ROUND) -> list[tuple[int, slice, slice]]:
         """This rank's panels, cut into strips of rows with at most so many numbers."""
@@ -81,12 +79,13 @@ class MatrixStack:
         return strips
 
     def _place(self, index: int, strip: tuple[int, slice, slice]) -> tuple[int, int]:
-        panel, rows, columns = strip
-        return self._unit(index, panel), (rows.start - self.panels.rows[panel].start) * (columns.stop - columns.start)
+        panel, rows, _ = strip
+        return self._unit(index, panel), (rows.start - self.panels.rows[panel].start) * self.panels.stride(panel)
 
     def _read(self, index: int, strip: tuple[int, slice, slice]) -> Array:
-        unit, at = self._place(index, strip)
-        return self.units.read(unit, np.empty([part.stop - part.start for part in strip[1:]]), at)
+        (unit, at), (panel, rows, columns) = self._place(index, strip), strip
+        values = self.units.read(unit, np.empty((rows.stop - rows.start, self.panels.stride(panel))), at)
+        return values.view(np.float32)[:, : columns.stop - columns.start] if self.panels.is_single else values
 
     def write(self, algebra: Algebra, index: int, matrix: Matrix) -> None:
         """A matrix that every group has; for one group's, give `algebra.alone`."""
@@ -94,7 +93,7 @@ class MatrixStack:
         for own in algebra.rounds(strips, _sizes(strips)):
             for strip, values in zip(own, algebra.take(matrix, [strip[1:] for strip in own]), strict=True):
                 unit, at = self._place(index, strip)
-                self.units.write(unit, values, at)
+                self.units.write(unit, _packed(values) if self.panels.is_single else values, at)
 
     def read(self, algebra: Algebra, index: int = 0, dtype: Any = float) -> Matrix:
         """For every group. Each number is read by one rank."""
@@ -140,6 +139,10 @@ class MatrixStack:
 
 def panels_per_band(members: int) -> int:
     return 1 if members == 1 else math.ceil(1.5 * math.sqrt(members))
+
+
+def _packed(values: Array) -> Array:
+    return np.ascontiguousarray(np.pad(values.astype(np.float32), ((0, 0), (0, values.shape[1] % 2)))).view(float)
 
 
 def _sizes(strips: Sequence[tuple[int, slice, slice]]) -> list[int]:

@@ -11,7 +11,16 @@ Stability = Literal["tested", "screened", "untested"]
 ORBITALS = "orbitals.npy"
 """Beside the input, if the settings name `orbitals`: as [spin, AO, orbital], the occupied ones alone."""
 SCF_SYSTEM = ("kinds", "coordinates", "electrons", "charge", "basis", "ecp")
-SCF_NUMERICS = ("exchange", "ri_exchange", "rough_scf", "anchored_exchange", "scf_slack")
+SCF_NUMERICS = (
+    "exchange",
+    "ri_exchange",
+    "rough_scf",
+    "anchored_exchange",
+    "scf_slack",
+    "iterative_fit",
+    "local_exchange",
+    "settled_orbitals",
+)
 
 
 class ScfLimit(Validated):

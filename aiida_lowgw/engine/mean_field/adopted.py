@@ -138,7 +138,9 @@ def adopt(mf: Any, occupations: Array, task: Task, team: Team, folder: Path) -> 
                 "The mean field has an empty level below an occupied one, so it has no gap. Converge the ground state."
             )
     algebra = Algebra(team, 1)
-    two_electron = None if task.numerics.ri_exchange else Setup(algebra, task, mf.mol).coulomb
+    two_electron = (
+        None if task.numerics.ri_exchange or task.numerics.local_exchange else Setup(algebra, task, mf.mol).coulomb
+    )
     occupied = [channel[:, own > 0.5] for channel, own in zip(orbitals, occupations, strict=True)]
     meta = {
         "total_energy": float(mf.e_tot) * HARTREE,

@@ -31,6 +31,26 @@ COULOMB_FLOPS = 9  # per primitive integral, of both passes of a fitted J
 SCREENED = 0.4  # the share of the fit's primitive integrals that the kernel computes
 FOUR_CENTRE_FLOPS = 400  # per N_AO⁴
 START_FLOPS = 2e10
+HISTORY, SHORT_HISTORY = 8, 5  # cycles that DIIS remembers
+FIT_BLOCK = 200  # functions of an iterative fit that are made orthogonal to their neighbours together
+FIT_NEIGHBOURS, AT_EXPONENT, MOST_NEIGHBOURS = 800, 0.24, 2400  # a more diffuse fit needs more
+EXCHANGE_TILE, SPARE_LANES = 320, 1.5  # functions per call for a local Σx, and a factor for the vectors' empty lanes
+LARGEST_DOMAIN = 20_000  # functions
+TWO_CENTRE_FLOPS = 1500  # per integral
+LARGE_MATRICES, LARGE_EIGENPROBLEMS = 22, 4  # with `settled_orbitals`: in the place of MATRICES, and of CYCLES
+ITERATED_PRODUCTS, FLOPS_PER_FIT_PAIR = 40, 25  # V times a vector, in all cycles; and its cost for two functions
+DOMAIN_SHARE, PER_DOMAIN = 0.5, 16  # of the fit's functions whose AOs overlap one AO; and orbitals
+LOCAL_PASSES = 3.0  # what a hybrid's K of all cycles costs, in accurate ones
+LARGE_FLOPS = 2  # in the place of COULOMB_FLOPS, since most of a large fit acts as multipoles
+
+
+def fit_neighbours(least_exponent: float) -> float:
+    return min(MOST_NEIGHBOURS, FIT_NEIGHBOURS * max(1.0, AT_EXPONENT / least_exponent) ** 0.5)
+
+
+def domain_flops(functions: float, rows: float) -> float:
+    """Of fitting so many products of orbitals with so many functions."""
+    return float(functions) ** 2 * (TWO_CENTRE_FLOPS / 2 + CHOLESKY * functions + TRIANGULAR * rows)
 
 
 class MeanFieldCost:
@@ -44,8 +64,11 @@ class MeanFieldCost:
 
     def demand(self) -> Demand:
         """The rough potential's fit is half as large as the accurate one."""
-        sizes = self.sizes
-        matrices = MATRICES * sizes.orbitals + (1 + 1 / 2**2) * self.fit_functions**2
+        sizes, numerics, fit = self.sizes, self.sizes.task.numerics, self.fit_functions
+        factor = fit * (FIT_NEIGHBOURS + FIT_BLOCK if numerics.iterative_fit else fit)
+        matrices = (LARGE_MATRICES if numerics.settled_orbitals else MATRICES) * sizes.orbitals + (
+            1 + 1 / 2**2
+        ) * factor
         own = min(CHUNK, matrices) + 2 * COMPACT_AUX_TILE * sizes.functions
         return Demand(matrices, own, tasks=1 if sizes.functions >= DISTRIBUTED_FROM else None)
 
@@ -63,7 +86,8 @@ class MeanFieldCost:
         sizes = self.sizes
         size = held_size(sizes.functions, self._small_functions, on.ranks)
         fits = size < HELD_SHARE * (on.room - 2 * on.demand.per_rank(on.members))
-        return size * (self._is_hybrid and fits and sizes.task.numerics.rough_scf)
+        numerics = sizes.task.numerics
+        return size * (self._is_hybrid and fits and numerics.rough_scf and not numerics.local_exchange)
 
     @cached_property
     def _small_functions(self) -> float:
@@ -84,34 +108,67 @@ class MeanFieldCost:
         halves = on.threads * max(FEWEST_PER_PASS, left) * COMPACT_AUX_TILE * sizes.functions
         return work * sizes.spins, left * right * fit / on.ranks + halves
 
-    def cost(self) -> StageCost:
-        sizes, on, fit, n, spins = self.sizes, self.layout(), self.fit_functions, self.sizes.functions, self.sizes.spins
-        pairs, points = float(sizes.pattern.areas.sum()), self._points
-        local, levels = (
-            min(n, LOCAL_PER_PARTNER * pairs / n + LEAST_LOCAL),
-            min(n, sum(sizes.task.settings.exchange_window)),
-        )
-        held, occupied = self._held(on), max(sizes.occupied)
-        has_rough = sizes.task.numerics.rough_scf
-        on_grid = points * local * XC_FLOPS_PER_PAIR * spins * local
-        work = on.shared(on_grid + points * local * XC_FLOPS_PER_AO, products=on_grid) * GRID_PASSES[has_rough]
-        work += on.shared(COULOMB_FLOPS * sizes.primitive_pairs * pairs * fit) * COULOMB_PASSES[has_rough]
-        cycle = (on.product(n, n, n) * PRODUCTS_PER_CYCLE + on.factorisation(n, EIGENVECTORS)) * spins
-        cycle += on.summed(n**2) * (1 + spins) + on.moved(3 * (1 + spins) * n**2)
-        work += cycle * CYCLES + Work(START_FLOPS)
-        work += on.factorisation(fit, CHOLESKY) + on.summed(fit**2) + on.moved(fit**2 / 2) + on.saved(sizes.orbitals)
-        doubles = on.threads * GRID_ARRAYS * GRID_BLOCK * local
+    @property
+    def _levels(self) -> float:
+        return min(self.sizes.functions, sum(self.sizes.task.settings.exchange_window))
+
+    @cached_property
+    def _pairs(self) -> float:
+        """Of AOs that overlap."""
+        return float(self.sizes.pattern.areas.sum())
+
+    @property
+    def _local(self) -> float:
+        """The AOs that reach one place."""
+        return min(self.sizes.functions, LOCAL_PER_PARTNER * self._pairs / self.sizes.functions + LEAST_LOCAL)
+
+    def _local_exchange(self, on: Layout) -> tuple[Work, float]:
+        """Of Σx and a hybrid's K in domains; and the doubles of a rank."""
+        sizes, local, occupied = self.sizes, self._local, sum(self.sizes.occupied)
+        domain = min(LARGEST_DOMAIN, DOMAIN_SHARE * self.fit_functions * local / sizes.functions)
+        integrals = SCREENED * FLOPS_PER_INTEGRAL * domain * local**2 / 2
+        of_sigma = domain_flops(domain, PER_DOMAIN * self._levels)
+        of_k = LOCAL_PASSES * (domain_flops(domain, PER_DOMAIN * local) + integrals) * self._is_hybrid
+        work = on.shared(SCREENED * FLOPS_PER_INTEGRAL * self._pairs * domain * sizes.spins)
+        work += on.shared((of_sigma + of_k) * occupied / PER_DOMAIN, occupied / PER_DOMAIN)
+        return work, domain**2 + occupied * self._levels * domain / on.ranks
+
+    def _all_exchange(self, on: Layout) -> tuple[Work, float]:
+        """Of Σx and a hybrid's K; and the doubles of a rank."""
+        sizes, n, numerics, fit = self.sizes, self.sizes.functions, self.sizes.task.numerics, self.fit_functions
         if not fit:
-            work, doubles = work + Work(FOUR_CENTRE_FLOPS * n**4), doubles + n**4 / 8
-        elif self._is_hybrid:
-            accurate, needed = self._exchange(on, occupied, n)
-            small = n**2 * self._small_functions * (self._small_functions / 2 + HELD_FLOPS * occupied * spins * CYCLES)
-            work += accurate * EXCHANGE_PASSES[has_rough] + on.shared(small, products=small) * bool(held)
-            work += accurate * (CYCLES * self._small_functions / fit) * (has_rough and not held)
-            doubles = max(doubles, needed) + held
-        elif not sizes.task.numerics.ri_exchange:
-            accurate, needed = self._exchange(on, *sorted((levels, occupied)))
-            work, doubles = work + accurate, max(doubles, needed)
+            return Work(FOUR_CENTRE_FLOPS * n**4), n**4 / 8
+        if numerics.local_exchange:
+            return self._local_exchange(on)
+        occupied = max(sizes.occupied)
+        if not self._is_hybrid:
+            return (Work(), 0.0) if numerics.ri_exchange else self._exchange(on, *sorted((self._levels, occupied)))
+        (accurate, needed), held, small = self._exchange(on, occupied, n), self._held(on), self._small_functions
+        from_held = n**2 * small * (small / 2 + HELD_FLOPS * occupied * sizes.spins * CYCLES) * bool(held)
+        passes = EXCHANGE_PASSES[numerics.rough_scf] + CYCLES * small / fit * (numerics.rough_scf and not held)
+        return accurate * passes + on.shared(from_held, products=from_held), needed + held
+
+    def _coulomb(self, on: Layout) -> Work:
+        sizes, numerics, fit = self.sizes, self.sizes.task.numerics, self.fit_functions
+        each = LARGE_FLOPS if numerics.iterative_fit else COULOMB_FLOPS
+        work = on.shared(each * sizes.primitive_pairs * self._pairs * fit) * COULOMB_PASSES[numerics.rough_scf]
+        if not numerics.iterative_fit:
+            return work + on.factorisation(fit, CHOLESKY) + on.summed(fit**2) + on.moved(fit**2 / 2)
+        blocks = fit / FIT_BLOCK * domain_flops(FIT_NEIGHBOURS + FIT_BLOCK, FIT_BLOCK)
+        return work + on.shared(blocks + ITERATED_PRODUCTS * FLOPS_PER_FIT_PAIR * fit**2)
+
+    def cost(self) -> StageCost:
+        sizes, on, numerics, local = self.sizes, self.layout(), self.sizes.task.numerics, self._local
+        n, spins = sizes.functions, sizes.spins
+        on_grid = self._points * local * XC_FLOPS_PER_PAIR * spins * local
+        grid = on.shared(on_grid + self._points * local * XC_FLOPS_PER_AO, products=on_grid)
+        solving = (on.product(n, n, n) * PRODUCTS_PER_CYCLE + on.factorisation(n, EIGENVECTORS)) * spins
+        exchange, needed = self._all_exchange(on)
+        work = grid * GRID_PASSES[numerics.rough_scf] + self._coulomb(on) + exchange
+        work += solving * (LARGE_EIGENPROBLEMS if numerics.settled_orbitals else CYCLES)
+        work += (on.summed(n**2) * (1 + spins) + on.moved(3 * (1 + spins) * n**2)) * CYCLES
+        work += Work(START_FLOPS) + on.saved(sizes.orbitals)
+        doubles = max(needed, on.threads * GRID_ARRAYS * GRID_BLOCK * local)
         return on.cost(work, on.demand.per_rank(on.members) + doubles, 0, sizes.orbitals)
 
 

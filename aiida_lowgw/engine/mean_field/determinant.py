@@ -8,19 +8,19 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from pyscf.x2c.sfx2c1e import SpinFreeX2CHelper
 
 from ..errors import InputError
-from ..linalg.algebra import Algebra, Piece
-from ..linalg.matrix import Matrix, dot, mirror
+from ..linalg.algebra import Algebra
+from ..linalg.matrix import Matrix, add_to_diagonal, cholesky, dot, invert_triangular
 from ..runtime.arrays import Array
 from ..runtime.team import Team
+from ..task import Task
 from .field import Field, FieldOf
 from .terms.exchange import trace_with_density
+from .terms.one_electron import core_hamiltonian, one_electron_matrix
 
 DEPENDENT = 1e-7  # directions of the AO space with a smaller overlap eigenvalue are dropped
 MISPLACED = 0.1  # electrons outside the lowest orbitals, from which on a state is not the ground state
-X2C_MATRICES = 20  # between primitive functions, that PySCF holds for it
 
 
 def combine(weights: Sequence[float] | Array, terms: Sequence[list[Matrix]]) -> list[Matrix]:
@@ -31,24 +31,13 @@ def combine(weights: Sequence[float] | Array, terms: Sequence[list[Matrix]]) -> 
     ]
 
 
-def one_electron_matrix(algebra: Algebra, mol: Any, names: Sequence[str], axis: int | None = None) -> Matrix:
-    """The sum of some of libcint's symmetric integrals; of a vector, the component along an `axis`."""
-    slices, atoms = mol.aoslice_by_atom(), range(algebra.team.rank, mol.natm, algebra.team.size)
-
-    def rows(atom: int) -> Piece:
-        first, last, start, stop = slices[atom]
-        values = np.sum([mol.intor(name, shls_slice=(first, last, first, mol.nbas)) for name in names], axis=0)
-        return Piece(slice(start, stop), slice(start, mol.nao), values if axis is None else values[axis])
-
-    return mirror(algebra.assemble((mol.nao, mol.nao), rows, atoms, np.ptp(slices[atoms, 2:], axis=1) * mol.nao))
-
-
-def core_hamiltonian(algebra: Algebra, mol: Any, relativity: str | None) -> Matrix:
-    """The kinetic energy, the nuclei and the ECPs; or the spin-free X2C Hamiltonian, which each rank forms whole."""
-    if relativity == "x2c":
-        algebra.team.room(X2C_MATRICES * mol.npgto_nr() ** 2, "The X2C Hamiltonian")
-        return algebra.distributed(SpinFreeX2CHelper(mol).get_hcore())
-    return one_electron_matrix(algebra, mol, ["int1e_kin", "int1e_nuc"] + ["ECPscalar"] * bool(mol.has_ecp()))
+def _is_independent(algebra: Algebra, overlap: Matrix) -> bool:
+    """Whether no direction must be dropped."""
+    try:
+        cholesky(add_to_diagonal(overlap.copy(), -DEPENDENT))
+    except np.linalg.LinAlgError:
+        return all(algebra.team.gather(False))
+    return all(algebra.team.gather(True))
 
 
 @dataclass(frozen=True)
@@ -63,12 +52,16 @@ class Space:
     nuclear_energy: float
 
     @classmethod
-    def of(cls, algebra: Algebra, mol: Any, relativity: str | None) -> Space:
+    def of(cls, algebra: Algebra, task: Task, mol: Any) -> Space:
         overlap = one_electron_matrix(algebra, mol, ["int1e_ovlp"])
-        values, vectors = algebra.eigh(overlap)
-        dropped = int((values <= DEPENDENT).sum())
-        orthonormal = vectors[:, dropped:] / np.sqrt(values[dropped:])
-        return cls(algebra, overlap, orthonormal, core_hamiltonian(algebra, mol, relativity), mol.energy_nuc())
+        if task.numerics.settled_orbitals and _is_independent(algebra, overlap):
+            orthonormal = invert_triangular(cholesky(overlap.copy()))
+        else:
+            values, vectors = algebra.eigh(overlap)
+            dropped = int((values <= DEPENDENT).sum())
+            orthonormal = vectors[:, dropped:] / np.sqrt(values[dropped:])
+        core = core_hamiltonian(algebra, task.system, mol, task.settings.relativity)
+        return cls(algebra, overlap, orthonormal, core, mol.energy_nuc())
 
     @property
     def team(self) -> Team:
@@ -92,6 +85,10 @@ class Space:
         """The orbitals that the aufbau principle occupies."""
         return [self.eigh(matrix)[1][:, :count].copy() for matrix, count in zip(fock, counts, strict=True)]
 
+    def transitions(self, occupied: Array, empty: Array) -> Matrix:
+        """ε_a − ε_i of these energies."""
+        return self.algebra.filled((len(empty), len(occupied)), lambda a, i: empty[a, None] - occupied[i])
+
     def orthonormalised(self, orbitals: Matrix) -> Matrix:
         values, vectors = self.eigh(orbitals.T @ orbitals)
         return orbitals @ (vectors / np.sqrt(values))
@@ -104,13 +101,9 @@ class Space:
         factors = self.factors(occupied)
         with self.team.step():
             field = potential(factors)
-        return self.determinant_in(field, occupied)
-
-    def determinant_in(self, field: Field, occupied: list[Matrix]) -> Determinant:
-        """`field` is that of these very orbitals."""
-        one_electron = trace_with_density([self.core] * len(occupied), self.factors(occupied))
+        one_electron = trace_with_density([self.core] * len(occupied), factors)
         energy = self.team.broadcast(self.nuclear_energy + one_electron + field.energy)
-        return Determinant(self, occupied, field, self.fock(field), energy)
+        return Determinant(self, occupied, factors, field, energy)
 
 
 @dataclass(frozen=True)
@@ -120,9 +113,19 @@ class Determinant:
     space: Space
     occupied: list[Matrix]
     """The occupied orbitals U, as columns."""
+    factors: list[Matrix]
+    """Of the density matrices between AOs."""
     field: Field
-    fock: list[Matrix]
     energy: float
+
+    @cached_property
+    def fock(self) -> list[Matrix]:
+        return self.space.fock(self.field)
+
+    @cached_property
+    def spectra(self) -> list[tuple[Array, Matrix]]:
+        """The eigenvalues and eigenvectors of the Fock matrices."""
+        return list(map(self.space.eigh, self.fock))
 
     @property
     def counts(self) -> list[int]:
@@ -135,13 +138,20 @@ class Determinant:
     @cached_property
     def residuals(self) -> list[Matrix]:
         """(1 − U Uᵀ) F U, which vanishes at self-consistency."""
-        products = [fock @ orbitals for fock, orbitals in zip(self.fock, self.occupied, strict=True)]
+        space, pairs = self.space, zip(self.field.total, self.factors, strict=True)
+        products = [space.orthonormal.T @ ((space.core + v) @ c) / self.occupation**0.5 for v, c in pairs]
         return [fu - u @ (u.T @ fu) for fu, u in zip(products, self.occupied, strict=True)]
 
     @cached_property
     def gradient(self) -> float:
         """The norm of the orbital gradient, as PySCF defines it."""
         return self.occupation * self.space.dot(self.residuals, self.residuals) ** 0.5
+
+    @cached_property
+    def is_aufbau(self) -> bool:
+        """Whether the occupied orbitals are the lowest ones."""
+        overlaps = [w[:, : u.shape[1]].T @ u for (_, w), u in zip(self.spectra, self.occupied, strict=True)]
+        return all(len(overlap) - self.space.dot([overlap], [overlap]) <= MISPLACED for overlap in overlaps)
 
     @property
     def spin_squared(self) -> float:
@@ -154,15 +164,9 @@ class Determinant:
 
 def canonical_orbitals(state: Determinant) -> tuple[list[Array], list[Matrix]]:
     """The energies and AO coefficients of each channel's orbitals. The lowest must be the occupied ones."""
-    energies, coefficients = [], []
-    for fock, occupied in zip(state.fock, state.occupied, strict=True):
-        values, vectors = state.space.eigh(fock)
-        overlap = vectors[:, : occupied.shape[1]].T @ occupied
-        if occupied.shape[1] - state.space.dot([overlap], [overlap]) > MISPLACED:
-            raise InputError(
-                "The mean field has no gap: it converges only with an empty level below an occupied one. "
-                "Try another --spin (--spin 2 for a closed shell), or a hybrid --xc."
-            )
-        energies.append(values)
-        coefficients.append(state.space.orthonormal @ vectors)
-    return energies, coefficients
+    if not state.is_aufbau:
+        raise InputError(
+            "The mean field has no gap: it converges only with an empty level below an occupied one. "
+            "Try another --spin (--spin 2 for a closed shell), or a hybrid --xc."
+        )
+    return [values for values, _ in state.spectra], [state.space.orthonormal @ vectors for _, vectors in state.spectra]

@@ -56,6 +56,12 @@ class Functional:
         return libxc.xc_type(self.name)
 
     @property
+    def most_exchange(self) -> float:
+        """The largest share of exact exchange, at any distance."""
+        plain, attenuated, _ = self.exact_exchange
+        return max(abs(plain), abs(plain + attenuated))
+
+    @property
     def exact_exchange(self) -> tuple[float, float, float]:
         """a, b and ω of the exact exchange with the interaction [a + b erf(ωr)] / r."""
         omega, long_range, difference = libxc.rsh_coeff(self.name)

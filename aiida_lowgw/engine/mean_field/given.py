@@ -32,7 +32,7 @@ def take_orbitals(task: Task, algebra: Algebra, folder: Path) -> Converged:
     if not path.exists() or digest(given := np.load(path, allow_pickle=False)) != settings.orbitals:
         raise InputError(f"The settings name given orbitals, but {ORBITALS} is missing or holds others.")
     mol = build_mole(system)
-    space, potential = Space.of(algebra, mol, settings.relativity), Potential.accurate(Setup(algebra, task, mol))
+    space, potential = Space.of(algebra, task, mol), Potential.accurate(Setup(algebra, task, mol))
     factors = [algebra.distributed(own[:, :count]) for own, count in zip(given, system.electrons, strict=False)]
     state = space.determinant(space.occupied_by(factors), potential)
     if (coupling := algebra.team.broadcast(max(map(largest, state.residuals)))) > LARGEST_COUPLING:
@@ -42,4 +42,4 @@ def take_orbitals(task: Task, algebra: Algebra, folder: Path) -> Converged:
             + " A Molden file is taken to have def2's ECPs; for others, give the checkpoint."
             * bool(system.ecp)
         )
-    return Converged(mol, potential, state, 0, False, "untested", [], None, {})
+    return Converged(mol, potential, state, 0, False, "untested", [], None, potential.setup.fit_errors)

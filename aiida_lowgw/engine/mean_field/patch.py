@@ -26,7 +26,8 @@ from ..linalg.algebra import Algebra
 from ..linalg.matrix import Matrix, column_dots, gram_factor, multiply, outer_square
 from ..runtime.arrays import Array
 from ..system import HARTREE, System
-from .terms.coulomb import COARSE, PAIR_THRESHOLD, Fitted
+from .terms.coulomb import COARSE, Fitted
+from .terms.products import PAIR_THRESHOLD
 
 PATCH_ATOMS, MOST_PATCHES = 6, 3
 FITTING_ATOMS = 12  # whose RI functions a patch takes: those of the neighbours help to fit its products

@@ -13,6 +13,8 @@ from ..linalg.matrix import Matrix
 from ..runtime.log import log
 from .cost import HELD_SHARE, MATRICES
 from .field import Field, FieldOf
+from .local.exchange import LocalExchange
+from .local.monopoles import Monopoles
 from .terms.coulomb import COARSE, Exact, Fitted
 from .terms.exchange import Exchange, exchange_operators, trace_with_density
 from .terms.grid import XcGrid
@@ -24,6 +26,7 @@ from .terms.xc import Semilocal, Vv10
 
 TERMS: tuple[type[Term], ...] = (Hartree, Semilocal, Vv10, Exchange)
 ROUGH_LEVEL, MIDDLING_LEVEL = 0, 1  # of PySCF's grids
+ROUGH_DOMAINS = 100.0  # times the threshold of a local exchange
 
 
 @dataclass(frozen=True)
@@ -31,8 +34,8 @@ class Potential:
     setup: Setup
     terms: Mapping[type[Term], Any]
     """For each of TERMS: itself, what stands in for it, or None."""
-    two_electron: Exact | Fitted
-    """For the stability screen, and for Σx if it is the accurate potential."""
+    two_electron: Exact | Fitted | Monopoles
+    """For the stability screen."""
 
     @classmethod
     def accurate(cls, setup: Setup) -> Potential:
@@ -51,13 +54,12 @@ class Potential:
 
 
 def middling_potential(accurate: Potential, rough: Potential) -> Potential | None:
-    """For the first correction: a third of the default grid's points, and the rough exchange. None if the accurate
-    potential costs no more."""
+    """For the first correction: a third of the default grid's points, fewer products in J, and the rough exchange.
+    None if the accurate potential costs no more."""
     if accurate.grid and accurate.grid.level <= MIDDLING_LEVEL and not accurate.terms[Exchange]:
         return None
-    return accurate.with_terms(
-        {Semilocal: Semilocal.of(accurate.setup, MIDDLING_LEVEL), Exchange: rough.terms[Exchange]}
-    )
+    hartree, semilocal = Hartree(accurate.setup.coulomb.roughly()), Semilocal.of(accurate.setup, MIDDLING_LEVEL)
+    return accurate.with_terms({Hartree: hartree, Semilocal: semilocal, Exchange: rough.terms[Exchange]})
 
 
 def _with_small_fits(accurate: Potential) -> Potential:
@@ -77,11 +79,26 @@ def _with_small_fits(accurate: Potential) -> Potential:
     return replace(accurate, two_electron=coulomb).with_terms({Hartree: hartree, Exchange: exchange})
 
 
+def _with_small_domains(accurate: Potential) -> Potential:
+    """A large hybrid's K from the small fit, in small domains."""
+    setup, basis = accurate.setup, small_basis(accurate.setup.task.system.basis)
+    threshold = ROUGH_DOMAINS * setup.task.numerics.local_exchange
+    parts = [
+        (share, LocalExchange(setup.algebra, setup.task.system, basis, metric, threshold).exchange)
+        for share, metric in exchange_operators(setup.functional, COARSE.tolerance)
+    ]
+    return replace(accurate, two_electron=Monopoles(setup.algebra, setup.mol)).with_terms({Exchange: Exchange(parts)})
+
+
 def rough_potential(accurate: Potential) -> Potential:
     """With a coarse grid, which gives J too unless a small fit of exchange does."""
     setup, semilocal = accurate.setup, Semilocal.of(accurate.setup, ROUGH_LEVEL)
-    rough = _with_small_fits(accurate) if accurate.terms[Exchange] else accurate
-    if semilocal and all(metric.omega for _, metric in exchange_operators(setup.functional, COARSE.tolerance)):
+    is_local = bool(setup.task.numerics.local_exchange)
+    rough = (_with_small_domains if is_local else _with_small_fits)(accurate) if accurate.terms[Exchange] else accurate
+    has_held_j = not is_local and not all(
+        one.omega for _, one in exchange_operators(setup.functional, COARSE.tolerance)
+    )
+    if semilocal and not has_held_j:
         return rough.with_terms({Hartree: None, Semilocal: Sampled(setup, semilocal.grid), Vv10: None})
     return rough.with_terms({Semilocal: semilocal, Vv10: None})
 

@@ -44,7 +44,7 @@ class Progress:
         return None
 
     def save(self, state: Determinant) -> None:
-        factors = {f"factor{spin}": factor for spin, factor in enumerate(state.space.factors(state.occupied))}
+        factors = {f"factor{spin}": factor for spin, factor in enumerate(state.factors)}
         panels = {name: Panels.even(factor.shape) for name, factor in factors.items()}
         file = WorkFile(
             self.algebra.team, self.path, self.fingerprint, {name: own.sizes() for name, own in panels.items()}

@@ -5,7 +5,7 @@ from __future__ import annotations
 import hashlib
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
 
@@ -26,6 +26,7 @@ from .potential import Potential, middling_potential, rough_potential
 from .progress import Progress
 from .solvers.diis import extrapolate, extrapolate_roughly
 from .solvers.hessian import Hessian
+from .solvers.history import History
 from .solvers.newton import descend
 from .solvers.stability import FLAT, screened_curvature, step_down
 from .terms.exchange import Anchored, Exchange
@@ -55,7 +56,7 @@ class Converged:
 
     @property
     def factors(self) -> list[Matrix]:
-        return self.state.space.factors(self.state.occupied)
+        return self.state.factors
 
 
 @dataclass
@@ -79,15 +80,17 @@ class Solver:
     def from_density(self, factors: Sequence[Matrix], counts: Sequence[int], limit: float, observe: Any) -> Determinant:
         """Iterate with DIIS. The result may not be converged."""
         space, first = self.space, self.rough or self.potential
-        state = space.determinant(space.lowest(space.fock(first(factors)), counts), first)
-        if self.rough:
-            better = [self.potential.with_terms({Exchange: self.anchored}) if self.anchored else self.potential]
-            if middling := middling_potential(self.potential, self.rough):
-                better.insert(0, middling)
-            state, self.unseen = extrapolate_roughly(
-                state, limit, self.cycles, observe, rough=first, better=better, accurate=self.potential
-            )
-        return extrapolate(state, self.potential, limit / 2, (self.cycles + 1) // 2, observe)
+        start = partial(space.determinant, space.lowest(space.fock(first(factors)), counts), first)
+        history = partial(History, space, self.potential.setup.task.numerics.settled_orbitals)
+        if not self.rough:
+            return extrapolate(start(), first, limit / 2, (self.cycles + 1) // 2, observe, history())
+        better = [self.potential.with_terms({Exchange: self.anchored}) if self.anchored else self.potential]
+        if middling := middling_potential(self.potential, self.rough):
+            better.insert(0, middling)
+        state, self.unseen = extrapolate_roughly(
+            start(), limit, self.cycles, observe, history(), rough=first, better=better, accurate=self.potential
+        )
+        return extrapolate(state, self.potential, limit / 2, (self.cycles + 1) // 2, observe, history())
 
     def stationary(self, state: Determinant) -> Determinant:
         """A converged state, by the second-order solver if it is not one yet."""
@@ -127,10 +130,17 @@ class Solver:
         start = step_down(hessian, mode, self.potential) if curvature < -FLAT else None
         return self.stationary(start or self.space.determinant(closed.occupied * 2, self.potential))
 
-    def lower_states(self, closed: Determinant) -> list[str]:
-        """Warnings of open shells that lie below a closed one."""
+    def closed_minimum(self, closed: Determinant) -> tuple[Determinant, list[str]]:
+        """A stable closed shell, with warnings of open shells that lie below it.
+
+        Rotations that keep the shell closed cost Hartree energy on top of those that flip spins. So they need no test
+        if those are stable.
+        """
         hessian, warnings = self.hessian(closed, flips_spin=True), []
         curvature, mode = hessian.lowest_mode()
+        if curvature < LOW_TRIPLET / 2 and (lower := self.minimum(closed)) is not closed:
+            closed, hessian = lower, self.hessian(lower, flips_spin=True)
+            curvature, mode = hessian.lowest_mode()
         if curvature < LOW_TRIPLET:
             (count,), limit = closed.counts, COMPARISON_SLACK * self.progress.limit
             factors = self.space.factors(closed.occupied * 2)
@@ -147,15 +157,15 @@ class Solver:
                 "A solution in which the two spins differ lies lower than this closed shell. "
                 "Take it with --broken-symmetry."
             )
-        return warnings
+        return closed, warnings
 
     def sigma_x(self, state: Determinant) -> list[Matrix] | None:
         """Between AOs, if it is a multiple of a hybrid's exchange."""
         share, long_range, _ = self.potential.setup.functional.exact_exchange
-        if not share or long_range:
+        if not share or long_range or self.potential.setup.task.numerics.local_exchange:
             return None
         exchange = self.anchored or self.potential.terms[Exchange]
-        return [matrix / share for matrix in exchange.evaluate(Density(self.space.factors(state.occupied)))[1]]
+        return [matrix / share for matrix in exchange.evaluate(Density(state.factors))[1]]
 
 
 def algebra_for(task: Task, team: Team) -> Algebra:
@@ -168,7 +178,8 @@ def converge(
     """`guess` holds the factors of a density to start from, and `slack` loosens the convergence."""
     system, settings, numerics, spins = task.system, task.settings, task.numerics, Sizes(task).spins
     mol = build_mole(system)
-    space, potential = Space.of(algebra, mol, settings.relativity), Potential.accurate(Setup(algebra, task, mol))
+    space = Space.of(algebra, task, mol)
+    potential = Potential.accurate(Setup(algebra, task, mol))
     if system.electrons[0] > (size := space.orthonormal.shape[1]):
         raise InputError(f"The basis has only {size} independent functions. Choose a larger --basis.")
     rough = rough_potential(potential) if numerics.rough_scf else None
@@ -188,12 +199,13 @@ def converge(
     stability: Stability = "tested" if settings.stability else "untested"
     if settings.stability and spins == 1 and screened_curvature(state, rough or potential) > 0:
         stability = "screened"
+    warnings: list[str] = []
     if stability == "tested":
-        state = solver.minimum(state)
-    warnings = solver.lower_states(state) if stability == "tested" and spins == 1 else []
+        state, warnings = solver.closed_minimum(state) if spins == 1 else (solver.minimum(state), [])
     log(f"The SCF has converged; its stability is {stability}")
     sigma_x = solver.sigma_x(state)
     gradients["scf_slack" if numerics.scf_slack else "scf"] = state.gradient
     gradients |= {"anchored_exchange": solver.anchored.error} if solver.anchored else {}
+    gradients |= potential.setup.fit_errors
     cycles, remedied = progress.cycles, progress.is_descending
     return Converged(mol, potential, state, cycles, remedied, stability, warnings, sigma_x, gradients)

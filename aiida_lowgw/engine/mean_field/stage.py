@@ -19,7 +19,9 @@ from ..runtime.team import Team
 from ..system import HARTREE
 from ..task import Task
 from .determinant import DEPENDENT, canonical_orbitals
+from .functional import functional
 from .given import take_orbitals
+from .local.sigma_x import local_exchange
 from .patch import Patch, errors_on_patches
 from .scf import algebra_for, converge
 from .terms.coulomb import Exact, Fitted
@@ -44,7 +46,7 @@ def run(task: Task, team: Team, folder: Path) -> StageFile:
         "warnings": scf.warnings,
         "errors": {name: gradient * HARTREE for name, gradient in scf.gradients.items()},
     }
-    exchange = scf.sigma_x or scf.potential.two_electron
+    exchange = None if task.numerics.local_exchange else scf.sigma_x or scf.potential.setup.coulomb
     del scf, state  # Σx needs the room
     return write(task, algebra, folder, np.array(energies), coefficients, vxc, exchange, meta)
 
@@ -65,32 +67,38 @@ def write(
     exchange: list[Matrix] | Exact | Fitted | None,
     meta: dict[str, Any],
 ) -> StageFile:
-    """Add Σx to a converged mean field, and store it. `exchange` is Σx between AOs, or what computes it."""
+    """Add Σx to a converged mean field, and store it. `exchange` is Σx between AOs, or what computes it,
+    unless the RI basis or local fits do."""
     spins, (functions, orbitals) = len(coefficients), coefficients[0].shape
     diagonal = np.array([column_dots(c, matrix @ c) for c, matrix in zip(coefficients, vxc, strict=True)])
     sigma_x, counts = np.full(energies.shape, np.nan), task.system.electrons[:spins]
     channels = [
         Channel(energies[s], coefficients[s], counts[s], 2 // spins, diagonal[s], sigma_x[s]) for s in range(spins)
     ]
-    warnings = [*meta.get("warnings", ()), *check_gap(channels)]
+    warnings, errors = [*meta.get("warnings", ()), *check_gap(channels)], meta.setdefault("errors", {})
     for spin, channel in enumerate(() if task.numerics.ri_exchange else channels):
         c, windows = channel.coefficients, [channel.whole_window(task.settings.exchange_window)]
         if task.settings.core and (core := find_core_orbitals(task, algebra, channel)):
             windows.append(range(core[0].index, core[-1].index + 1))
         if isinstance(exchange, list):
             channel.sigma_x[:] = column_dots(c, exchange[spin] @ c)
-        elif exchange:
-            levels = np.unique(np.concatenate(windows))
-            channel.sigma_x[levels] = -exchange.exchange_diagonal(
-                c[:, : channel.occupied], algebra.select(c, None, levels)
-            )
+            continue
+        levels = np.unique(np.concatenate(windows))
+        sides = c[:, : channel.occupied], algebra.select(c, None, levels)
+        if exchange:
+            channel.sigma_x[levels] = -exchange.exchange_diagonal(*sides)
+        else:
+            values, error = local_exchange(algebra, task.system, *sides, task.numerics.local_exchange)
+            channel.sigma_x[levels] = -values
+            error *= 1 + functional(task.settings.xc).most_exchange  # a hybrid's K makes the same cuts
+            errors["local_exchange"] = max(error * HARTREE, errors.get("local_exchange", 0.0))
     if functions > orbitals:
         warnings.append(
             f"The basis is nearly linearly dependent: {functions - orbitals} of {functions} directions "
             f"(overlap eigenvalue below {DEPENDENT:g}) were dropped."
         )
     if exchange and has_compact_fit(task):
-        meta["errors"] |= {"ri_exchange": max(_compact_fit_error(task, algebra, channel) for channel in channels)}
+        errors["ri_exchange"] = max(_compact_fit_error(task, algebra, channel) for channel in channels)
     arrays = {
         "energies": energies,
         "occupied": np.array(counts),

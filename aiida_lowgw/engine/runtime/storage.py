@@ -23,7 +23,7 @@ from .arrays import Array
 from .team import Team
 from .units import PAGE, DiskArray, Units, unit_starts
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 PARTIAL = ".part"
 LIBRARY_FORMAT = ("v108", "v108")  # the first in which HDF5 checks its own tables, and the last that survives a kill
 ALIGNED = {"alignment_threshold": 8 * PAGE, "alignment_interval": 8 * PAGE}

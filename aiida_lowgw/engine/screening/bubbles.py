@@ -1,8 +1,8 @@
-"""χ⁰ of the separable form, −Yᵀ [G ∘ G] Y, block by block of points."""
+"""G between the points of the separable form, in the blocks that count, and χ⁰ = −Yᵀ [G ∘ G] Y from those."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property, reduce
 from operator import iadd, imul
@@ -11,13 +11,13 @@ from typing import NamedTuple
 import numpy as np
 
 from ..linalg.algebra import Algebra
-from ..linalg.matrix import Matrix, dot, largest, own_part, product
-from ..linalg.stored import Spool
+from ..linalg.matrix import Matrix, dot, product
+from ..separable.factorised import rounded
+from ..separable.sparse_y import SparseY
 from .contraction import NEGLIGIBLE, Propagator
 
-PROBE_STEP, PROBE_MARGIN = 4, 0.01  # a block is skipped if every fourth point stays so far below the threshold
+PROBE_STEP, PROBE_MARGIN = 4, 0.1  # a block is skipped if every fourth point puts it so far below the threshold
 SINGLE_NEGLIGIBLE = 18.0  # exp(−18) is lost in single precision
-UNDERFLOW = 0.45  # the power of the smallest number, below which a product of two could underflow
 Rule = Sequence[tuple[float, float]]
 """Times τ, each with its weight."""
 
@@ -32,11 +32,8 @@ class Decayed(NamedTuple):
     """Theirs, times exp(−xτ)."""
 
 
-def rounded(matrix: Matrix, precision: type) -> Matrix:
-    """Without the tails that would underflow in products, which processors are very slow at."""
-    values = own_part(matrix)[2]
-    values[np.abs(values) < np.finfo(precision).tiny ** UNDERFLOW] = 0
-    return matrix.astype(precision, copy=False)
+Form = Callable[[list[Matrix], Sequence[Decayed]], list[Matrix]]
+"""What is made of G between two blocks of points, from the orbitals at one and the G at the other."""
 
 
 def decayed(greens: Sequence[Propagator], values: list[Matrix], rule: Rule) -> list[Decayed]:
@@ -50,27 +47,31 @@ def decayed(greens: Sequence[Propagator], values: list[Matrix], rule: Rule) -> l
     return result
 
 
-def green_blocks(values: list[Matrix], others: Sequence[Decayed]) -> Iterator[Matrix]:
-    """Each G(iτ) between two blocks of points."""
+def _each_green(values: list[Matrix], others: Sequence[Decayed]) -> Iterator[Matrix]:
     return (product(values[other.green][:, other.alive], other.values.T) for other in others)
 
 
-def bubble(values: list[Matrix], others: Sequence[Decayed]) -> Matrix:
-    """Σ G ∘ G between two blocks of points, where occupied and empty G follow each other in turn."""
-    greens = green_blocks(values, others)
-    return reduce(iadd, (imul(occupied, next(greens)) for occupied in greens))
+def green_blocks(values: list[Matrix], others: Sequence[Decayed]) -> list[Matrix]:
+    """Each G(iτ)."""
+    return list(_each_green(values, others))
+
+
+def bubble(values: list[Matrix], others: Sequence[Decayed]) -> list[Matrix]:
+    """Σ G ∘ G, where occupied and empty G follow each other in turn."""
+    greens = _each_green(values, others)
+    return [reduce(iadd, (imul(occupied, next(greens)) for occupied in greens))]
+
+
+def _squared_norm(blocks: Sequence[Matrix]) -> float:
+    return sum(dot(block, block) for block in blocks)
 
 
 @dataclass
-class Bubbles:
+class GreenBlocks:
     algebra: Algebra
     greens: Sequence[Propagator]
     values: list[list[Matrix]]
     """For each block of points, the orbitals of each G."""
-    y: Spool
-    spans: list[slice]
-    """For each block, the RI functions outside of which its Y vanishes."""
-    size: int
     threshold: float
     flops: list[float]
     skipped: list[float]
@@ -81,41 +82,42 @@ class Bubbles:
         select = self.algebra.select
         return [[select(side, np.arange(0, len(side), PROBE_STEP)) for side in own] for own in self.values]
 
-    def _bubble(self, values: list[Matrix], others: Sequence[Decayed]) -> Matrix:
-        self.flops.append(self.algebra.share(2.0 * len(values[0]) * sum(other.values.size for other in others)))
-        return bubble(values, others)
+    def that_count(self, row: int, rule: Rule, form: Form) -> Iterator[tuple[int, list[Matrix]]]:
+        """One row of the lower triangle, as [point of the column, point of the row]; the diagonal counts half."""
 
-    def _blocks_that_count(self, row: int, rule: Rule) -> Iterator[tuple[int, Matrix]]:
-        """The bubbles of one row of the lower triangle, with half of that on the diagonal."""
+        def made(values: list[Matrix], others: Sequence[Decayed]) -> list[Matrix]:
+            self.flops.append(self.algebra.share(2.0 * len(values[0]) * sum(other.values.size for other in others)))
+            return form(values, others)
+
         own, probe = (decayed(self.greens, values[row], rule) for values in (self.values, self._probes))
-        diagonal = self._bubble(self.values[row], own)
-        least, norm, lost = self.threshold * largest(diagonal) / 2, dot(diagonal, diagonal), 0.0
-        diagonal *= 0.5
-        yield row, diagonal
+        diagonal = made(self.values[row], own)
+        norm, lost = _squared_norm(diagonal), 0.0
+        least = self.threshold**2 * norm
+        yield row, [imul(block, 0.5) for block in diagonal]
         for column in range(row - 1, -1, -1):
-            sampled = self._bubble(self._probes[column], probe) if least and column < row - 1 else None
-            if sampled is not None and largest(sampled) < PROBE_MARGIN * least:
-                lost += PROBE_STEP**2 * dot(sampled, sampled)
-            elif largest(block := self._bubble(self.values[column], own)) > least:
-                yield column, block
+            is_probed = least and column < row - 1
+            estimate = PROBE_STEP**2 * _squared_norm(made(self._probes[column], probe)) if is_probed else np.inf
+            if estimate < PROBE_MARGIN**2 * least:
+                lost += estimate
+            elif (square := _squared_norm(blocks := made(self.values[column], own))) >= least:
+                yield column, blocks
             else:
-                lost += dot(block, block)
+                lost += square
         self.skipped.append((lost / norm) ** 0.5 if norm else 0.0)
 
-    def _add(self, total: Matrix, block: int, factor: Matrix) -> None:
-        """total += Yᵀ factor, for the Y of a block of points."""
-        span = self.spans[block]
-        product(self.y[block].T, factor, add_to=total[span])
-        self.flops.append(self.algebra.share(2.0 * factor.size * (span.stop - span.start)))
 
-    def __call__(self, rule: Rule, rows: Sequence[int], scale: float) -> Matrix:
-        """scale × Σ weight × Yᵀ [G ∘ G](iτ) Y, from some rows of blocks and their mirror images."""
-        precision = self.values[0][0].dtype.type
-        total = self.algebra.zeros((self.size, self.size), precision)
-        for row in rows:
-            half = self.algebra.zeros((self.size, len(self.values[row][0])), precision)
-            for column, block in self._blocks_that_count(row, rule):
-                block *= scale
-                self._add(half, column, rounded(block, precision))
-            self._add(total, row, rounded(half, precision).T)
-        return total + total.T
+def polarizability(blocks: GreenBlocks, y: SparseY, rule: Rule, rows: Sequence[int], scale: float) -> Matrix:
+    """scale × Σ weight × Yᵀ [G ∘ G](iτ) Y, from some rows of blocks and their mirror images."""
+    algebra, precision = blocks.algebra, blocks.values[0][0].dtype.type
+
+    def add(block: int, at_points: Matrix, total: Matrix) -> None:
+        y.to_functions(block, at_points, total)
+        blocks.flops.append(algebra.share(2.0 * at_points.size * y.width(block)))
+
+    total = algebra.zeros((y.size, y.size), precision)
+    for row in rows:
+        half = algebra.zeros((y.size, len(blocks.values[row][0])), precision)
+        for column, (block,) in blocks.that_count(row, rule, bubble):
+            add(column, rounded(imul(block, scale), precision), half)
+        add(row, rounded(half, precision).T, total)
+    return total + total.T

@@ -111,10 +111,24 @@ class Contraction(ABC):
         """Of W."""
         return self.subspace.panels.shape[0] if self.subspace else self.integrals.size
 
-    @property
-    def precision(self) -> type:
+    @staticmethod
+    def precision_for(numerics: Numerics, grid: Grid) -> type:
         """Of the large products."""
         return np.float64
+
+    @property
+    def precision(self) -> type:
+        return self.precision_for(self.task.numerics, self.grid)
+
+    @property
+    def is_single(self) -> bool:
+        """Whether χ⁰ and W are stored in single precision."""
+        return self.precision is np.float32
+
+    @property
+    def regions(self) -> list[Array]:
+        """The columns of χ⁰ that belong to each region, if it has several."""
+        return []
 
     @staticmethod
     def kept_units(numerics: Numerics, aux: Tiling) -> dict[str, Array]:
@@ -141,7 +155,7 @@ class Contraction(ABC):
         """Let go of what it keeps from `static`, if that is in the way."""
 
     def fitted(self, left: Matrix, right: Matrix) -> Array:
-        """The b_nm of the columns n and m of two sets of coefficients, from the separable form."""
+        """The b_nm of the columns n and m of two sets of coefficients, from the separable form, in the space of W."""
         raise NotImplementedError
 
     def audit(self) -> dict[str, float]:

@@ -9,7 +9,7 @@ import numpy as np
 from ..integrals.cost import stored_integrals
 from ..integrals.sizes import FLOPS_PER_COPY, Sizes
 from ..linalg.algebra import BUFFERS, FILLED, Demand
-from ..linalg.cost import EIGENVECTORS, INVERSE, TRIANGULAR, Layout, StageCost, Work
+from ..linalg.cost import CHOLESKY, EIGENVECTORS, INVERSE, TRIANGULAR, Layout, StageCost, Work
 from ..linalg.stored import panels_per_band
 from ..runtime.arrays import Array
 from ..separable.cost import FitCost
@@ -23,7 +23,7 @@ FLOPS_PER_TILE = 1e8  # of the bookkeeping of one RI tile at one time
 SPARSE_EFFICIENCY = 0.65
 SEPARABLE_EFFICIENCY = 0.85
 TRANSPOSES = 7  # of a distributed matrix, that the inverse and the congruence send as much as
-KEPT_SHARE = 0.65  # of the RI functions, in that subspace
+KEPT_SHARE, LOCAL_SHARE = 0.65, 0.8  # of the RI functions, in the static subspace and in that of regions
 STATIC_TIMES = 4  # time points that the G of the static response cost as much as
 SINGLE_UP_TO = 16  # minimax points with which a large system's grid allows single precision
 
@@ -54,9 +54,9 @@ class ScreeningCost:
         if algorithm == "sparse":
             return float(self.sparse_tile_flops.sum()) / SPARSE_EFFICIENCY + FLOPS_PER_TILE * len(sizes.pattern.aux)
         if algorithm == "separable":
-            count, band = self.fit.points, self.fit.fit.band
+            count, width = self.fit.points, self.fit.fit.width
             greens = ALIVE * sizes.functions * sizes.spins + FLOPS_PER_SCALING
-            return count * (count * (band + greens) + 2 * band * size) / SEPARABLE_EFFICIENCY
+            return count * (count * (width + greens) + 2 * width * size) / SEPARABLE_EFFICIENCY
         return ALIVE * self._transitions * size * (SYRK_FLOPS * size + FLOPS_PER_SCALING)
 
     def chi0_choices(self) -> dict[str, float]:
@@ -67,16 +67,30 @@ class ScreeningCost:
         return {name: flops + sizes.points * self._point_flops(name) for name, flops in once.items()}
 
     @property
+    def _is_local(self) -> bool:
+        return self.algorithm == "separable" and self.fit.is_local
+
+    @property
     def size(self) -> float:
         """Of W. The share of a static subspace is known only when it has been found."""
-        return self.sizes.ri_functions * (KEPT_SHARE if self.threshold else 1.0)
+        return self.sizes.ri_functions * ((LOCAL_SHARE if self._is_local else KEPT_SHARE) if self.threshold else 1.0)
+
+    def y_width(self, size: float) -> float:
+        """The columns of Y at a point, in the space of a W of that size."""
+        return self.fit.fit.width * size / self.sizes.ri_functions
+
+    def stack(self, size: float) -> float:
+        """The doubles of χ⁰ or W on disk."""
+        return word_size(self.sizes) * self.sizes.points * self.sizes.triangle * (size / self.sizes.ri_functions) ** 2
 
     def _subspace(self, on: Layout, rows: float) -> Work:
         """Of finding it, and of taking so many rows into it."""
         sizes, full = self.sizes, self.sizes.ri_functions
         together = Layout(sizes.task.resources, Demand(2 * full**2, tasks=1))
-        work = together.factorisation(full, EIGENVECTORS / 2) + on.factorisation(full, 2 * TRIANGULAR)
-        work += on.saved(sizes.triangle + self.size * full) + on.loaded(self.size * full + sizes.triangle)
+        work = on.saved(sizes.triangle + self.size * full) + on.loaded(self.size * full + sizes.triangle)
+        if self._is_local:
+            return work + together.product(self.size, self.size, full, 2 * TRIANGULAR + CHOLESKY)
+        work += together.factorisation(full, EIGENVECTORS / 2) + on.factorisation(full, 2 * TRIANGULAR)
         return work + on.product(rows, self.size, full)
 
     @property
@@ -89,7 +103,7 @@ class ScreeningCost:
         sizes, least = self.sizes, least_demand(self.sizes)
         if self.algorithm == "separable":
             matrices = max(least.matrices, sizes.orbitals + max(self.fit.matrices, self._separable_point))
-            y = word_size(sizes) * self.fit.points * max(self.fit.fit.band, self.size * bool(self.threshold))
+            y = word_size(sizes) * self.fit.points * self.y_width(self.size)
             return least._replace(matrices=matrices, own=max(least.own, self.fit.own), kept=y)
         if self.algorithm == "sparse":
             matrices = max(least.matrices, 4 * sizes.orbitals)
@@ -125,7 +139,7 @@ class ScreeningCost:
 
     def _separable(self, on: Layout, stored: bool) -> tuple[Work, float]:
         sizes, size, count, word = self.sizes, self.sizes.ri_functions, self.fit.points, word_size(self.sizes)
-        (work, fitting), band = self.fit.work(on, stored), self.fit.fit.band
+        (work, fitting), columns = self.fit.work(on, stored), self.y_width(self.size)
         height = min(count, BLOCK * panels_per_band(on.members))
 
         def point(width: float, order: float, times: float = 1.0) -> Work:
@@ -135,27 +149,24 @@ class ScreeningCost:
             return whole * word + Work(whole.flops * word * (1 / SEPARABLE_EFFICIENCY - 1)) + on.moved(order**2)
 
         if self.threshold:
-            work += point(band, size, STATIC_TIMES) * (1 / on.groups) + on.summed(size**2) + self._subspace(on, count)
-            work, band = work + on.loaded(count * size), self.size
-        work += (
-            point(band, self.size) * on.turns(sizes.points)
-            + on.loaded(count * size)
-            + on.loaded(count * band) * self.fit.is_local
-        )
+            work += point(self.y_width(size), size, STATIC_TIMES) * (1 / on.groups) + on.summed(size**2)
+            work += self._subspace(on, count) + on.loaded(self.fit.stored)
+        work += point(columns, self.size) * on.turns(sizes.points) + on.loaded(self.fit.stored)
         work += on.product(
             count, sizes.functions * sizes.spins, min(sizes.functions, 2 * sizes.pattern.near_sizes.max())
         )
-        return work, max(fitting, (self._separable_point + word * (count * band + 3 * height * size)) / on.members)
+        return work, max(fitting, (self._separable_point + word * (count * columns + 3 * height * size)) / on.members)
 
     def cost(self) -> StageCost:
         sizes, size, on = self.sizes, self.size, self.layout()
-        stack = sizes.points * sizes.triangle * (size / sizes.ri_functions) ** 2
-        stored = stored_integrals(sizes)
+        stack, stored = self.stack(size), stored_integrals(sizes)
         is_separable = self.algorithm == "separable"
         work, doubles = getattr(self, f"_{self.algorithm}")(on, bool(stored))
         work += on.verified(sizes.orbitals + sizes.triangle + stored) + on.loaded(sizes.orbitals) + on.saved(stack) * 2
-        has_factor = not self.threshold and (not is_separable or self.fit.is_local)
-        frequency = on.factorisation(size, INVERSE) + on.factorisation(size, 2 * TRIANGULAR) * has_factor
+        has_factor = self._is_local or not (self.threshold or is_separable)
+        frequency = (
+            on.factorisation(size, INVERSE) + on.factorisation(size, 2 * TRIANGULAR * word_size(sizes)) * has_factor
+        )
         frequency += on.moved(size**2) * TRANSPOSES
         fitting = max(1, int((FILLED * on.room - BUFFERS) * on.members / size**2) - 1)
         at_once = min(on.turns(sizes.points), fitting)
@@ -163,13 +174,9 @@ class ScreeningCost:
         work += on.verified(stack * np.ceil(on.turns(sizes.points) / at_once)) + on.moved(stack, on.ranks)
         work += on.shared(stack * (2 * sizes.points + 2 * FLOPS_PER_COPY))
         doubles = max(doubles, (at_once + has_factor) * size**2 / on.members + min(BUFFERS, 2 * stack))
-        scratch, kept = (
-            stack + is_separable * self.fit.scratch,
-            stack + is_separable * self.fit.points * sizes.ri_functions,
-        )
-        if self.threshold:
-            scratch, kept = scratch + sizes.triangle, kept + size * sizes.ri_functions
-        return on.cost(work, doubles + sizes.orbitals / on.members, scratch, kept)
+        subspace = size * (sizes.ri_functions + self._is_local * size / 2) * bool(self.threshold)
+        kept = stack + subspace + (self.fit.stored if is_separable else 0.0)
+        return on.cost(work, doubles + sizes.orbitals / on.members, stack, kept)
 
 
 def least_memory(sizes: Sizes) -> float:

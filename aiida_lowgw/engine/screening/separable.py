@@ -1,111 +1,128 @@
-"""`separable`: with U (μν|P) ≈ Σ_r φ_μ(r) φ_ν(r) Z_rP, the contractions are elementwise products. O(N³).
+"""`separable`: with U (μν|P) ≈ Σ_r φ_μ(r) φ_ν(r) Z_rP, the contractions are elementwise products.
 
-U χ⁰ Uᵀ = −Zᵀ [G ∘ G] Z, and Σ_n = −φ_nᵀ [G ∘ Z (ε⁻¹ − 1) Zᵀ] φ_n, block by block of points.
+With Z = Y Fᵀ, U χ⁰ Uᵀ = −F Yᵀ [G ∘ G] Y Fᵀ and Σ_n = −φ_nᵀ [G ∘ Y Fᵀ (ε⁻¹ − 1) F Yᵀ] φ_n, block by block of points.
+Y is sparse, and the triangular F is applied to whole matrices. A fit in one region has no F.
 """
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
 
 import numpy as np
 
+from ..grids.minimax import Grid
 from ..integrals.tiling import Tiling
-from ..linalg.algebra import BUFFERS
-from ..linalg.matrix import Matrix, column_dots, dot, mirror, plain, product, row_dots
+from ..linalg.algebra import BUFFERS, Algebra
+from ..linalg.matrix import Matrix, column_dots, dot, mirror, multiply, plain, product
 from ..linalg.stored import MatrixStack, Spool
 from ..numerics import Numerics
 from ..runtime.arrays import Array
 from ..runtime.log import log
 from ..runtime.storage import WorkFile
-from ..separable.factorised import Factorised
+from ..separable.factorised import Factorised, rounded
 from ..separable.fit import Fit
 from ..separable.interpolation import choose_points
-from .bubbles import Bubbles, bubble, decayed, green_blocks, rounded
+from ..separable.sparse_y import SparseY
+from .bubbles import GreenBlocks, bubble, decayed, green_blocks, polarizability
 from .contraction import InTime, Propagator, SpaceTimeContraction
+from .subspace import local_factor, local_vectors
 
 STATIC_STEP = 1.6  # in ln τ; the static response is then right to a few per cent
-
 STATIC_FIRST, STATIC_LAST = 2.0, 0.3  # τ times the lowest and the highest transition energy
 
 
 class Separable(SpaceTimeContraction):
-    PROGRESS_FORMAT = "3"
+    PROGRESS_FORMAT = "4"
 
     @staticmethod
     def kept_units(numerics: Numerics, aux: Tiling) -> dict[str, Array]:
-        return Factorised.layout(aux, numerics.separable)
+        return Factorised.layout(aux, numerics)
 
-    @property
-    def precision(self) -> type:
-        return np.float32 if 0 < self.task.numerics.single_precision < self.grid.error else np.float64
+    @staticmethod
+    def precision_for(numerics: Numerics, grid: Grid) -> type:
+        return np.float32 if 0 < numerics.single_precision < grid.error else np.float64
 
     @cached_property
     def _form(self) -> Factorised:
-        return Factorised(self.algebra, self.file, self.integrals)
+        """In the screening stage, it is fitted when it is first needed."""
+        form = Factorised(self.algebra, self.file, self.integrals)
+        if isinstance(self.file, WorkFile):
+            choose_points(form, self.channels)
+            Fit(form, self.file, self.task.numerics, self.precision).solve(self.channels, self.folder / "fit.h5")
+            log(f"The separable form is fitted on {len(form.points)} points")
+        return form
 
-    @cached_property
-    def _fit(self) -> Fit:
-        choose_points(self._form, self.channels)
-        fit = Fit(self._form, self.task.numerics, self.folder / "fit.h5", self.task.fingerprint + self.PROGRESS_FORMAT)
-        fit.solve(self.channels)
-        log(f"The separable form is fitted on {len(self._form.points)} points")
-        return fit
+    @property
+    def regions(self) -> list[Array]:
+        return [part.functions for part in self._form.parts] if self._form.is_local else []
+
+    def factor(self) -> Matrix | None:
+        if not self._form.is_local:
+            return None
+        stack = local_factor(self.file, self.size) if self.subspace else self._form.remainder
+        return stack.read(self.algebra, dtype=self.precision)
 
     def _working_size(self, orbitals: int) -> float:
         """The doubles of a rank for one time point, beside χ⁰ or W: the G of all points, and products of blocks."""
         height = max(rows.stop - rows.start for rows in self._form.blocks)
         numbers = len(self._form.points) * orbitals + 4 * height * (self.size + height)
-        return self.algebra.share(numbers) * np.dtype(self.precision).itemsize / 8 + BUFFERS
+        return self._doubles(numbers) + BUFFERS
 
-    @property
-    def _is_banded(self) -> bool:
-        """Whether χ⁰ is formed with the fit's Y in the place of Z; `factor` makes up for that."""
-        return isinstance(self.file, WorkFile) and not self.subspace
+    def _doubles(self, numbers: float) -> float:
+        return self.algebra.share(numbers) * np.dtype(self.precision).itemsize / 8
 
-    def _block(self, block: int, sides: Sequence[Matrix], rows: Matrix | None, banded: bool) -> list[Matrix]:
-        """Some sets of orbitals at a block of points, and last its Z in the subspace `rows`, or its `banded` Y.
+    def _reader(self, algebra: Algebra) -> Callable[[int], tuple[Array, Matrix]]:
+        """From a block of points to the columns that its Y has in the space of χ⁰, and to those as [column, r]."""
+        form = self._form
+        if self.subspace and not form.is_local:
+            rows = self.subspace.read(self.algebra)
+            return lambda block: (np.arange(self.size), product(rows, form.y(block, algebra)[1]))
+        vectors = local_vectors(self.file, self.regions) if self.subspace else ()
+        return lambda block: form.y(block, algebra, vectors)
 
-        All are scaled as if the rows of Z had unit length, so that one threshold serves every point.
+    def _scaled(self, block: int, sides: Sequence[Matrix], y: Matrix) -> list[Matrix]:
+        """Some sets of orbitals at a block of points, and last its Y.
+
+        All are scaled as if Y had unit length at each point, so that one threshold serves every point.
         """
-        z = self._form.z(block)
-        lengths = np.sqrt(row_dots(z, z))[:, None] + np.finfo(float).tiny
-        z = self._fit.y(block, z) if banded else z if rows is None else product(z, rows.T)
-        return [*(side * np.sqrt(lengths) for side in self._form.values(block, sides)), z / lengths]
+        lengths = np.sqrt(column_dots(y, y)) + np.finfo(float).tiny
+        return [*(side * np.sqrt(lengths)[:, None] for side in self._form.values(block, sides)), y / lengths]
 
-    def in_space(
-        self, sides: Sequence[Matrix], reserve: float, banded: bool = False
-    ) -> tuple[list[list[Matrix]], Spool]:
-        """Those of every block, in the working precision: the orbitals, and Z in the space of W or the banded Y."""
-        values, spool = [], Spool(self.team, self.folder, reserve)
-        sides, rows = [plain(side) for side in sides], self.subspace.read(self.algebra) if self.subspace else None
+    def in_space(self, sides: Sequence[Matrix], reserve: float) -> tuple[list[list[Matrix]], SparseY]:
+        """Those of every block, in the working precision."""
+        values, sparse = [], SparseY(self.size, Spool(self.team, self.folder, reserve))
+        sides, read = [plain(side) for side in sides], self._reader(self.algebra)
         for block in range(len(self._form.blocks)):
-            *orbitals, z = (rounded(part, self.precision) for part in self._block(block, sides, rows, banded))
+            columns, y = read(block)
+            *orbitals, y = (rounded(part, self.precision) for part in self._scaled(block, sides, y))
             values.append(orbitals)
-            spool.append(z)
-        return values, spool
+            sparse.append(columns, y)
+        return values, sparse
 
     @property
     def _greens(self) -> list[Propagator]:
         return [green for channel in self.channels if channel.has_transitions for green in Propagator.both(channel)]
 
-    def _bubbles(self) -> Bubbles:
-        fit, greens, size = self._fit if self._is_banded else None, self._greens, self.size
-        reserve = self._working_size(sum(len(green.distances) for green in greens)) + self.algebra.share(2 * size**2)
-        values, y = self.in_space([green.coefficients for green in greens], reserve, self._is_banded)
-        spans = [fit.span(rows) if fit else slice(0, size) for rows in self._form.blocks]
-        threshold = self.task.numerics.green_filter
-        return Bubbles(self.algebra, greens, values, y, spans, size, threshold, self.flops, self.skipped)
+    def _green_blocks(self, greens: Sequence[Propagator], values: list[list[Matrix]]) -> GreenBlocks:
+        return GreenBlocks(self.algebra, greens, values, self.task.numerics.green_filter, self.flops, self.skipped)
+
+    def _for_chi(self) -> tuple[GreenBlocks, SparseY]:
+        greens = self._greens
+        reserve = self._working_size(sum(len(green.distances) for green in greens)) + self._doubles(2 * self.size**2)
+        values, y = self.in_space([green.coefficients for green in greens], reserve)
+        return self._green_blocks(greens, values), y
 
     def audit(self) -> dict[str, float]:
-        """One block of [G ∘ G] Z, at the middle time, is taken in both precisions."""
+        """One block of Yᵀ [G ∘ G], at the middle time, is taken in both precisions."""
         if self.precision is np.float64:
             return super().audit()
         greens, rule, results = self._greens, [(self.grid.times[self.grid.points // 2], 1.0)], []
-        block = self._block(0, [green.coefficients for green in greens], None, banded=False)
+        block = self._scaled(0, [green.coefficients for green in greens], self._form.y(0, self.algebra)[1])
         for precision in (np.float64, self.precision):
-            *values, z = (rounded(part, precision) for part in block)
-            results.append(product(rounded(bubble(values, decayed(greens, values, rule)), precision), z).astype(float))
+            *values, y = (rounded(part, precision) for part in block)
+            (between,) = bubble(values, decayed(greens, values, rule))
+            results.append(product(y, rounded(between, precision)).astype(float))
         change = results[1] - results[0]
         return super().audit() | {"single_precision": (dot(change, change) / dot(results[0], results[0])) ** 0.5}
 
@@ -115,45 +132,53 @@ class Separable(SpaceTimeContraction):
             np.arange(np.log(STATIC_FIRST / self.grid.low), np.log(STATIC_LAST / self.grid.high), -STATIC_STEP)
         )
         times, weights = (times, STATIC_STEP * times) if roughly else self.grid.laplace_rule
-        bubbles, count = self._bubbles(), len(self._form.blocks)
+        rule, count = list(zip(times, 2 * weights, strict=True)), len(self._form.blocks)
         own = self.algebra.across.share(range(count), np.arange(count) + 3.0)
-        total = bubbles(list(zip(times, 2 * weights, strict=True)), own, self.channels[0].occupation)
-        return self.algebra.complete(total.astype(float, copy=False))
+        total = polarizability(*self._for_chi(), rule, own, self.channels[0].occupation)
+        return self.algebra.complete(total if roughly else total.astype(float, copy=False))
 
     def polarizability(self, times: Array, out: MatrixStack, pending: list[tuple[int, int]]) -> None:
-        algebra, bubbles, rows = self.algebra, self._bubbles(), range(len(self._form.blocks))
+        algebra, (blocks, y), rows = self.algebra, self._for_chi(), range(len(self._form.blocks))
 
         def point(j: int) -> None:
-            out.write(algebra.alone, j, bubbles([(times[j], 1.0)], rows, -self.channels[0].occupation))
+            chi = polarizability(blocks, y, [(times[j], 1.0)], rows, -self.channels[0].occupation)
+            out.write(algebra.alone, j, chi)
             log(f"Polarizability at time {j + 1} of {len(times)}")
 
         self.team.run_together(point, algebra.across.share(sorted({j for j, _ in pending})), algebra.group)
 
-    def factor(self) -> Matrix | None:
-        return self._fit.remainder() if self._is_banded else None
-
     def fitted(self, left: Matrix, right: Matrix) -> Array:
-        form, algebra, total = self._form, self.algebra, self.algebra.zeros((left.shape[1], self.integrals.size))
+        form, algebra, total = self._form, self.algebra, np.zeros((left.shape[1], self.size))
+        rows = self.subspace.read(algebra) if self.subspace and not form.is_local else None
+        vectors = local_vectors(self.file, self.regions) if self.subspace and form.is_local else ()
+        total = total if rows is None else np.zeros((len(total), self.integrals.size))
         for block in algebra.across.share(range(len(form.blocks))):
-            first, second = form.values(block, [left, right])
-            product((first * second).T, form.z(block, algebra.alone), add_to=total)
-        return algebra.whole(algebra.complete(total))
+            (first, second), (columns, y) = form.values(block, [left, right]), form.y(block, algebra.alone, vectors)
+            total[:, columns] += algebra.whole(product(y, first * second)).T
+        matrix = algebra.distributed(algebra.across.sum(total))
+        if (factor := self.factor()) is not None:
+            matrix = multiply(matrix.astype(factor.dtype), factor, transposed=True).astype(float)
+        return algebra.whole(matrix if rows is None else product(matrix, rows.T))
 
     def self_energy(self, levels: Matrix, greens: Sequence[Propagator], screened: InTime) -> Array:
+        sides = [k for k, green in enumerate(greens) if len(green.distances)]
+        shape, greens, factor = (len(greens), levels.shape[1]), [greens[k] for k in sides], self.factor()
         working = self._working_size(sum(len(green.distances) for green in greens) + levels.shape[1])
         square = self.algebra.share(self.size**2)
-        values, z = self.in_space([*(green.coefficients for green in greens), levels], working + 2 * square)
+        values, y = self.in_space([*(green.coefficients for green in greens), levels], working + 2 * square)
+        blocks = self._green_blocks(greens, [own[:-1] for own in values])
 
         def point(time: float, w: Matrix) -> Array:
-            w, result = mirror(w), np.zeros((len(greens), levels.shape[1]))
-            for b in range(len(z)):
-                dressed = product(z[b], w)
-                alive = [one for one in decayed(greens, values[b][:-1], [(time, 1.0)]) if one.values.size]
-                for a in range(b + 1) if alive else ():
-                    in_space = product(z[a], dressed.T)
-                    for one, green in zip(alive, green_blocks(values[a], alive), strict=True):
+            w, result = mirror(w), np.zeros(shape)
+            if factor is not None:
+                w = multiply(multiply(w, factor), factor, on_left=True, transposed=True)
+            for row in range(len(values)):
+                dressed = y.to_points(row, w).T.copy()
+                for column, between in blocks.that_count(row, [(time, 1.0)], green_blocks):
+                    in_space = y.to_points(column, dressed)
+                    for side, green in zip(sides, between, strict=True):
                         green *= in_space
-                        result[one.green] -= (1 + (a < b)) * column_dots(values[a][-1], product(green, values[b][-1]))
+                        result[side] -= 2 * column_dots(values[column][-1], product(green, values[row][-1]))
             return result
 
-        return self._at_each_time(screened, (len(greens), levels.shape[1]), point, working + square)
+        return self._at_each_time(screened, shape, point, working + square)

@@ -46,7 +46,8 @@ class Screening:
         file = task.parent("screening")
         grid = Grid(task.settings.points, *file.meta["transition_range"])
         subspace = stored_subspace(file, aux := integrals.tensor.aux)
-        return cls(grid, file.meta["algorithm"], file, MatrixStack(file.units("w"), w_panels(subspace, aux)), subspace)
+        panels = w_panels(subspace.panels.shape[0] if subspace else None, aux, file.meta.get("is_single", False))
+        return cls(grid, file.meta["algorithm"], file, MatrixStack(file.units("w"), panels), subspace)
 
     def contraction(self, task: Task, algebra: Algebra, integrals: Integrals, folder: Path) -> Contraction:
         """The one that made it, for a later stage."""
@@ -55,8 +56,8 @@ class Screening:
 
 
 def screened_interaction(chi: Matrix, factor: Matrix | None) -> Matrix:
-    """ε⁻¹ − 1, with ε = 1 − Lᵀ χ̃⁰(iω) L = 1 − U χ⁰(iω) Uᵀ. In place, in the upper triangle."""
-    epsilon = chi if factor is None else congruence(chi, factor)
+    """ε⁻¹ − 1, with ε = 1 − Lᵀ χ̃⁰(iω) L = 1 − U χ⁰(iω) Uᵀ. In the upper triangle; χ⁰ is destroyed."""
+    epsilon = (chi if factor is None else congruence(chi, factor)).astype(float, copy=False)
     epsilon *= -1.0
     try:
         return add_to_diagonal(invert_positive(add_to_diagonal(epsilon, 1.0)), -1.0)
@@ -88,7 +89,9 @@ def _screen(contraction: Contraction, chi: MatrixStack, w: MatrixStack) -> None:
         w.write(algebra.alone, pending[k], screened_interaction(matrix, factor))
         log(f"W at frequency {pending[k] + 1} of {contraction.grid.points}")
 
-    chi.run_on_combinations(algebra, contraction.grid.cosine_transform()[pending], frequency, BUFFERS)
+    reserve = BUFFERS + algebra.share(contraction.size**2) * contraction.is_single
+    weights = contraction.grid.cosine_transform()[pending]
+    chi.run_on_combinations(algebra, weights, frequency, reserve, contraction.precision)
 
 
 def _grid_warnings(grid: Grid) -> list[str]:
@@ -113,7 +116,9 @@ def run(task: Task, team: Team, folder: Path) -> StageFile:
     algebra, kind = Algebra.fitting(team, cost.demand(), "The screening"), ALGORITHMS[cost.algorithm]
     channels = channels_of(task, algebra)
     grid = Grid(task.settings.points, *transition_range(channels))
-    layout = kind.kept_units(task.numerics, aux) | ({} if cost.threshold else {"w": aux.panels.sizes(grid.points)})
+    is_single = kind.precision_for(task.numerics, grid) is np.float32
+    layout = kind.kept_units(task.numerics, aux)
+    layout |= {} if cost.threshold else {"w": w_panels(None, aux, is_single).sizes(grid.points)}
     file = WorkFile(team, task.path(folder), task.fingerprint, layout)
     contraction, start = (
         kind(algebra, task, integrals, grid, channels, folder, file, variant=cost.algorithm),
@@ -122,11 +127,13 @@ def run(task: Task, team: Team, folder: Path) -> StageFile:
     if cost.threshold:
         contraction.subspace = find_subspace(contraction, file, cost.threshold)
         log(f"The static subspace has {contraction.size} of {integrals.size} functions")
-        contraction.variant += str(contraction.subspace.units.marks().sum())
+        contraction.variant += str(file.units("subspace").marks().sum())
     seconds = time.perf_counter() - start
-    effort = screen(contraction, MatrixStack(file.units("w"), w_panels(contraction.subspace, aux)))
+    panels = w_panels(contraction.size if cost.threshold else None, aux, is_single)
+    effort = screen(contraction, MatrixStack(file.units("w"), panels))
     meta = effort | {
         "algorithm": cost.algorithm,
+        "is_single": is_single,
         "subspace": cost.threshold,
         "subspace_functions": contraction.size,
         "frozen_orbitals": channels[0].frozen,

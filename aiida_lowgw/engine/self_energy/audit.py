@@ -85,6 +85,15 @@ class Rows(NamedTuple):
         return cls(*np.split(rows, [HOLES * PARTICLES]))
 
 
+def _in_whole_space(contraction: Contraction, fitted: Array, exact: Array) -> Array:
+    """Rows that are `fitted` in the space of W, and `exact` beyond it."""
+    if not contraction.subspace:
+        return fitted
+    algebra, subspace = contraction.algebra, contraction.subspace.read(contraction.algebra)
+    change = algebra.distributed(fitted) - product(algebra.distributed(exact), subspace.T)
+    return exact + algebra.whole(product(change, subspace))
+
+
 def variants_of(contraction: Contraction, channel: Channel, sample: Sample, factor: Matrix) -> dict[str, Rows]:
     """The rows as they are, without the filter, and from the separable form."""
     algebra, variants = contraction.algebra, {"used": sample.rows}
@@ -98,9 +107,8 @@ def variants_of(contraction: Contraction, channel: Channel, sample: Sample, fact
     for name, rows in variants.items():
         variants[name] = algebra.whole(multiply(algebra.distributed(rows.copy()), factor, transposed=True))
     if contraction.task.numerics.separable:
-        variants["separable"] = contraction.fitted(
-            algebra.select(left, None, n), algebra.select(sample.partners, None, m)
-        )
+        fitted = contraction.fitted(algebra.select(left, None, n), algebra.select(sample.partners, None, m))
+        variants["separable"] = _in_whole_space(contraction, fitted, variants["used"])
     return {name: Rows.of(rows) for name, rows in variants.items()}
 
 
@@ -157,6 +165,7 @@ def audit(
     spins = [variants_of(contraction, *own, factor) for own in zip(contraction.channels, samples, strict=False)]
     del factor
     sigma, results = SecondOrder(contraction, w), []
+    skipped = max(contraction.team.gather(max(contraction.skipped, default=0.0)))  # by the far sum
     transitions = {name: np.vstack([own[name].transitions for own in spins]) for name in spins[0]}
     used = transitions.pop("used")
     if contraction.subspace:
@@ -169,7 +178,8 @@ def audit(
             errors["filter"] += np.abs(sigma.from_w(rows["filter"].probes) - direct)[:, :FAR].sum(axis=1)
         if direct[:, FAR].any():
             fitted = sigma.from_w(rows["separable"].probes) if "separable" in rows else direct
-            errors["far_sum"] = np.abs(fitted - direct)[:, FAR] + contraction.grid.error * np.abs(direct[:, FAR])
+            share = contraction.grid.error + skipped
+            errors["far_sum"] = np.abs(fitted - direct)[:, FAR] + share * np.abs(direct[:, FAR])
         size = sigma.from_transitions(dressed, used, used).mean(axis=2).sum(axis=1)
         errors |= {name: share * size for name, share in contraction.relative_errors.items()}
         results.append({name: _for_all(own_levels, sample, own) for name, own in errors.items()})

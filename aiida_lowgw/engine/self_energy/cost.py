@@ -22,9 +22,10 @@ SPARSE_FLOPS = 3.0  # per product of a half-transformed integral with W or G
 class SelfEnergyCost:
     def __init__(self, sizes: Sizes, size: float | None = None) -> None:
         """`size` is that of W, if it is known."""
-        numerics, size = sizes.task.numerics, size or ScreeningCost(sizes).size
+        numerics, self._screening = sizes.task.numerics, ScreeningCost(sizes)
+        size = size or self._screening.size
         self.sizes, self.algorithm, self.size, self._low = sizes, numerics.algorithm, size, numerics.low_poles
-        self.stack = sizes.points * sizes.triangle * (size / sizes.ri_functions) ** 2
+        self.stack = self._screening.stack(size)
         (holes, particles), occupied = sizes.task.settings.window, max(sizes.occupied)
         self.levels = min(holes, occupied) + min(particles, sizes.functions - occupied)
         """Of each spin, like `near`."""
@@ -45,7 +46,7 @@ class SelfEnergyCost:
             matrices += 4 * sizes.functions**2
         if has_far and self.algorithm == "separable":
             matrices += self._word * self._count * sizes.functions
-            kept = self._word * self._count * self.size
+            kept = self._word * self._count * self._screening.y_width(self.size)
         own = least.own + self.elements + 4 * self._low * sizes.ri_functions
         return Demand(matrices, own, kept, sizes.points if has_far else None)
 
@@ -62,13 +63,13 @@ class SelfEnergyCost:
             point += on.factorisation(size, 2 * TRIANGULAR) + on.moved(size**2)
             return work + point * on.turns(sizes.points) + on.loaded(size**2, sizes.triangle)
         height = min(count, BLOCK * panels_per_band(on.members))
-        pair = on.product(height, height, size + sizes.functions - self.near) + on.product(
-            height, self.levels, 2 * height
-        )
-        point = (on.product(height, size, size) + pair * ((count / height + 1) / 2)) * (self._word * count / height)
-        return (
-            work + point * on.turns(sizes.points) + on.loaded(count * sizes.ri_functions) + self._projection(on, count)
-        )
+        fit, width = self._screening.fit, self._screening.y_width(size)
+        pair = on.product(height, height, width + sizes.functions - self.near)
+        pair += on.product(height, self.levels, 2 * height)
+        point = (on.product(height, width, size) + pair * ((count / height + 1) / 2)) * (count / height)
+        point += on.factorisation(size, 2 * TRIANGULAR) * fit.is_local
+        work += on.loaded(fit.stored) + self._projection(on, count) * (not fit.is_local)
+        return work + point * (self._word * on.turns(sizes.points))
 
     def _projection(self, on: Layout, rows: float) -> Work:
         full = self.sizes.ri_functions
@@ -77,7 +78,7 @@ class SelfEnergyCost:
     def cost(self) -> StageCost:
         sizes, size, on, stored = self.sizes, self.size, self.layout(), stored_integrals(self.sizes)
         full, pairs = sizes.ri_functions, self.levels * (self.near - (self.levels - 1) / 2) / on.groups
-        z = self._count * full * (self.algorithm == "separable")
+        z = self._screening.fit.stored if self.algorithm == "separable" else 0.0
         each, buffers = sizes.transform(on, self.levels + EXTRA_ROWS, self.near, bool(stored))
         each += on.product(pairs, size, size, TRIANGULAR) * (size == full) + self._projection(on, pairs)
         each += on.product(pairs, size, size, FORM_FLOPS) * (self._word * sizes.points)

@@ -13,6 +13,7 @@ from ..linalg.matrix import Matrix, multiply, plain, product, quadratic_forms
 from ..linalg.stored import MatrixStack, Spool
 from ..runtime.arrays import Array
 from ..screening.contraction import Contraction, InTime, Propagator, SpaceTimeContraction
+from ..separable.factorised import rounded
 from .audit import HOLES, Sample
 from .continuation import CONTINUATIONS
 from .elements import Elements
@@ -98,7 +99,7 @@ class LevelPairs:
                 matrix = whiten(plain(matrix[: len(pairs)]))
                 self._keep(rows, low, pairs, matrix)
                 self._pairs.append(places[pairs])
-                self._spool.append(matrix.astype(contraction.precision, copy=False))
+                self._spool.append(rounded(matrix, contraction.precision))
             del matrix
         if is_audited:
             algebra.across.sum(self.sample.rows)
@@ -107,13 +108,10 @@ class LevelPairs:
 
     def _as_screened(self, exact: Array) -> Array:
         """The b_ia of the low transitions, as they entered χ⁰."""
-        algebra, contraction = self._algebra, self._contraction
-        if not (len(exact) and contraction.task.numerics.separable):
+        if not (len(exact) and self._contraction.task.numerics.separable):
             return exact
-        rows = contraction.fitted(*(algebra.select(self._channel.coefficients, None, side) for side in self._low))
-        if contraction.subspace:
-            return algebra.whole(product(algebra.distributed(rows), contraction.subspace.read(algebra).T))
-        return rows
+        coefficients = self._channel.coefficients
+        return self._contraction.fitted(*(self._algebra.select(coefficients, None, side) for side in self._low))
 
     def _completed(self, values: Array) -> Array:
         """As [n, m, ...], from each group's share of the pairs that were kept."""

@@ -82,13 +82,11 @@ def self_energy_elements(
     low = _transform(contraction, spins, limit, is_audited)
     near, poles = _at_each_frequency(contraction, w, spins, low)
     residues = [pairs.residues(poles) for pairs in spins]
+    elements = [pairs.build(near[spin], residues[spin], poles, w) for spin, pairs in enumerate(spins)]
     errors = audit(contraction, w, [own.sample for own in spins], levels) if is_audited else [{}] * len(levels)
     if numerics.ri_exchange and not earlier:
         errors = [own | {"ri_exchange": _ri_exchange_error(contraction, s, levels[s])} for s, own in enumerate(errors)]
-    return [
-        replace(pairs.build(near[spin], residues[spin], poles, w), errors=errors[spin])
-        for spin, pairs in enumerate(spins)
-    ]
+    return [replace(one, errors=own) for one, own in zip(elements, errors, strict=True)]
 
 
 def with_errors(task: Task, levels: Sequence[Level], elements: Sequence[Elements]) -> dict[str, Any]:

@@ -27,12 +27,14 @@ class FitCost:
         return FitSizes(aux, split(aux, in_bohr(self.sizes.task.settings.cutoff), parts), self.points)
 
     def cheapest_regions(self) -> int:
-        """Into how many parts the RI functions are best cut; 0 for none."""
+        """Into how many parts the RI functions are best cut, for the fit and the products with Y; 0 for none."""
 
         def flops(parts: int) -> float:
             fit, size = self._in_regions(parts), int(self.sizes.ri_functions)
             orbitals = fitted_orbitals(size, size, fit.largest, self.sizes.task.numerics.sketch)
-            return (fit.flops(*orbitals) + FLOPS_PER_FUNCTION * fit.transformed) * (LOCAL_MARGIN if parts else 1)
+            fitting = fit.flops(*orbitals) + FLOPS_PER_FUNCTION * fit.transformed
+            contracting = self.sizes.points * self.points * fit.width * (self.points / 2 + size)
+            return (fitting + contracting) * (LOCAL_MARGIN if parts else 1)
 
         halvings = int(math.log2(max(1, len(self.sizes.pattern.aux) / 2)))
         return min((0, *(2**k for k in range(1, halvings + 1))), key=flops)
@@ -55,8 +57,7 @@ class FitCost:
     def flops(self) -> float:
         sizes, fit = self.sizes, self.fit
         transforms = (sizes.kernel_flops + sizes.transform_flops(*self.orbitals)) * fit.transformed / sizes.ri_functions
-        by_point = FLOPS_PER_POINT + fit.band * sizes.ri_functions
-        return self.points * by_point + transforms + fit.flops(*self.orbitals)
+        return self.points * FLOPS_PER_POINT + transforms + fit.flops(*self.orbitals)
 
     @property
     def matrices(self) -> float:
@@ -70,10 +71,9 @@ class FitCost:
         return sum(self.orbitals) * (self.sizes.functions + 2 * self.fit.largest) + PRODUCTS_AT_ONCE
 
     @property
-    def scratch(self) -> float:
-        """The doubles of A, B and Y on disk."""
-        own_columns = [self.fit.aux.sizes[region.tiles].sum() for region in self.fit.regions]
-        return self.is_local * float(2 * self.sizes.triangle + self.fit.rows @ own_columns)
+    def stored(self) -> float:
+        """The doubles of Y and B on disk."""
+        return self.fit.entries + self.is_local * self.sizes.triangle
 
     def work(self, on: Layout, stored: bool) -> tuple[Work, float]:
         """With the most doubles that a rank uses."""
@@ -90,10 +90,10 @@ class FitCost:
         work = region * (on.turns(count) if apart else count) + transform * (fit.transformed / size)
         work += on.shared(self.points * FLOPS_PER_POINT, len(sizes.task.system.kinds))
         work += on.factorisation(sizes.functions, EIGENVECTORS) * sizes.spins
-        work += on.product(self.points / on.groups, size, fit.band, 1 + self.is_local) + on.saved(self.points * size)
+        work += on.saved(self.stored)
         work += on.loaded(size**2, sizes.triangle) * (4 if self.is_local else 1)
         if self.is_local:
-            work += on.factorisation(size, CHOLESKY + TRIANGULAR) + on.saved(self.scratch)
-            work += on.product(columns, columns, size / 2, QR) * on.turns(count) + on.verified(self.scratch)
+            work += on.factorisation(size, CHOLESKY + TRIANGULAR) + on.saved(sizes.triangle)
+            work += on.product(columns, columns, size / 2, QR) * on.turns(count) + on.verified(sizes.triangle)
         batch = left * right * own_columns / on.members
         return work, self.matrices / on.members + self.own + batch + buffers

@@ -1,25 +1,32 @@
-"""The separable form of the three-centre tensor: U (μν|P) ≈ Σ_r φ_μ(r) φ_ν(r) Z_rP."""
+"""The separable form of the three-centre tensor: U (μν|P) ≈ Σ_r φ_μ(r) φ_ν(r) Z_rP, with Z = Y Bᵀ.
+
+Each region of RI functions has its own columns of Y, which vanish beyond the points of that region. With one region,
+B is 1.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
 from functools import cached_property
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 
 from ..integrals.stage import Integrals
 from ..integrals.tiling import Tiling
 from ..integrals.values import values_at
-from ..linalg.algebra import Algebra
-from ..linalg.matrix import Matrix
-from ..linalg.stored import MatrixStack, Panels
+from ..linalg.algebra import Algebra, Piece
+from ..linalg.matrix import Matrix, own_part
+from ..linalg.stored import MatrixStack, Panels, panels_per_band
+from ..numerics import Numerics
 from ..runtime.arrays import Array
 from ..runtime.storage import StageFile
 
 BLOCK = 640  # points per matrix product
 SMALL = 500  # RI functions
 NOWHERE = 1e6  # bohr
+UNDERFLOW = 0.45  # the power of the smallest number, below which a product of two could underflow
 
 
 def point_count(ri_functions: float, ratio: float) -> int:
@@ -27,49 +34,117 @@ def point_count(ri_functions: float, ratio: float) -> int:
     return 2 * max(1, round(ratio * max(ri_functions, min(2 * ri_functions, SMALL)) / 2))
 
 
+def block_edges(points: int) -> Array:
+    return np.linspace(0, points, -(-points // BLOCK) + 1).round().astype(int)
+
+
+def rounded(matrix: Matrix, precision: type) -> Matrix:
+    """Without the tails that would underflow in products, which processors are very slow at."""
+    values = own_part(matrix)[2]
+    values[np.abs(values) < np.finfo(precision).tiny ** UNDERFLOW] = 0
+    return matrix.astype(precision, copy=False)
+
+
+def panels_of(points: Array, columns: int, edges: Array) -> Panels:
+    """How a region's part of Y is stored: a panel for each block that has some of its `points`."""
+    rows = [slice(int(start), int(stop)) for start, stop in pairwise(np.unique(np.searchsorted(points, edges)))]
+    return Panels((len(points), columns), rows)
+
+
+class Part(NamedTuple):
+    """A region's part of Y."""
+
+    points: Array
+    functions: Array
+    stack: MatrixStack
+
+
 class Factorised:
-    """Z and its points, in a stage file. Points are ordered in compact blocks, which a larger group takes together."""
+    """Y, B and the points, in a stage file. Points are ordered in compact blocks, which a larger group takes together.
+
+    With one region the file has `z`. With several it has `y`, `remainder`, which is B, and the tables `edges`,
+    `region_points` and `region_functions`.
+    """
 
     def __init__(self, algebra: Algebra, file: StageFile, integrals: Integrals) -> None:
-        self.algebra = algebra
-        self.integrals = integrals
+        self.algebra, self.file, self.integrals = algebra, file, integrals
         self.stored_points = file.units("points")
-        self._units = file.units("z")
         self.capacity = int(self.stored_points.sizes[0]) // 3
+        self.is_local = "z" not in file
 
     @staticmethod
-    def layout(aux: Tiling, ratio: float) -> dict[str, Array]:
-        count = point_count(aux.shells.size, ratio)
-        edges = np.linspace(0, count, -(-count // BLOCK) + 1).round().astype(int)
-        return {"points": np.array([3 * count]), "z": np.diff(edges) * aux.shells.size}
+    def layout(aux: Tiling, numerics: Numerics) -> dict[str, Array]:
+        """What is known before the points are chosen."""
+        edges = block_edges(point_count(aux.shells.size, numerics.separable))
+        rest = {"edges": np.array([len(edges)])} if numerics.regions else {"z": np.diff(edges) * aux.shells.size}
+        return {"points": 3 * edges[-1:]} | rest
+
+    def _table(self, name: str) -> list[Array]:
+        units = self.file.units(name)
+        return [units.read(k, np.empty(size)).astype(int) for k, size in enumerate(units.sizes)]
+
+    @cached_property
+    def edges(self) -> Array:
+        """Of the stored blocks."""
+        if self.is_local:
+            return self._table("edges")[0]
+        return np.concatenate([[0], np.cumsum(self.file.units("z").sizes // self.integrals.size)])
 
     @cached_property
     def points(self) -> Array:
         """A small system has fewer products than there is room for points. Its last block is filled up with points
         at which every orbital vanishes."""
-        points, edges = self.stored_points.read(0, np.empty((self.capacity, 3))), self._edges
+        points, edges = self.stored_points.read(0, np.empty((self.capacity, 3))), self.edges
         return np.nan_to_num(points[: edges[np.searchsorted(edges, np.isfinite(points[:, 0]).sum())]], nan=NOWHERE)
 
-    @property
-    def _edges(self) -> Array:
-        return np.concatenate([[0], np.cumsum(self._units.sizes // self.integrals.size)])
-
     @cached_property
-    def stack(self) -> MatrixStack:
-        rows = [slice(int(start), int(stop)) for start, stop in pairwise(self._edges) if start < len(self.points)]
-        return MatrixStack(self._units, Panels((len(self.points), self.integrals.size), rows))
-
-    @cached_property
-    def bands(self) -> list[tuple[slice, MatrixStack]]:
-        return self.stack.bands(self.algebra)
-
-    @property
     def blocks(self) -> list[slice]:
-        return [rows for rows, _ in self.bands]
+        step, edges = panels_per_band(self.algebra.group.size), self.edges[self.edges < len(self.points)]
+        return [slice(start, stop) for start, stop in pairwise([*edges[::step].tolist(), len(self.points)])]
 
-    def z(self, block: int, algebra: Algebra | None = None) -> Matrix:
-        """As [r, P], for every group, or for that of `algebra`."""
-        return self.bands[block][1].read(algebra or self.algebra)
+    @cached_property
+    def parts(self) -> list[Part]:
+        tables = [(np.arange(len(self.points)), np.arange(self.integrals.size))]
+        if self.is_local:
+            tables = list(zip(self._table("region_points"), self._table("region_functions"), strict=True))
+        units, parts, first = self.file.units("y" if self.is_local else "z"), [], 0
+        for points, functions in tables:
+            panels = panels_of(points, len(functions), self.edges)
+            parts.append(Part(points, functions, MatrixStack(units, panels, first)))
+            first += len(panels.rows)
+        return parts
+
+    @property
+    def remainder(self) -> MatrixStack:
+        """The upper triangular B."""
+        return MatrixStack(self.file.units("remainder"), self.integrals.tensor.aux.panels)
+
+    def y(self, block: int, algebra: Algebra, vectors: Sequence[Array] = ()) -> tuple[Array, Matrix]:
+        """The columns in which Y does not vanish at a block of points, and those as [column, r].
+
+        With `vectors` for each region, as [vector, function], its columns are those combinations, region by region.
+        """
+        rows, columns = self.blocks[block], [part.functions for part in self.parts]
+        if vectors:
+            counts = np.array([len(own) for own in vectors])
+            columns = np.split(np.arange(counts.sum()), np.cumsum(counts)[:-1])
+        panels = [
+            (k, panel)
+            for k, part in enumerate(self.parts)
+            for panel, own in enumerate(part.stack.panels.rows)
+            if rows.start <= part.points[own.start] < rows.stop
+        ]
+        reached = np.unique(np.concatenate([columns[k] for k, _ in panels]))
+
+        def read(task: tuple[int, int]) -> Piece:
+            k, panel = task
+            points, values = self.parts[k].points, self.parts[k].stack.read_rows(0, panel).T
+            places = np.searchsorted(reached, columns[k]), points[self.parts[k].stack.panels.rows[panel]] - rows.start
+            return Piece(*places, vectors[k] @ values if vectors else values)
+
+        own = panels[algebra.team.rank :: algebra.team.size]
+        sizes = [BLOCK * len(columns[k]) for k, _ in own]
+        return reached, algebra.assemble((len(reached), rows.stop - rows.start), read, own, sizes)
 
     def values(self, block: int, sides: Sequence[Matrix]) -> list[Matrix]:
         """Sets of orbitals as [r, orbital], from their coefficients in PySCF's order."""

@@ -18,7 +18,7 @@ from ..linalg.algebra import Algebra
 from ..linalg.matrix import Matrix, gram_factor, outer_square
 from ..runtime.arrays import Array
 from ..runtime.team import Team
-from .factorised import BLOCK, Factorised
+from .factorised import BLOCK, Factorised, block_edges
 from .orbital_products import every_orbital
 from .regions import quotas
 
@@ -124,6 +124,8 @@ def _best_points(team: Team, products: Products, shells: Shells, quotas: Array) 
 def choose_points(form: Factorised, channels: Sequence[Channel]) -> None:
     """Save the points of `form` in compact blocks, unless an earlier attempt did."""
     algebra, tensor, team = form.algebra, form.integrals.tensor, form.algebra.team
+    if form.is_local and team.rank == 0:
+        form.file.units("edges").write(0, block_edges(form.capacity))
     if not form.stored_points.pending(team):
         return
     products = Products(algebra, tensor.ao.shells, every_orbital(algebra, channels))

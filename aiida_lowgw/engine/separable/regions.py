@@ -17,6 +17,7 @@ from ..integrals.tiling import Tiling, bisect
 from ..linalg.algebra import Algebra
 from ..linalg.matrix import Matrix, add_to_diagonal, diagonal, invert_triangular, row_factor
 from ..runtime.arrays import Array
+from .factorised import BLOCK
 
 NEIGHBOURLY = 3.0  # functions are neighbours if their effective Gaussians overlap by more than exp(−NEIGHBOURLY)
 REACH = 5.0  # a potential ends r_c beyond where its effective Gaussian is exp(−REACH)
@@ -86,14 +87,21 @@ class FitSizes:
         return round(self.rows.max())
 
     @cached_property
-    def band(self) -> float:
-        """From the first RI function in whose fit a point takes part to the last, on average."""
+    def _own(self) -> Array:
+        return np.array([self.aux.sizes[region.tiles].sum() for region in self.regions])
+
+    @property
+    def entries(self) -> float:
+        """Of Y, that do not vanish."""
+        return float(self.rows @ self._own)
+
+    @cached_property
+    def width(self) -> float:
+        """The columns of Y that do not vanish in a block of points, on average."""
         of_atoms = quotas(self.aux, self.points)
-        first, last = np.full(len(of_atoms), np.inf), np.zeros(len(of_atoms))
-        for region in self.regions:
-            np.minimum.at(first, region.atoms, self.aux.offsets[region.tiles[0]])
-            np.maximum.at(last, region.atoms, self.aux.offsets[region.tiles[-1] + 1])
-        return float(np.average(last - first, weights=of_atoms))
+        blocks = list(bisect(self.aux.shells.atom_positions, of_atoms, BLOCK))
+        reached = np.array([np.isin(np.arange(len(of_atoms)), region.atoms) for region in self.regions])
+        return float(sum(of_atoms[own].sum() * self._own @ reached[:, own].any(axis=1) for own in blocks) / self.points)
 
     def flops(self, left: int, right: int) -> float:
         """Of the normal equations and their solution, for the products of so many orbitals."""

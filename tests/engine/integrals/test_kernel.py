@@ -11,7 +11,10 @@ from support import case
 
 from aiida_lowgw.engine.basis.molecule import build_mole, shells_of_atom
 from aiida_lowgw.engine.basis.shells import Shells
+from aiida_lowgw.engine.integrals.few_orbitals import FewOrbitals, Reach
 from aiida_lowgw.engine.integrals.kernel import Kernel, Metric, usable_builds
+from aiida_lowgw.engine.integrals.points import PointIntegrals
+from aiida_lowgw.engine.integrals.tiling import Tiling
 from aiida_lowgw.engine.integrals.values import ao_values
 from aiida_lowgw.engine.system import Shell
 
@@ -166,3 +169,23 @@ def test_values_and_gradients_against_pyscf(build):
     )
     expected = build_mole(system).eval_gto("GTOval_sph_deriv1", points).transpose(0, 2, 1)
     assert np.abs(ao_values(shells, np.arange(len(shells)), points, True, build) - expected).max() < 1e-11
+
+
+@builds
+def test_point_charges_and_a_fit(pair, build):
+    mol, random = df.make_auxmol(pair[0], df.aug_etb(pair[0], 3.0)), np.random.default_rng(2)
+    points, charges, vector = 3 * random.normal(size=(37, 3)), random.normal(size=37), random.normal(size=mol.nao)
+    expected = gto.intor_cross("int2c2e", gto.fakemol_for_charges(points), mol)
+    integrals = PointIntegrals(placed(mol), build)
+    assert integrals.project(points, charges) == pytest.approx(charges @ expected, abs=1e-5)  # erfc(POINT_REACH)
+    assert integrals.potential(points, vector) == pytest.approx(expected @ vector, abs=1e-5)
+
+
+@builds
+def test_a_few_orbitals(pair, build):
+    mol, ao = df.make_auxmol(pair[0], df.aug_etb(pair[0], 3.0)), Tiling.build(placed(pair[0]), 20, 0.3)
+    levels, orbitals = (np.random.default_rng(3).normal(size=(pair[0].nao, count)) for count in (9, 2))
+    expected = np.einsum("mnp,mi,nk->ikp", df.incore.aux_e2(pair[0], mol), orbitals, levels, optimize=True)
+    integrals, own = FewOrbitals(ao, placed(mol), Metric(), levels[ao.shells.order], build), orbitals[ao.shells.order].T
+    pairs = Reach(ao, 1e-14).of(np.abs(own).max(axis=0))[0]
+    assert integrals.with_orbitals(pairs, own, np.arange(mol.nbas)) == pytest.approx(expected, abs=1e-8)

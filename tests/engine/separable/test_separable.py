@@ -6,7 +6,7 @@ import subprocess
 import h5py
 import numpy as np
 import pytest
-from support import BIN, CASE_NAMES, CASES, case
+from support import BIN, CASE_NAMES, CASES, case, water_chain
 
 from aiida_lowgw.engine.basis.orbitals import read_channels
 from aiida_lowgw.engine.errors import OutOfTimeError
@@ -18,7 +18,6 @@ from aiida_lowgw.engine.runner import run_stage
 from aiida_lowgw.engine.runtime.resources import Resources
 from aiida_lowgw.engine.runtime.team import Team
 from aiida_lowgw.engine.separable import factorised, regions
-from aiida_lowgw.systems.molecule import Molecule
 from aiida_lowgw.systems.phosphorene import sheet
 from aiida_lowgw.systems.preparation import prepare
 from aiida_lowgw.workflows.protocols import settings_from_protocol
@@ -60,23 +59,20 @@ def test_the_shortcuts_of_large_systems(engine, continuation):
     assert all(result.numerics[name].error > 0 for name in numerics)
 
 
-def water_chain(algorithm, **changes):
-    """Hydrogen-bonded, and longer than a potential reaches."""
-    water = np.array([[0, 0, 0], [0.96, 0, 0], [-0.24, 0.93, 0]])
-    positions = np.vstack([water * [1, (-1) ** k, 1] + [2.85 * k, 0, 0] for k in range(14)])
+def long_chain(algorithm, **changes):
+    """Longer than a potential reaches."""
     settings = {"algorithm": algorithm, "points": 6, "levels": (1, 1), "grid_level": 1, "exchange": "ri"}
-    return prepare(
-        Molecule(["O", "H", "H"] * 14, positions).check(), settings_from_protocol("fast", settings | changes), {}
-    )
+    return prepare(water_chain(14), settings_from_protocol("fast", settings | changes), {})
 
 
 @pytest.mark.long
 def test_the_local_fit_when_two_ranks_take_it_over(engine, tmp_path):
-    dense, prepared = engine(water_chain("dense")), water_chain("separable", numerics={"regions": 4})
+    numerics = {"regions": 4, "single_precision": 1e-5, "far_sum": 1}
+    dense, prepared = engine(long_chain("dense")), long_chain("separable", subspace=1e-3, numerics=numerics)
     for _ in range(2):  # the factors, and one region
         with pytest.raises(OutOfTimeError):
             run_stage(engine.job(prepared, "screening", Resources(threads=1, walltime=1e-6)), tmp_path)
-    with h5py.File(tmp_path / "fit.h5.part") as file:
+    with h5py.File(tmp_path / "screening.h5.part") as file:
         assert 0 < np.count_nonzero(file["y/marks"]) < len(file["y/sizes"])
     job = engine.job(prepared, "screening", Resources(ranks=2, threads=1))
     (tmp_path / "input.json").write_text(job.model_dump_json())
@@ -89,7 +85,7 @@ def test_the_local_fit_when_two_ranks_take_it_over(engine, tmp_path):
 
 @pytest.mark.parametrize("dropped", [[], [5, 400, 401]])
 def test_the_local_factor_is_local_and_leaves_little_to_magnify(engine, dropped):
-    prepared = water_chain("dense")
+    prepared = long_chain("dense")
     engine.stage(prepared, "integrals")
     integrals = Integrals.open(engine.task(prepared, "screening"))
     aux, u = integrals.tensor.aux, integrals.factor(ALONE)
@@ -117,7 +113,7 @@ def test_it_reproduces_the_integrals(engine):
             for tile in range(len(tensor.aux))
         ]
     )
-    fitted = sum(form.values(b, [homo])[0][:, 0] ** 2 @ form.z(b) for b in range(len(form.blocks)))
+    fitted = sum(form.values(b, [homo])[0][:, 0] ** 2 @ form.y(b, ALONE)[1].T for b in range(len(form.blocks)))
     assert fitted == pytest.approx(integrals.factor(ALONE) @ exact, abs=1e-4)
 
 

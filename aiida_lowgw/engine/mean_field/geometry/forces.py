@@ -69,7 +69,7 @@ def _core_gradient(mol: gto.Mole, atom: int, density: Array, weighted: Array) ->
 
 
 def energy_and_gradient(task: Task, team: Team, scf: Converged, atoms: list[int]) -> tuple[float, Array]:
-    mol, fitted, density = scf.mol, scf.potential.two_electron, sum(outer_square(factor) for factor in scf.factors)
+    mol, fitted, density = scf.mol, scf.potential.setup.coulomb, sum(outer_square(factor) for factor in scf.factors)
     assert isinstance(fitted, Fitted)
     channels = list(zip(*canonical_orbitals(scf.state), task.system.electrons, strict=False))
     weighted = 2 / len(channels) * sum(c[:, :n] * e[:n] @ c[:, :n].T for e, c, n in channels)

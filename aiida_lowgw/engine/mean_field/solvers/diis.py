@@ -6,13 +6,11 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from ...linalg.matrix import Matrix
-from ...runtime.arrays import Array
-from ..determinant import Determinant, Space, combine
+from ..determinant import Determinant
 from ..field import FieldOf
 from ..potential import Corrected
+from .history import History
 
-HISTORY = 8
 PATIENCE = 8  # cycles in which the gradient must halve, or the iteration counts as oscillating
 ROUGH_GRADIENT = 0.2  # at which the rough potential is corrected for the first time
 ROUGH_SLACK = 1000  # or at so many times the limit, if that is less
@@ -22,58 +20,19 @@ ROUGH_CYCLES, CORRECTIONS, CORRECTED_CYCLES = 20, 8, 12
 Observer = Callable[[Determinant], None]
 
 
-def _commutator(fock: Matrix, occupied: Matrix) -> Matrix:
-    """F D − D F."""
-    half = fock @ occupied @ occupied.T
-    return half - half.T
-
-
-def _weights(overlaps: Array) -> Array:
-    """They add up to 1, and make the combination of the errors smallest."""
-    scale = 1 / np.sqrt(overlaps.diagonal())
-    weights = scale * np.linalg.solve(overlaps * np.outer(scale, scale) + 1e-13 * np.eye(len(scale)), scale)
-    return weights / weights.sum()
-
-
-class History:
-    """The last few Fock matrices, each with the orbitals that gave it and its error."""
-
-    def __init__(self, space: Space) -> None:
-        self._space, self._overlaps = space, np.zeros((0, 0))
-        self._entries: list[tuple[list[Matrix], list[Matrix], list[Matrix]]] = []
-
-    def add(self, fock: list[Matrix], occupied: list[Matrix]) -> None:
-        kept, error = slice(1 - HISTORY, None), list(map(_commutator, fock, occupied))
-        self._entries = [*self._entries[kept], (fock, occupied, error)]
-        self._overlaps = np.pad(self._overlaps[kept, kept], (0, 1))
-        self._overlaps[-1] = self._overlaps[:, -1] = [self._space.dot(error, entry[2]) for entry in self._entries]
-
-    def shift(self, change: list[Matrix]) -> None:
-        """For a potential that differs by a constant. What was learnt of its response still holds."""
-        entries, self._entries, self._overlaps = self._entries, [], np.zeros((0, 0))
-        while entries:
-            fock, occupied, _ = entries.pop(0)
-            self.add(combine([1.0, 1.0], [fock, change]), occupied)
-
-    def best(self) -> list[Matrix]:
-        return combine(_weights(self._overlaps), [entry[0] for entry in self._entries])
-
-
 def _is_stuck(gradients: Sequence[float]) -> bool:
     return len(gradients) > PATIENCE and min(gradients[-PATIENCE:]) > min(gradients[:-PATIENCE]) / 2
 
 
 def extrapolate(
-    state: Determinant, potential: FieldOf, limit: float, cycles: int, observe: Observer, history: History | None = None
+    state: Determinant, potential: FieldOf, limit: float, cycles: int, observe: Observer, history: History
 ) -> Determinant:
     """Iterate until the gradient is below `limit`. If it is not reached, the result is the lowest state on the way."""
     space, lowest, gradients = state.space, state, [state.gradient]
-    history = history or History(space)
     for _ in range(cycles):
         if state.gradient < limit or _is_stuck(gradients):
             break
-        history.add(state.fock, state.occupied)
-        state = space.determinant(space.lowest(history.best(), state.counts), potential)
+        state = space.determinant(history.next_orbitals(state), potential)
         lowest = state if state.energy < lowest.energy else lowest
         gradients.append(state.gradient)
         observe(state)
@@ -83,7 +42,7 @@ def extrapolate(
 def _in_other_potential(state: Determinant, potential: FieldOf, history: History) -> Determinant:
     """The same orbitals there. The history follows."""
     other = state.space.determinant(state.occupied, potential)
-    history.shift(combine([1.0, -1.0], [other.fock, state.fock]))
+    history.shift(state, other)
     return other
 
 
@@ -97,6 +56,7 @@ def extrapolate_roughly(
     limit: float,
     cycles: int,
     observe: Observer,
+    history: History,
     *,
     rough: FieldOf,
     better: Sequence[FieldOf],
@@ -109,8 +69,7 @@ def extrapolate_roughly(
     state in the accurate potential that is not yet converged. With it comes the gradient that the last correction
     leaves unseen: the last true one, times that factor as it was measured.
     """
-    space, history = state.space, History(state.space)
-    first_target = min(ROUGH_SLACK * limit, ROUGH_GRADIENT)
+    space, first_target = state.space, min(ROUGH_SLACK * limit, ROUGH_GRADIENT)
     state = extrapolate(state, rough, first_target, min(cycles, ROUGH_CYCLES), observe, history)
     rough_field, last_gradient = state.field, 0.0
     for count in range(min(cycles, CORRECTIONS)):
@@ -119,7 +78,7 @@ def extrapolate_roughly(
         gradient = state.gradient
         if last_gradient and gradient > max(last_gradient / 2, limit):
             break
-        corrected = Corrected(rough, space.factors(state.occupied), state.field, rough_field)
+        corrected = Corrected(rough, state.factors, state.field, rough_field)
         unseen = _next_gradient(gradient, last_gradient)
         is_final = is_accurate and unseen < limit
         target = limit / 2 if is_final else max(limit, CORRECTED_GAIN * gradient)

@@ -59,7 +59,7 @@ class Hessian:
 
     @cached_property
     def _field(self) -> Field:
-        return self._known_field or self._potential(self.space.factors(self.state.occupied))
+        return self._known_field or self._potential(self.state.factors)
 
     @cached_property
     def gradient(self) -> Rotation:
@@ -68,12 +68,7 @@ class Hessian:
     @cached_property
     def _differences(self) -> Rotation:
         """ε_a − ε_i."""
-
-        def of(c: Semicanonical) -> Matrix:
-            shape = len(c.empty_energies), len(c.occupied_energies)
-            return self.space.algebra.filled(shape, lambda a, i: c.empty_energies[a, None] - c.occupied_energies[i])
-
-        return list(map(of, self.channels))
+        return [self.space.transitions(c.occupied_energies, c.empty_energies) for c in self.channels]
 
     def preconditioned(self, x: Rotation) -> Rotation:
         """A cheap, positive stand-in for H⁻¹ x."""

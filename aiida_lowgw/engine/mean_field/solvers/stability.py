@@ -9,7 +9,7 @@ from ...system import HARTREE
 from ..determinant import Determinant
 from ..field import FieldOf
 from ..potential import Potential
-from .hessian import Hessian, Rotation, semicanonical
+from .hessian import Hessian, Rotation
 
 FLAT = 2e-4  # Ha; less curvature is that of turning a whole atom or a linear molecule on the grid
 ANGLES = (0.1, 0.25, 0.5, 1.0, 2.0)  # tangents of the rotations that are tried along a way down
@@ -29,11 +29,12 @@ def screened_curvature(state: Determinant, potential: Potential) -> float:
     It is that of flipping spins, ε_a − ε_i − a [(ij|ab) + (ib|ja)] + 2 (ia|f_x|jb), less a margin. Rotations that keep
     the shell closed cost Hartree energy on top of that.
     """
-    (channel,), space = semicanonical(state), state.space
-    holes, particles = slice(-SCREENED_OCCUPIED, None), slice(SCREENED_EMPTY)
-    sides = channel.occupied[:, holes], channel.empty[:, particles]
-    occupied, empty = (space.algebra.whole(space.orthonormal @ side) for side in sides)
-    gaps = channel.empty_energies[particles] - channel.occupied_energies[holes, None]
+    if not state.is_aufbau:
+        return -np.inf
+    ((energies, vectors),), (count,), space = state.spectra, state.counts, state.space
+    holes, particles = slice(max(0, count - SCREENED_OCCUPIED), count), slice(count, count + SCREENED_EMPTY)
+    occupied, empty = (space.algebra.whole(space.orthonormal @ vectors[:, side]) for side in (holes, particles))
+    gaps = energies[particles] - energies[holes, None]
     hessian = np.diag(gaps.ravel())
     short_range, long_range, omega = potential.setup.functional.exact_exchange
     if (short_range or long_range) and gaps.size:
@@ -44,7 +45,7 @@ def screened_curvature(state: Determinant, potential: Potential) -> float:
         shares = np.sqrt(np.abs(short_range + long_range * kept))
         hessian -= np.outer(shares, shares) * (attraction + exchange.transpose(0, 3, 2, 1).reshape(hessian.shape))
     if potential.grid:
-        local = potential.grid.pair_integrals(_slater_kernel, space.orthonormal @ channel.occupied, occupied, empty)
+        local = potential.grid.pair_integrals(_slater_kernel, state.factors[0] / 2**0.5, occupied, empty)
         hessian += 2 * LOCAL_SAFETY * max(0.0, 1 - short_range) * local
     margin = LOCAL_MARGIN + EXCHANGE_MARGIN * (short_range + long_range / 4)
     return space.team.broadcast(float(np.linalg.eigvalsh(hessian).min(initial=np.inf))) - margin

@@ -2,47 +2,31 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from copy import copy
 from dataclasses import replace
-from functools import partial
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 from pyscf import ao2mo
-from scipy.spatial.distance import cdist
 
-from ...basis.shells import Shells, concatenated_ranges
+from ...basis.shells import Shells
 from ...integrals.kernel import Kernel, Metric
 from ...integrals.orbital_pairs import OrbitalPairs
 from ...integrals.tensor import Tensor
-from ...integrals.tiling import Pattern, Tiling, ao_tiling, aux_tiling
-from ...integrals.two_centre import metric_factor
-from ...linalg.algebra import Algebra, Piece
-from ...linalg.matrix import Matrix, add_gram, column_dots, divide, mirror, outer_square, solve_positive
+from ...integrals.tiling import Pattern, ao_tiling, aux_tiling
+from ...linalg.algebra import Algebra
+from ...linalg.matrix import Matrix, add_gram, column_dots, divide, mirror, outer_square
 from ...pyscf_internals import integral_source
 from ...runtime.arrays import Array
 from ...system import Basis, System
+from .fit_metric import FitMetric, IterativeMetric
 from .held_fit import HeldFit
+from .products import PAIR_THRESHOLD, Products
 
-PAIR_THRESHOLD = 1e-10
 ACCURATE, COARSE = Metric(tolerance=1e-10), Metric(tolerance=1e-7)
+ROUGH_RESIDUAL = 1e-3
 STEP = 2e-3  # bohr, of finite differences
-
-
-def _primitive_pairs(pattern: Pattern) -> Array:
-    """How many products of primitives overlap in each pair of AO tiles: what its integrals cost."""
-    shells, tiles = pattern.ao.shells, []
-    for own in map(pattern.ao.shell_range, range(len(pattern.ao))):
-        l, counts, _, starts = shells.table[own, :4].T
-        exponents = shells.data[concatenated_ranges(starts, counts)]
-        tiles.append((np.repeat(shells.centers[own], counts, axis=0), 1 / exponents, np.repeat(2 * l + 1, counts)))
-
-    def count(i: int, j: int) -> float:
-        (a, a_widths, a_sizes), (b, b_widths, b_sizes) = tiles[i], tiles[j]
-        overlap = cdist(a, b, "sqeuclidean") < -np.log(PAIR_THRESHOLD) * np.add.outer(a_widths, b_widths)
-        return float(a_sizes @ overlap @ b_sizes) / (1 + (i == j))
-
-    return np.array([count(i, j) for i, j in pattern.pairs])
 
 
 class Exact:
@@ -50,6 +34,9 @@ class Exact:
 
     def __init__(self, algebra: Algebra, scf: Any, metric: Metric = ACCURATE) -> None:
         self._algebra, self._scf, self._metric = algebra, scf, metric
+
+    def roughly(self) -> Exact:
+        return self
 
     def coulomb(self, density: Matrix) -> Matrix:
         return self._algebra.distributed(self._scf.get_j(dm=self._algebra.whole(density)))
@@ -71,64 +58,45 @@ class Exact:
         return four[:, :count, count:], four[:, count:, :count]
 
 
-class FitMetric:
-    """The two-centre integrals V of a density fit, as their Cholesky `factor`."""
-
-    def __init__(self, algebra: Algebra, aux: Tiling, metric: Metric) -> None:
-        algebra.team.room(algebra.share(aux.shells.size**2), "The density fit of the DFT stage")
-        self._algebra, self.factor = algebra, metric_factor(algebra, aux, metric)[0]
-
-    def solve(self, projections: Array) -> Array:
-        """The coefficients V⁻¹ (P|ρ)."""
-        vector = self._algebra.distributed(projections[None].copy())
-        return self._algebra.whole(solve_positive(vector, self.factor))[0]
-
-
 class Fitted:
-    """A fit with a generated basis, in the metric of the interaction. It stores no three-centre integrals."""
+    """A fit with a generated basis, in the metric of the interaction. It stores no three-centre integrals.
 
-    def __init__(self, algebra: Algebra, system: System, basis: Basis, metric: Metric = ACCURATE) -> None:
-        self._algebra, self._team = algebra, algebra.team
-        aux = aux_tiling(system, basis)
-        pattern = Pattern.build(ao_tiling(system), aux, np.inf, PAIR_THRESHOLD)
-        self._tensor = Tensor(pattern, metric)
-        self._pairs = self._team.share(pattern.pairs.tolist(), _primitive_pairs(pattern))
-        self._metric = FitMetric(algebra, aux, replace(metric, tolerance=Metric().tolerance))
+    With a `residual`, that of J is solved iteratively down to it.
+    """
+
+    def __init__(
+        self, algebra: Algebra, system: System, basis: Basis, metric: Metric = ACCURATE, residual: float = 0.0
+    ) -> None:
+        self._algebra, self._team, self._residual = algebra, algebra.team, residual
+        pattern = Pattern.build(ao_tiling(system), aux_tiling(system, basis), np.inf, PAIR_THRESHOLD)
+        self._tensor, self._products, self._is_rough = Tensor(pattern, metric), Products(algebra, pattern.ao), False
+
+    @cached_property
+    def _metric(self) -> FitMetric:
+        return FitMetric(self._algebra, self._tensor.aux, replace(self._tensor.metric, tolerance=Metric().tolerance))
+
+    @cached_property
+    def solver(self) -> FitMetric | IterativeMetric:
+        return IterativeMetric(self._algebra, self._tensor.aux, self._residual) if self._residual else self._metric
+
+    def roughly(self) -> Fitted:
+        """The same fit, with fewer products of primitives and fewer iterations."""
+        other = copy(self)
+        other.solver, other._tensor, other._is_rough = self.solver, Tensor(self._tensor.pattern, COARSE), True
+        return other
 
     def held(self) -> HeldFit:
         return HeldFit(self._algebra, self._tensor, self._algebra.whole(self._metric.factor))
 
-    def _places(self, pair: Sequence[int]) -> tuple[Array, Array]:
-        """Of a pair of AO tiles, in PySCF's order."""
-        ao = self._tensor.ao
-        return ao.shells.order[ao.slices[pair[0]]], ao.shells.order[ao.slices[pair[1]]]
-
-    def _project(self, kernel: Kernel, density: Matrix) -> Array:
-        """(P|ρ) for the kernel's functions P."""
-        ao, total = self._tensor.ao, np.zeros(kernel.aux.size)
-
-        def project(pairs: Sequence[list[int]], blocks: Callable[[int], Array], k: int) -> Array:
-            if not (block := blocks(k)).any():  # as between free atoms
-                return np.zeros(len(total))
-            return kernel.project(ao.shell_range(pairs[k][0]), ao.shell_range(pairs[k][1]), block)
-
-        for pairs in self._algebra.rounds(self._pairs, ao.sizes.max() ** 2):
-            blocks = self._algebra.fetch(density, list(map(self._places, pairs)))
-            total += sum(self._team.map(partial(project, pairs, blocks), range(len(pairs))))
-        return self._team.sum(total)
-
     def coefficients(self, density: Matrix) -> Array:
         """The fit of a density."""
-        return self._metric.solve(self._project(self._tensor.kernel, density))
+        projections = self._products.project(self._tensor.kernel, density)
+        if isinstance(self.solver, IterativeMetric) and self._is_rough:
+            return self.solver.solve(projections, ROUGH_RESIDUAL)
+        return self.solver.solve(projections)
 
     def coulomb(self, density: Matrix) -> Matrix:
-        ao, kernel, fit = self._tensor.ao, self._tensor.kernel, self.coefficients(density)
-
-        def block(pair: list[int]) -> Piece:
-            return Piece(*self._places(pair), kernel.potential(ao.shell_range(pair[0]), ao.shell_range(pair[1]), fit))
-
-        matrix = self._algebra.assemble(density.shape, block, self._pairs, ao.sizes.max() ** 2)
-        return (matrix + matrix.T) / 2
+        return self._products.potential(self._tensor.kernel, self.coefficients(density))
 
     def gradient(self, density: Matrix, atoms: list[int]) -> Array:
         """Of the Hartree energy cᵀ(P|ρ) − ½ cᵀVc, which is stationary in c, as [atom, direction].
@@ -152,7 +120,9 @@ class Fitted:
         self._team.sum(energies)
         moved = copies(aux, np.flatnonzero(np.isin(aux.atoms, atoms)))
         fitted = Kernel(aux, Shells.unit(), moved, metric).block(range(len(aux)), range(1), np.arange(len(moved)))
-        parts = (self._project(Kernel(ao, ao, moved, metric), density) - fitted[:, :, 0] @ fit).reshape(len(steps), -1)
+        parts = (self._products.project(Kernel(ao, ao, moved, metric), density) - fitted[:, :, 0] @ fit).reshape(
+            len(steps), -1
+        )
         functions = slice(parts.shape[1])
         weights = fit[np.argsort(aux.order)][moved.order[functions]]
         np.add.at(energies, np.repeat(moved.atoms, moved.sizes)[functions], (parts * weights).T)
@@ -162,8 +132,9 @@ class Fitted:
         """K_μν = Σ_i (μi|iν)."""
         algebra, size = self._algebra, len(occupied)
         matrix, places = algebra.zeros((size, size)), np.argsort(self._tensor.ao.shells.order)
+        factor = self._metric.factor
         for _, rows in OrbitalPairs(algebra, self._tensor, occupied, None):
-            rows = divide(rows, self._metric.factor)
+            rows = divide(rows, factor)
             for start in range(0, len(rows), size):
                 add_gram(matrix, rows[start : start + size].T)
             del rows
@@ -171,8 +142,8 @@ class Fitted:
 
     def exchange_diagonal(self, occupied: Matrix, orbitals: Matrix) -> Array:
         """Σ_i (ni|in) for the given orbitals n."""
-        pairs = OrbitalPairs(self._algebra, self._tensor, orbitals, occupied)
-        return pairs.squared_norms(lambda rows: divide(rows, self._metric.factor))
+        factor, pairs = self._metric.factor, OrbitalPairs(self._algebra, self._tensor, orbitals, occupied)
+        return pairs.squared_norms(lambda rows: divide(rows, factor))
 
     def pair_integrals(self, occupied: Array, empty: Array) -> tuple[Array, Array]:
         """(ij|ab) and (ia|jb) of a few orbitals."""

@@ -44,7 +44,7 @@ class Exchange(Term):
     @classmethod
     def of(cls, setup: Setup) -> Exchange | None:
         operators = exchange_operators(setup.functional, ACCURATE.tolerance)
-        parts = [(share, (setup.integrals(one) if one.omega else setup.coulomb).exchange) for share, one in operators]
+        parts = [(share, setup.exchange(metric)) for share, metric in operators]
         return cls(parts) if parts else None
 
     def __init__(self, parts: Sequence[tuple[float, Callable[[Matrix], Matrix]]]) -> None:

@@ -13,18 +13,18 @@ from pyscf.dft import gen_grid, libxc, numint, radi
 from scipy.spatial.distance import cdist
 
 from ...basis.shells import Shells
+from ...integrals.points import becke_cells
 from ...integrals.tiling import bisect
 from ...integrals.values import ao_values, padded, sum_over_derivatives, sum_over_functions
 from ...linalg.algebra import Algebra, Piece
 from ...linalg.matrix import Matrix, outer_square
-from ...pyscf_internals import becke_cells, with_shells
+from ...pyscf_internals import with_shells
 from ...runtime.arrays import Array
 from ...system import element_of
 from ..cost import GRID_BLOCK
 
 PATCH = 16  # blocks
 FEW_ORBITALS = 1.2  # per AO, with their derivatives, below which the density is cheaper from them
-AO_DECAY = 15.0  # an AO is left out of a block where exp(−a r²) is below exp(−AO_DECAY)
 PARTITION_REACH = 8.0  # bohr; atoms so much further away than the nearest have no say in Becke's weights
 
 
@@ -61,7 +61,8 @@ class XcGrid:
     A rank fetches the density, and sends the potential, once for each patch of neighbouring blocks.
     """
 
-    def __init__(self, algebra: Algebra, mol: gto.Mole, shells: Shells, xc: str, level: int) -> None:
+    def __init__(self, algebra: Algebra, mol: gto.Mole, shells: Shells, xc: str, level: int, decay: float) -> None:
+        """An AO is left out of a block where its effective Gaussian is below exp(−decay)."""
         self._algebra, self._mol, self._xc, self._numint, team = algebra, mol, xc, numint.NumInt(), algebra.team
         self._shells, self.level = shells, level
         self.kind: str = libxc.xc_type(xc)
@@ -71,14 +72,16 @@ class XcGrid:
         volumes = np.concatenate([grid[1] for grid in grids])
         owners = np.repeat(np.arange(mol.natm), [len(grid[1]) for grid in grids])
         radii = np.sqrt(radi.BRAGG_RADII[[gto.charge(element_of(kind)) for kind in mol.elements]])
+        reaches = np.sqrt(decay / shells.decay)
 
         def block(group: Array) -> Block:
-            distances = cdist(points[group], atoms)
-            near = np.flatnonzero((distances.T - distances.min(axis=1)).min(axis=1) < PARTITION_REACH)
+            around = _atoms_around(points[group], atoms, reaches.max())
+            distances, closest = cdist(atoms[around], points[group]), np.full(len(atoms), np.inf)
+            near = around[(distances - distances.min(axis=0)).min(axis=1) < PARTITION_REACH]
             weights = volumes[group] * _becke_weights(points[group], owners[group], near, atoms, radii)
             used = np.abs(weights) > 1e-14
-            closest = distances[used].min(axis=0, initial=np.inf)[shells.atoms]
-            own = np.flatnonzero(shells.decay * closest**2 < AO_DECAY)
+            closest[around] = distances[:, used].min(axis=1, initial=np.inf)
+            own = np.flatnonzero(closest[shells.atoms] < reaches)
             kept = padded(points[group][used]) if used.any() else np.zeros((0, 3))
             return Block(kept, np.pad(weights[used], (0, len(kept) - used.sum())), own, shells.functions_of(own))
 
@@ -194,6 +197,14 @@ class XcGrid:
 
 def _functions_of(blocks: Sequence[Block]) -> Array:
     return np.unique(np.concatenate([np.zeros(0, int), *(block.functions for block in blocks)]))
+
+
+def _atoms_around(points: Array, atoms: Array, reach: float) -> Array:
+    """All that may be within `reach` of a point, or have a say in its weight; the nearest first."""
+    middle = points.mean(axis=0, keepdims=True)
+    radius, distances = cdist(middle, points).max(), cdist(middle, atoms)[0]
+    around = np.flatnonzero(distances < radius + max(reach, distances.min() + radius + PARTITION_REACH))
+    return around[np.argsort(distances[around], kind="stable")]
 
 
 def _becke_weights(points: Array, owners: Array, near: Array, atoms: Array, radii: Array) -> Array:

@@ -2,8 +2,8 @@
 
     J[ρ] ≈ J[ρ₀] + Σ_g w_g φ_μ(g) φ_ν(g) v(g)
 
-ρ₀ is the first density, whose J is accurate. v is the potential of a fit to the point charges w_g [ρ(g) − ρ₀(g)]. That
-difference is small and neutral, so a coarse grid does it justice.
+ρ₀ is the first density, whose J comes from the integrals. v is the potential of a fit to the point charges
+w_g [ρ(g) − ρ₀(g)]. That difference is small and neutral, so a coarse grid does it justice.
 """
 
 from __future__ import annotations
@@ -11,38 +11,39 @@ from __future__ import annotations
 import numpy as np
 
 from ...basis.fitting import fitting_basis
-from ...basis.shells import Shells
-from ...integrals.kernel import Kernel, Metric
+from ...integrals.kernel import Metric
+from ...integrals.points import PointIntegrals
 from ...integrals.tiling import aux_tiling
 from ...linalg.matrix import Matrix, dot
 from ...runtime.arrays import Array
 from ..field import Field
-from .coulomb import FitMetric
+from .fit_metric import FitMetric, IterativeMetric
 from .grid import XcGrid
 from .term import Density, Setup, Term
 
 HIGHEST_L = 2  # of the fit; what it misses of the change is made up by the corrections
+ITERATED = 1e-8, 1e-2  # the tolerance and the gain of an iterative fit; the grid is no better than that gain
 
 
 class Sampled(Term):
     """It stands in for two terms, of which only one is v_xc."""
 
     def __init__(self, setup: Setup, grid: XcGrid) -> None:
-        algebra, system, coulomb = setup.algebra, setup.task.system, setup.coulomb.coulomb
+        algebra, system, coulomb = setup.algebra, setup.task.system, setup.coulomb.roughly().coulomb
         fits = fitting_basis(system.basis, compact=True)
         aux = aux_tiling(system, {kind: tuple(s for s in own if s.l <= HIGHEST_L) for kind, own in fits.items()})
         self._algebra, self.grid, self._coulomb = algebra, grid, coulomb
-        self._kernel = Kernel(Shells.unit(), Shells.unit(), aux.shells, Metric())
-        self._metric = FitMetric(algebra, aux, Metric())
+        self._integrals, is_iterative = PointIntegrals(aux.shells), setup.task.numerics.iterative_fit
+        self._metric = IterativeMetric(algebra, aux, *ITERATED) if is_iterative else FitMetric(algebra, aux, Metric())
         self._first: tuple[list[Array], Matrix, float] | None = None
 
     def _hartree_of(self, charges: list[Array]) -> tuple[float, list[Array]]:
         """The energy of the fit to the charges of each block, and w_g v(g)."""
-        algebra, blocks, kernel = self._algebra, self.grid.blocks, self._kernel
-        parts = algebra.team.map(lambda k: kernel.project_points(blocks[k].points, charges[k]), range(len(blocks)))
-        projections = algebra.team.sum(sum(parts, np.zeros(kernel.aux.size)))
+        algebra, blocks, integrals = self._algebra, self.grid.blocks, self._integrals
+        parts = algebra.team.map(lambda k: integrals.project(blocks[k].points, charges[k]), range(len(blocks)))
+        projections = algebra.team.sum(sum(parts, np.zeros(integrals.aux.size)))
         fit = self._metric.solve(projections)
-        values = algebra.team.map(lambda block: block.weights * kernel.potential_at(block.points, fit), blocks)
+        values = algebra.team.map(lambda block: block.weights * integrals.potential(block.points, fit), blocks)
         return float(fit @ projections) / 2, list(values)
 
     def field(self, density: Density) -> Field:

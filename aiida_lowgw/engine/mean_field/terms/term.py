@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property, reduce
 from typing import Any, ClassVar
@@ -17,7 +17,9 @@ from ...linalg.matrix import Matrix, outer_square
 from ...task import Task
 from ..field import Field
 from ..functional import Functional, functional
+from ..local.exchange import LocalExchange
 from .coulomb import ACCURATE, COARSE, Exact, Fitted
+from .fit_metric import IterativeMetric
 
 HELD_INTEGRALS = 0.5  # of the spare memory, that PySCF's four-centre integrals may take
 DOUBLES_PER_MB = 2**17
@@ -65,11 +67,25 @@ class Setup:
         if numerics.exchange == "exact":
             return Exact(self.algebra, self._four_centre, metric)
         compact = has_compact_fit(self.task)
-        return Fitted(self.algebra, system, fitting_basis(system.basis, compact), COARSE if compact else metric)
+        basis = fitting_basis(system.basis, compact)
+        return Fitted(self.algebra, system, basis, COARSE if compact else metric, numerics.iterative_fit)
+
+    def exchange(self, metric: Metric) -> Callable[[Matrix], Matrix]:
+        """What gives K of some orbitals for an interaction."""
+        system, threshold = self.task.system, self.task.numerics.local_exchange
+        if threshold:
+            return LocalExchange(self.algebra, system, fitting_basis(system.basis), metric, threshold).exchange
+        return (self.integrals(metric) if metric.omega else self.coulomb).exchange
 
     @cached_property
     def coulomb(self) -> Exact | Fitted:
         return self.integrals(ACCURATE)
+
+    @property
+    def fit_errors(self) -> dict[str, float]:
+        """The Coulomb norm of what the last fit of J missed. A level's own density has a norm of about 1."""
+        solver = self.coulomb.solver if isinstance(self.coulomb, Fitted) else None
+        return {"iterative_fit": solver.error} if isinstance(solver, IterativeMetric) else {}
 
 
 class Term:

@@ -12,6 +12,8 @@ from ...linalg.matrix import Matrix
 from .grid import XcGrid
 from .term import Density, Setup, Term
 
+AO_DECAY, ROUGH_AO_DECAY = 15.0, 10.0  # an AO is left out of a block where a r² of its effective Gaussian exceeds this
+
 
 @dataclass(frozen=True)
 class Semilocal(Term):
@@ -20,12 +22,13 @@ class Semilocal(Term):
 
     @classmethod
     def of(cls, setup: Setup, level: int | None = None) -> Semilocal | None:
-        """On the grid of the settings, or of another `level`."""
+        """On the grid of the settings; or for rough cycles on that of another `level`, where AOs end sooner."""
         if setup.functional.kind == "HF":
             return None
-        system, level = setup.task.system, setup.task.settings.grid_level if level is None else level
+        system, accurate = setup.task.system, (setup.task.settings.grid_level, AO_DECAY)
         shells = Shells.place(system.basis, system.kinds, system.positions)
-        return cls(XcGrid(setup.algebra, setup.mol, shells, setup.functional.name, level))
+        fineness = accurate if level is None else (level, ROUGH_AO_DECAY)
+        return cls(XcGrid(setup.algebra, setup.mol, shells, setup.functional.name, *fineness))
 
     def evaluate(self, density: Density) -> tuple[float, list[Matrix]]:
         return self.grid.matrices(density.factors, density.matrices)

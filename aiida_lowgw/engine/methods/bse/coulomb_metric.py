@@ -29,7 +29,7 @@ def repeated_stages(task: Task) -> list[Stage]:
 
 def in_coulomb_metric(task: Task) -> Task:
     """Nothing is sparse there."""
-    if math.isinf(task.settings.cutoff):
+    if math.isinf(task.settings.cutoff) and not task.numerics.regions:
         return task
     changes: dict[str, Any] = {"regions": 0}
     if task.numerics.algorithm == "sparse":

@@ -132,16 +132,17 @@ class SeparableKernel:
         algebra, size = contraction.algebra, contraction.size
         self._algebra, self._kappa, self._with_b, self._precision = algebra, kappa, with_b, contraction.precision
         reserve = algebra.share(2 * size**2 + 4 * contraction.channels[0].coefficients.size) + BUFFERS
-        self._values, self._z = contraction.in_space(sides(contraction.channels[0]), reserve)
+        self._values, y = contraction.in_space(sides(contraction.channels[0]), reserve)
+        self._z = y.blocks  # as [P, r]; the Coulomb metric has one region
         self._own, self._w = (
             algebra.across.share(range(len(self._z))),
             Spool(contraction.team, contraction.folder, reserve),
         )
         inverse, total = mirror(inverse).astype(self._precision, copy=False), self._zeros()
         for r in self._own:
-            dressed, holes = product(self._z[r], inverse), np.square(self._values[r][0])
+            dressed, holes = product(self._z[r].T, inverse), np.square(self._values[r][0])
             for s, (_, empty) in enumerate(self._values):
-                self._w.append(w := product(dressed, self._z[s].T))
+                self._w.append(w := product(dressed, self._z[s]))
                 product(product(holes.T, w), np.square(empty), add_to=total)
         self.attraction = algebra.complete(total.astype(float))
 
@@ -152,9 +153,11 @@ class SeparableKernel:
         """(ia|jb) x_jb from Σ_b φ_b(r) x_jb; this group's share."""
         algebra, total, density = self._algebra, self._zeros(), 0.0
         for (occupied, _), half, z in zip(self._values, halves, self._z, strict=True):
-            density = density + product(algebra.distributed(row_dots(occupied, half).astype(self._precision)[None]), z)
+            density = density + product(
+                algebra.distributed(row_dots(occupied, half).astype(self._precision)[None]), z.T
+            )
         for r in self._own:
-            potential = algebra.whole(product(self._z[r], density.T))  # type: ignore[attr-defined]
+            potential = algebra.whole(product(self._z[r].T, density.T))  # type: ignore[attr-defined]
             product((self._values[r][0] * potential).T, self._values[r][1], add_to=total)
         return total
 

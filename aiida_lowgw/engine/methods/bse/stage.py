@@ -17,7 +17,7 @@ from ...integrals.stage import Integrals
 from ...levels import label
 from ...linalg.algebra import Algebra
 from ...linalg.matrix import Matrix, add_to_diagonal, dot, own_part
-from ...mean_field.determinant import one_electron_matrix
+from ...mean_field.terms.one_electron import one_electron_matrix
 from ...runtime.arrays import Array
 from ...runtime.storage import StageFile, WorkFile
 from ...runtime.team import Team

@@ -14,10 +14,10 @@ from ...integrals.sizes import Sizes
 from ...integrals.stage import Integrals
 from ...linalg.algebra import Algebra
 from ...linalg.matrix import Matrix, add_to_diagonal, cholesky, diagonal, dot, invert_triangular
-from ...mean_field.determinant import core_hamiltonian
 from ...mean_field.potential import Potential
 from ...mean_field.scf import algebra_for
 from ...mean_field.terms.exchange import trace_with_density
+from ...mean_field.terms.one_electron import core_hamiltonian
 from ...mean_field.terms.term import Setup
 from ...runtime.storage import StageFile, WorkFile
 from ...runtime.team import Team
@@ -49,12 +49,12 @@ def correlation_energy(algebra: Algebra, screening: Screening) -> float:
 
 def hartree_fock_energy(task: Task[RpaInputs], team: Team) -> float:
     """Of the Kohn-Sham orbitals."""
-    numerics = task.numerics.model_copy(update={"ri_exchange": False})
+    numerics = task.numerics.model_copy(update={"ri_exchange": False, "local_exchange": 0.0})
     task = replace(task, settings=task.settings.model_copy(update={"xc": "hf"}), numerics=numerics)
     algebra, mol = algebra_for(task, team), build_mole(task.system)
     channels = read_channels(task.parent("dft"), algebra)
     factors = [one.coefficients[:, : one.occupied] * np.sqrt(one.occupation) for one in channels]
-    core = core_hamiltonian(algebra, mol, task.settings.relativity)
+    core = core_hamiltonian(algebra, task.system, mol, task.settings.relativity)
     two_electron = Potential.accurate(Setup(algebra, task, mol))(factors).energy
     return mol.energy_nuc() + trace_with_density([core] * len(factors), factors) + two_electron
 

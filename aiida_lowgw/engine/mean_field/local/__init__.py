@@ -1,0 +1,1 @@
+"""Exchange in a large system, from localised orbitals."""
