@@ -10,6 +10,7 @@ theme:
 nav:
   - Start: index.md
   - Tutorial: tutorial.md
+  - Which method?: which_method.md
   - How to:
       - Screen a set: screening.md
       - Converge and benchmark: studies.md

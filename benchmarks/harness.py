@@ -84,19 +84,24 @@ def is_done(prepared: Prepared, stage: str) -> bool:
     return all((folder_of(prepared, stage) / name).exists() for name in (f"{stage}.h5", OUTPUT))
 
 
-def run(prepared: Prepared, stage: str, fresh: bool = True, **resources: Any) -> dict[str, Any]:
-    """A stage's report, beside the cost model's prediction. Earlier stages run only if missing."""
+def report_of(prepared: Prepared, stage: str, fresh: bool = False, **resources: Any) -> dict[str, Any]:
+    """Earlier stages run only if missing, and so does this one unless it is wanted `fresh`."""
     folder = folder_of(prepared, stage)
     parents = {parent: folder_of(prepared, parent) for parent in parents_of(stage, prepared.settings)}
     if fresh or not is_done(prepared, stage):
         for parent in parents:
             if not is_done(prepared, parent):
-                run(prepared, parent)
+                report_of(prepared, parent)
         shutil.rmtree(folder, ignore_errors=True)
         folder.mkdir(parents=True)
         launch(prepared.job(stage, Resources.parse(resources), parents=parents), folder)
-    job = Job.model_validate_json((folder / INPUT).read_text())
-    report, model = json.loads((folder / OUTPUT).read_text())["report"], Plan(job)
+    return json.loads((folder / OUTPUT).read_text())["report"]
+
+
+def run(prepared: Prepared, stage: str, fresh: bool = True, **resources: Any) -> dict[str, Any]:
+    """A stage's report, beside the cost model's prediction."""
+    report = report_of(prepared, stage, fresh, **resources)
+    model = Plan(job := Job.model_validate_json((folder_of(prepared, stage) / INPUT).read_text()))
     cost, ranks = model.stages[stage], job.resources.ranks
     rate = matrix_product_rate(min(CORES, ranks * model.threads)) / ranks
     return report | {

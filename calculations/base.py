@@ -81,6 +81,7 @@ class StageCalculation(CalcJob, LowgwProcess):
         spec.inputs.validator = lambda inputs, port: cls.validate(inputs, port) or aiidas_own(inputs, port)
         spec.output("output_parameters", valid_type=orm.Dict, help="The stage's small results, in eV and Å.")
         spec.output("spectra", valid_type=orm.ArrayData, required=False, help="Per level: ω, Re Σᶜ(ω) and A(ω).")
+        spec.output("shapes", valid_type=orm.ArrayData, required=False, help="The orbitals of the states.")
         spec.output("output_structure", valid_type=orm.StructureData, required=False, help="The relaxed structure.")
         spec.default_output_node = "output_parameters"
         for status, label, message in (
@@ -105,6 +106,8 @@ class StageCalculation(CalcJob, LowgwProcess):
         if cls.STAGE and ("kpoints" in inputs) != STAGES[cls.STAGE].is_periodic:
             return "The periodic stage needs kpoints, and no other stage takes them."
         settings = Settings.parse(inputs["settings"].get_dict() if "settings" in inputs else {})
+        if settings.basis_limit:
+            return "A stage has one basis. Leave basis_limit to the WorkChain lowgw.gw."
         for stage in parents_of(cls.STAGE, settings) if cls.STAGE else ():
             folder = inputs.get("parents", {}).get(stage)
             if folder is None:

@@ -69,6 +69,8 @@ class StageParser(Parser):
             arrays.set_array("levels", np.array([[one["spin"], one["index"]] for one in spectra], dtype=int))
             arrays.set_array("curves", np.array([one["curves"] for one in spectra], dtype=np.float32))
             self.out("spectra", arrays)
+        if shapes := report.pop("shapes", None):
+            self.out("shapes", orm.ArrayData({name: np.array(values) for name, values in shapes.items()}))
         if positions := report.pop("positions", None):
             start = self.node.inputs.structure
             molecule = molecule_of(start)

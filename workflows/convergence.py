@@ -53,6 +53,7 @@ class ConvergenceWorkChain(StudyWorkChain):
         for axis in set(axes) - set(AXES):
             message = f"Cannot converge over {axis!r}.{suggestion(axis, AXES)} Choose from {', '.join(AXES)}."
             raise InputError(message.replace("_", "-"))
+        settings = settings.replace(basis_limit=False) if "basis" in axes else settings  # the scan extrapolates itself
         if "separable_ratio" in axes:
             if settings.algorithm not in ("auto", "separable"):
                 raise InputError(

@@ -13,79 +13,25 @@ from aiida_lowgw.calculations.base import GONE, define_physics
 from aiida_lowgw.calculations.nodes import (
     basis_file_nodes,
     prepare_inputs,
-    prepare_nodes,
     validate_inputs,
 )
-from aiida_lowgw.calculations.processes import calcfunction
 from aiida_lowgw.calculations.stages import CALCULATIONS
 from aiida_lowgw.engine.errors import StageFileError
-from aiida_lowgw.engine.job import parents_of, stages_of
+from aiida_lowgw.engine.job import parents_of
 from aiida_lowgw.engine.settings import Settings
 from aiida_lowgw.results.queries import stage_jobs
-from aiida_lowgw.systems.lists import name_of
+from aiida_lowgw.results.tables import setting_text
 
-from . import reuse
+from . import earlier, reuse
+from .assembly import PARTS, assemble_result, extrapolate_result
 from .base import BaseWorkChain, failure_message, job_inputs, restart_inputs, start_message
-from .placement import define_placement, fill_placement, is_this_machine, stage_inputs
+from .placement import define_placement, fill_placement, is_this_machine, placement_of, stage_inputs
 from .protocols import relaxation_settings, settings_from_protocol
 from .revival import RevivingWorkChain
-from .sources import Structure, as_structure, import_mean_field, record_node
+from .sources import Structure, as_structure, import_mean_field, record_node, source_name
 
 POLICIES = ("always", "results", "same_resources", "never")  # of reuse
 TURNS_FROM = 2000  # RI functions; the stages of a smaller system gain more by starting together than they lose
-
-
-@calcfunction
-def assemble_result(structure: orm.StructureData, settings: orm.Dict, **nodes: orm.Data) -> orm.Dict:
-    """The result document, from the stages' reports."""
-    files = {key: node for key, node in nodes.items() if isinstance(node, orm.SinglefileData)}
-    prepared = prepare_nodes(
-        structure, settings.get_dict(), {key.removeprefix("basis_"): node for key, node in files.items()}
-    )
-    reports = {stage: nodes[stage].get_dict() for stage in ("relax", *stages_of(prepared.settings)) if stage in nodes}  # type: ignore[attr-defined]
-    record = nodes["record"].get_dict() if "record" in nodes else {"name": structure.label, "fields": []}  # type: ignore[attr-defined]
-    return orm.Dict(prepared.result(reports).as_json() | record | {"title": structure.description})
-
-
-def _find_stage(inputs: Mapping[str, Any], structure: Any, stage: str, done: Mapping[str, Any]) -> tuple[Any, Any]:
-    """An earlier run's job that is this stage, or else the folder of an attempt at it."""
-    if (policy := inputs["reuse"].value if "reuse" in inputs else "always") == "never":
-        return None, None
-    (code, options), settings = stage_inputs(inputs, stage), inputs["relax" if stage == "relax" else "settings"]
-    job = prepare_nodes(structure, settings.get_dict(), inputs.get("basis_files", {})).job(stage)
-    parents = {parent: done[parent].outputs.remote_folder for parent in parents_of(stage, job.settings)}
-    return reuse.find_stage(job, code.computer, parents, options if policy == "same_resources" else None)
-
-
-def _run_key(inputs: Mapping[str, Any]) -> str:
-    settings = {port: inputs[port].get_dict() if port in inputs else None for port in ("settings", "relax")}
-    return reuse.run_key(inputs["structure"], **settings, files=inputs.get("basis_files", {}))
-
-
-def _jobs_of_same_run(inputs: Mapping[str, Any]) -> dict[str, orm.CalcJobNode]:
-    """Of a finished run that differs in its words alone. Its results are enough, so its files may be gone."""
-    runs = reuse.finished_runs(_run_key(inputs)) if "reuse" in inputs and inputs["reuse"].value == "results" else []
-    return stage_jobs(runs[0]) if runs else {}
-
-
-def _jobs_of_earlier_runs(inputs: Mapping[str, Any]) -> dict[str, orm.CalcJobNode]:
-    """Stage by stage, as far as all that a stage needs is found too."""
-    structure, done = inputs["structure"], dict[str, orm.CalcJobNode]()
-    if "relax" in inputs:
-        if not (found := _find_stage(inputs, structure, "relax", done)[0]):
-            return {}
-        done["relax"], structure = found, found.outputs.output_structure
-    for stage in stages_of(settings := Settings.parse(inputs["settings"].get_dict())):
-        has_parents = done.keys() >= set(parents_of(stage, settings))
-        if has_parents and (found := _find_stage(inputs, structure, stage, done)[0]):
-            done[stage] = found
-    return done
-
-
-def reusable_stages(inputs: Mapping[str, Any]) -> dict[str, orm.Dict]:
-    """For the port `reused`: the results of the stages that a run with these inputs will take from earlier ones."""
-    jobs = _jobs_of_same_run(inputs) or _jobs_of_earlier_runs(inputs)
-    return {stage: job.outputs.output_parameters for stage, job in jobs.items()}
 
 
 def _inputs_from_mean_field(path: Path, settings: Settings) -> dict[str, Any]:
@@ -95,7 +41,10 @@ def _inputs_from_mean_field(path: Path, settings: Settings) -> dict[str, Any]:
 
 
 class GwWorkChain(RevivingWorkChain):
-    """Starts each stage once those it needs are done, and takes finished ones from earlier runs."""
+    """Starts each stage once those it needs are done, and takes finished ones from earlier runs.
+
+    For a basis-set limit it only relaxes, and then starts a run of its own kind for each of the two basis sets.
+    """
 
     @classmethod
     def define(cls: Any, spec: Any) -> None:
@@ -122,7 +71,12 @@ class GwWorkChain(RevivingWorkChain):
             "results is as always, and also takes all stages of an equal run whose files are cleaned.",
         )
         spec.inputs.validator = validate_inputs
-        spec.outline(cls.setup, while_(cls.has_stages_left)(cls.launch_stages, cls.inspect_stages), cls.finalize)
+        spec.outline(
+            cls.setup,
+            while_(cls.has_stages_left)(cls.launch_stages, cls.inspect_stages),
+            while_(cls.has_parts_left)(cls.launch_parts, cls.inspect_parts),
+            cls.finalize,
+        )
         spec.output("output_parameters", valid_type=orm.Dict, help="The result document, in eV.")
         spec.output("spectra", valid_type=orm.ArrayData, help="Per level: ω, Re Σᶜ(ω) and A(ω).")
         spec.output("output_structure", valid_type=orm.StructureData, required=False, help="The relaxed structure.")
@@ -142,7 +96,7 @@ class GwWorkChain(RevivingWorkChain):
         relax: bool = False,
         mean_field: bool = False,
     ) -> ProcessBuilder:
-        """`structure` is a file, a SMILES or a node; with `mean_field`, a PySCF checkpoint or a Molden file.
+        """`structure` is a file, a SMILES, a node or the id of a run; with `mean_field`, a checkpoint or a Molden file.
 
         `overrides` are settings; `options` are resources and job options. Bad input raises InputError.
         """
@@ -153,24 +107,25 @@ class GwWorkChain(RevivingWorkChain):
         else:
             inputs = {"structure": as_structure(structure, settings), "settings": orm.Dict(settings.as_json())}
             inputs["basis_files"] = basis_file_nodes(settings)
-        if isinstance(structure, str | Path):
-            inputs["record"] = record_node(name_of(str(structure)))
+        if isinstance(structure, str | Path | int):
+            inputs["record"] = record_node(source_name(structure))
         if relax:
             inputs["relax"] = orm.Dict(relaxation_settings(settings, "all").as_json())
             prepare_inputs(inputs | {"settings": inputs["relax"]})
         prepare_inputs(inputs)
         builder.update(inputs)
         fill_placement(builder, code, options)
-        builder.reused = reusable_stages(builder)  # type: ignore[attr-defined]
+        builder.reused = earlier.reusable_stages(builder)  # type: ignore[attr-defined]
         return builder
 
     def setup(self) -> None:
         self.ctx.structure, self.ctx.done = self.inputs.structure, {}
-        self.node.base.extras.set(reuse.RUN, _run_key(self.inputs))
+        self.node.base.extras.set(reuse.RUN, earlier.run_key(self.inputs))
         prepared = prepare_inputs(self.inputs)
         self.ctx.is_large = prepared.system.size(prepared.system.ri_basis) >= TURNS_FROM
-        self.report(f"{prepared.understood}; {len(stages_of(prepared.settings)) + ('relax' in self.inputs)} stages")
-        for stage, job in _jobs_of_same_run(self.inputs).items():
+        count = len(earlier.own_stages(self.inputs)) + ("relax" in self.inputs)
+        self.report(f"{prepared.understood}; " + ("two basis sets" if prepared.parts else f"{count} stages"))
+        for stage, job in earlier.jobs_of_same_run(self.inputs).items():
             self._take(stage, job)
 
     def _settings(self, stage: str) -> orm.Dict:
@@ -183,7 +138,7 @@ class GwWorkChain(RevivingWorkChain):
         done = self.ctx.done
         if "relax" in self.inputs and "relax" not in done:
             return ["relax"]
-        stages = stages_of(Settings.parse(self.inputs.settings.get_dict()))
+        stages = earlier.own_stages(self.inputs)
         return [
             stage for stage in stages if stage not in done and all(parent in done for parent in self._parents(stage))
         ]
@@ -200,7 +155,7 @@ class GwWorkChain(RevivingWorkChain):
         for stage in self._ready():
             if self._takes_turns(stage) and any(map(self._takes_turns, self.ctx.running)):
                 continue
-            found, attempt = _find_stage(self.inputs, self.ctx.structure, stage, self.ctx.done)
+            found, attempt = earlier.find_stage(self.inputs, self.ctx.structure, stage, self.ctx.done)
             failed = self.ctx.pop(f"failed_{stage}", None)
             if found:
                 self._take(stage, found)
@@ -276,12 +231,42 @@ class GwWorkChain(RevivingWorkChain):
                 del self.ctx.done[later]
         return True
 
+    def _parts_left(self) -> list[str]:
+        return [part for part in PARTS if part not in self.ctx and self.inputs.settings.get("basis_limit")]
+
+    def has_parts_left(self) -> bool:
+        return bool(self._parts_left())
+
+    def launch_parts(self) -> None:
+        """Without a scheduler, one after the other."""
+        parts = dict(zip(PARTS, prepare_inputs(self.inputs).parts, strict=True))
+        common = placement_of(self.inputs) | {
+            port: self.inputs[port] for port in ("record", "reuse") if port in self.inputs
+        }
+        for part in self._parts_left()[: 1 if is_this_machine(self.inputs.code.computer) else None]:
+            inputs = common | {"structure": self.ctx.structure, "settings": orm.Dict(parts[part].settings.as_json())}
+            inputs |= {"reused": earlier.reusable_stages(inputs), "metadata": {"call_link_label": part}}
+            self.report(f"The {part} basis set, {setting_text(parts[part].resolved['basis'])}")
+            self.to_context(**{part: self.submit(GwWorkChain, inputs)})
+
+    def inspect_parts(self) -> ExitCode | None:
+        for part in PARTS:
+            if part in self.ctx and not (run := self.ctx[part]).is_finished_ok:
+                status = run.exit_status or self.exit_codes.ERROR_STAGE_FAILED.status
+                return ExitCode(status, f"In the {part} basis set: {failure_message(run)}")
+        return None
+
     def finalize(self) -> None:
-        reports = {stage: node.outputs.output_parameters for stage, node in self.ctx.done.items()}
-        files = {f"basis_{key}": node for key, node in self.inputs.get("basis_files", {}).items()}
-        files |= {"record": self.inputs.record} if "record" in self.inputs else {}
-        self.out("output_parameters", assemble_result(self.ctx.structure, self.inputs.settings, **reports, **files))
-        self.out("spectra", self.ctx.done["self_energy"].outputs.spectra)
+        nodes = {stage: node.outputs.output_parameters for stage, node in self.ctx.done.items()}
+        nodes |= {f"basis_{key}": node for key, node in self.inputs.get("basis_files", {}).items()}
+        nodes |= {"record": self.inputs.record} if "record" in self.inputs else {}
+        if runs := {part: self.ctx[part] for part in PARTS if part in self.ctx}:
+            nodes |= {part: run.outputs.output_parameters for part, run in runs.items()}
+            nodes |= {f"{part}_shapes": stage_jobs(run)["shapes"].outputs.shapes for part, run in runs.items()}
+            nodes["runs"] = orm.List([run.uuid for run in runs.values()])
+        assemble = extrapolate_result if runs else assemble_result
+        self.out("output_parameters", assemble(self.ctx.structure, self.inputs.settings, **nodes))
+        self.out("spectra", (runs["larger"] if runs else self.ctx.done["self_energy"]).outputs.spectra)
         if "relax" in self.inputs:
             self.out("output_structure", self.ctx.structure)
         if self.inputs.clean_workdir:

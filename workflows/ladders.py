@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 import math
-import re
 from collections.abc import Callable
 from typing import Any
 
+from aiida_lowgw.engine.basis import families
 from aiida_lowgw.engine.errors import InputError
 from aiida_lowgw.engine.settings import Settings
 from aiida_lowgw.systems.preparation import Prepared
@@ -21,8 +21,6 @@ RUNGS: dict[str, list[Any]] = {
     "separable_ratio": [1.5, 2.0, 2.5, 3.0, 4.0],
     "subspace": [1e-2, 3e-3, 1e-3, 1e-4, 0.0],
 }
-DEF2 = ["def2-SVP", "def2-TZVPP", "def2-QZVPP"]
-DEF2_DIFFUSE = ["def2-SVPD", "def2-TZVPPD", "def2-QZVPPD"]
 
 
 def tightness(axis: str, prepared: Prepared) -> float:
@@ -32,20 +30,11 @@ def tightness(axis: str, prepared: Prepared) -> float:
     return system.size(getattr(system, axis)) if axis.endswith("basis") else getattr(prepared.settings, axis)
 
 
-def _family(basis: Any) -> list[str]:
-    """The sets of a basis's family, of double, triple and quadruple zeta quality."""
-    if isinstance(basis, str) and (match := re.fullmatch(r"(.*cc-p\w*V\(?)[DTQ5](.*Z.*)", basis)):
-        return [f"{match[1]}{zeta}{match[2]}" for zeta in "DTQ"]
-    if isinstance(basis, str) and basis.startswith("def2-"):
-        return DEF2_DIFFUSE if basis.endswith("D") else DEF2
-    return []
-
-
 def ladder(axis: str, settings: Settings, prepared: Callable[[Settings], Prepared]) -> list[Any]:
     if axis == "subspace" and settings.subspace is None:
         settings = settings.replace(subspace=RUNGS[axis][0])
     start = prepared(settings)
-    family = _family(start.resolved["basis"])
+    family = families.family(start.resolved["basis"])
     if axis == "basis":
         if not family:
             raise InputError(
@@ -54,7 +43,11 @@ def ladder(axis: str, settings: Settings, prepared: Callable[[Settings], Prepare
         for name in family:
             prepared(vary(settings, {"basis": name}))
         return list(family)
-    candidates = RUNGS.get(axis) or [*(f"{name}-RIFIT" for name in (family or DEF2)), "def2-QZVPPD-RIFIT", "auto"]
+    candidates = RUNGS.get(axis) or [
+        *(f"{name}-RIFIT" for name in (family or families.DEF2)),
+        "def2-QZVPPD-RIFIT",
+        "auto",
+    ]
     sizes = {}
     for value in candidates:
         try:

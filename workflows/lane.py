@@ -19,7 +19,8 @@ from aiida_lowgw.systems.smiles import Smiles
 
 from . import reuse
 from .base import failure_message
-from .gw import GwWorkChain, reusable_stages
+from .earlier import reusable_stages
+from .gw import GwWorkChain
 from .placement import define_placement, placement_of
 from .revival import RevivingWorkChain
 from .sources import embedded, record_node

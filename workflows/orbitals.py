@@ -84,15 +84,21 @@ def _levels(file: StageFile, result: Result, level: str | None) -> list[_Orbital
     ]
 
 
-def _transition_orbitals(run: orm.WorkChainNode, result: Result, state: int, side: str | None) -> list[_Orbitals]:
-    """Their weight stands for the occupation, and the energy is ∓ half the excitation's for hole and electron."""
-    if not 1 <= state <= len(result.excitations):
-        raise InputError(
-            f"The run has {len(result.excitations)} excitations, and no number {state}. Run it with --bse N."
-        )
+def _transition_orbitals(
+    run: orm.WorkChainNode, result: Result, letter: str, number: int, side: str | None
+) -> list[_Orbitals]:
+    """Their weight stands for the occupation, and the energy is ∓ half the excitation's for hole and electron.
+
+    The letter tells singlets from triplets in a run that has both.
+    """
+    has_both = result.settings.get("bse_spin") == "both"
+    states = [k for k, one in enumerate(result.excitations) if not has_both or one.spin[0] == letter]
+    if not 1 <= number <= len(states):
+        raise InputError(f"The run has {len(states)} excitations, and no number {number}. Run it with --bse N.")
+    state = states[number - 1]
     with stage_file(stage_jobs(run)["bse"]) as file:
-        weights, orbitals = file["weights"][state - 1], file["transition_orbitals"][state - 1]
-    half = np.full(len(weights), result.excitations[state - 1].energy / HARTREE / 2)
+        weights, orbitals = file["weights"][state], file["transition_orbitals"][state]
+    half = np.full(len(weights), result.excitations[state].energy / HARTREE / 2)
     both = {"electron": _Orbitals(orbitals[1], half, weights), "hole": _Orbitals(orbitals[0], -half, weights)}
     return [both[side] if side else _Orbitals(np.hstack(orbitals[::-1]), np.hstack([half, -half]), np.tile(weights, 2))]
 
@@ -107,11 +113,11 @@ def molden_header(mol: gto.Mole) -> str:
 def write_orbitals(path: Path, run: orm.WorkChainNode, result: Result, level: str | None) -> None:
     """A cube file holds one orbital, by default the HOMO. A Molden file holds that `level`, by default all."""
     is_cube = path.suffix.lower() != ".molden"
-    excitation = re.fullmatch(r"[st](\d{1,6})[ :_]*(hole|electron)?", (level or "").strip().lower())
+    excitation = re.fullmatch(r"([st])(\d{1,6})[ :_]*(hole|electron)?", (level or "").strip().lower())
     with stage_file(stage_jobs(run)["dft"]) as file:
         mol = build_mole(System(**json.loads(file["system"].tobytes()), ri_basis={}))
         if excitation:
-            sets = _transition_orbitals(run, result, int(excitation[1]), excitation[2])
+            sets = _transition_orbitals(run, result, excitation[1], int(excitation[2]), excitation[3])
         else:
             sets = _levels(file, result, level or ("HOMO" if is_cube else None))
     if not is_cube and max(map(mol.bas_angular, range(mol.nbas))) > MOLDEN_L:

@@ -31,7 +31,7 @@ def settings_from_protocol(protocol: str | None = None, overrides: Mapping[str, 
         )
     defaults = dict(protocols()[name])
     is_other = str(overrides.get("basis", defaults["basis"])).lower() != defaults["basis"].lower()
-    if is_other and defaults["ri_basis"] != "auto":
+    if is_other and defaults.get("ri_basis", "auto") != "auto":
         del defaults["ri_basis"]
     return Settings.parse(defaults | overrides | {"protocol": name})
 

@@ -1,4 +1,4 @@
-# Each protocol gives defaults for the settings of engine/settings.py. All but `core` start from PBE.
+# Each protocol gives defaults for the settings of engine/settings.py. Without `xc`, it starts from PBE.
 fast:
   basis: def2-SVP
   ri_basis: def2-SVP-RIFIT
@@ -31,3 +31,25 @@ core:
   cutoff: .inf
   points: 24
   core: all
+ionization:
+  basis: aug-cc-pVTZ
+  basis_limit: true
+  xc: pbe38
+  cutoff: .inf
+  points: 16
+optical:
+  basis: aug-cc-pVTZ
+  xc: 0.85*hf+0.15*pbe,pbe
+  cutoff: .inf
+  points: 16
+  bse: 5
+  bse_spin: both
+  tda: true
+xps:
+  basis: cc-pCVTZ
+  ri_basis: auto
+  xc: blyp
+  cutoff: .inf
+  points: 24
+  core: all
+  hedin_shift: true

@@ -53,9 +53,10 @@ def run_key(
     files: Mapping[str, orm.SinglefileData],
 ) -> str:
     """The fingerprints of a run's last stages, and of its relaxation."""
-    job = prepare_nodes(structure, settings, files).job()
-    stages = stages_of(job.settings)
-    parts = [job.fingerprint(stage) for stage in stages[stages.index("self_energy") :]]
+    prepared, parts = prepare_nodes(structure, settings, files), list[str]()
+    for job in (one.job() for one in prepared.parts or [prepared]):
+        stages = stages_of(job.settings)
+        parts += map(job.fingerprint, stages[stages.index("self_energy") :])
     return "+".join(parts + ([prepare_nodes(structure, relax, files).job().fingerprint("relax")] if relax else []))
 
 

@@ -17,12 +17,14 @@ from aiida_lowgw.calculations.nodes import CONTENT, newest_with, stored_once, st
 from aiida_lowgw.calculations.processes import calcfunction
 from aiida_lowgw.engine.errors import InputError
 from aiida_lowgw.engine.settings import Settings
-from aiida_lowgw.systems.lists import MOST_MOLECULES, OPTIONS, Record, name_of, read_list, read_one
+from aiida_lowgw.systems.lists import MOST_MOLECULES, OPTIONS, Record, is_run_id, name_of, read_list, read_one
 from aiida_lowgw.systems.molecule import Molecule
 from aiida_lowgw.systems.reading import TooManyError
 from aiida_lowgw.systems.smiles import Smiles
 
-Structure = orm.StructureData | Molecule | Smiles | str | Path
+from .geometries import computed_structure, structure_of_run
+
+Structure = orm.StructureData | Molecule | Smiles | str | Path | int
 GROUP = "group:"  # starts an argument that names an AiiDA group, where its label alone would be a file or a SMILES
 
 
@@ -43,9 +45,20 @@ def embedded(smiles: Smiles) -> orm.StructureData:
     return node
 
 
+def _is_run(structure: Structure) -> bool:
+    return isinstance(structure, int | str) and is_run_id(str(structure))
+
+
+def source_name(structure: str | Path | int) -> str:
+    """Of the molecule that a file, a SMILES or a run gives."""
+    return computed_structure(str(structure))[1]["name"] if _is_run(structure) else name_of(str(structure))
+
+
 def as_structure(structure: Structure, settings: Settings | None = None) -> orm.StructureData:
     """A SMILES or a drawing gets the geometry of the charge and the spin in the `settings`."""
     label, settings = "", settings or Settings()
+    if isinstance(structure, int) or _is_run(structure):
+        return structure_of_run(str(structure), settings)
     if isinstance(structure, str | Path):
         text = str(structure.absolute()) if isinstance(structure, Path) else structure
         label, structure = name_of(text), read_one(text, settings.charge, settings.spin)

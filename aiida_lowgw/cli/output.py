@@ -52,7 +52,7 @@ def print_document(document: Mapping[str, Any], as_json: bool) -> None:
         print_table(tables.levels_table(document))
         for table in tables.further_tables(document):
             print_table(table)
-        lines = tables.settings_line(document["settings"]), tables.mean_field_line(document)
-        click.echo("\n" + "\n".join(filter(None, (*lines, tables.frontier_line(document)))))
+        lines = tables.settings_line(document), tables.mean_field_line(document), tables.frontier_line(document)
+        click.echo("\n" + "\n".join(filter(None, (*lines, tables.accuracy_line(document)))))
     for warning in document.get("warnings", ()) if as_json or "study" not in document else ():
         click.echo(f"Warning: {warning}", err=as_json)

@@ -33,7 +33,9 @@ def plan(request: Request, structure: str) -> None:
     from ..engine.resolution import chi0_choices
 
     molecule, prepared = prepare_file(request, structure)
-    model = Plan(prepared.job(resources=Resources.parse(request.resources)))
+    *smaller, model = (
+        Plan(one.job(resources=Resources.parse(request.resources))) for one in prepared.parts or [prepared]
+    )
     numerics, cores = model.job.resolved, min(available_cores(), model.ranks * model.threads)
     rate = matrix_product_rate(cores) / cores * model.threads
     flops = model.flops()
@@ -54,6 +56,12 @@ def plan(request: Request, structure: str) -> None:
         for stage, cost in stages.items()
         if cost["least_memory_mb"] * 2**20 > model.budget
     ]
+    if smaller:
+        sets, seconds = (
+            [one.resolved["basis"] for one in prepared.parts],
+            sum(c.seconds(rate) for c in smaller[0].stages.values()),
+        )
+        warnings.append(f"This is the plan for {sets[1]}. The run in {sets[0]} adds {_duration(seconds)}.")
     document: dict[str, Any] = {
         "schema": 1,
         "formula": molecule.formula,

@@ -14,10 +14,10 @@ from ..engine.errors import InputError, LowgwError
 from ..engine.result import Result
 from ..results import spectra
 from ..results.export import export as write_export
-from ..results.export import to_csv
+from ..results.export import row_kind, to_csv
 from ..results.files import plot_format, replacing, save_text
 from ..results.filters import Condition
-from ..results.tables import Table, runs_table
+from ..results.tables import Table, runs_table, setting_text
 from .options import JSON
 from .output import print_document, print_json, print_table, say
 from .profile import open_profile
@@ -153,10 +153,13 @@ def show(identifier: str, plot: Path | None, as_json: bool) -> None:
     node, document = _load(identifier)
     print_document(document, as_json)
     if not as_json and "study" not in document:
-        from ..results.queries import stage_jobs
+        from ..results.queries import largest_part, stage_jobs
 
+        for part in document["basis_limit"]:
+            click.echo(f"In {setting_text(part['settings']['basis'])}: lowgw results show {part['uuid']}")
         own = {child.pk for child in node.called_descendants}
-        jobs = (f"{stage} {job.pk}{' (reused)' * (job.pk not in own)}" for stage, job in stage_jobs(node).items())
+        every = stage_jobs(node) | stage_jobs(largest_part(node))
+        jobs = (f"{stage} {job.pk}{' (reused)' * (job.pk not in own)}" for stage, job in every.items())
         click.echo(f"Jobs: {', '.join(sorted(jobs, key=lambda text: int(text.split()[1])))}")
     if plot:
         from ..results.study_plots import save_plot
@@ -168,10 +171,11 @@ def show(identifier: str, plot: Path | None, as_json: bool) -> None:
 @click.argument("file", type=FILE)
 @selection
 @click.option("--levels", "per_level", is_flag=True, help="In CSV, one row for each level instead of each run.")
-def export(runs: Runs, studies: Nodes, file: Path, per_level: bool) -> None:
+@click.option("--states", is_flag=True, help="In CSV, one row for each excitation.")
+def export(runs: Runs, studies: Nodes, file: Path, per_level: bool, states: bool) -> None:
     """Write runs to a .csv or .json file: all, or those chosen."""
     runs = _finished(runs, studies)[0]
-    write_export(file, [run.document for run in runs], per_level)
+    write_export(file, [run.document for run in runs], row_kind(per_level, states))
     say(f"Wrote {len(runs)} run(s) to {file}.")
 
 
@@ -191,9 +195,25 @@ def orbitals(file: Path, identifier: str, level: str | None) -> None:
             f"Cannot tell the format of {file}. End its name in .molden or .cube, and give the id after it."
         )
     run = _load_run(identifier)
+    if parts := run[1].basis_limit:
+        say(f"A basis-set limit has no orbitals. These are of its larger basis, the run {parts[-1]['uuid']}.")
+        run = _load_run(parts[-1]["uuid"])
     from ..workflows.orbitals import write_orbitals
 
     write_orbitals(file, *run, level)
+    say(f"Wrote {file}.")
+
+
+@results.command()
+@click.argument("file", type=FILE)
+@click.argument("identifier", metavar="ID")
+def geometry(file: Path, identifier: str) -> None:
+    """Write the structure that a run computed, after any relaxation, to an .xyz, .pdb or .coord file."""
+    open_profile()
+    from ..systems.writing import structure_text
+    from ..workflows.geometries import molecule_of_run
+
+    save_text(file, structure_text(molecule_of_run(identifier), file.suffix.lower()))
     say(f"Wrote {file}.")
 
 
@@ -204,18 +224,21 @@ def orbitals(file: Path, identifier: str, level: str | None) -> None:
     "--width", type=float, default=spectra.WIDTH, metavar="EV", help="Of each line, at half height. Default: 0.3."
 )
 @click.option("--absorption", is_flag=True, help="Write the optical spectrum of a run with --bse instead.")
-def spectrum(file: Path, identifier: str, width: float, absorption: bool) -> None:
+@click.option("--xps", is_flag=True, help="Write the 1s spectrum of a run with core levels instead.")
+def spectrum(file: Path, identifier: str, width: float, absorption: bool, xps: bool) -> None:
     """Write a run's density of states to a .csv, .png, .svg or .pdf file. Its occupied part is the photoemission."""
+    if absorption and xps:
+        raise InputError("A file holds one spectrum. Give only one of --absorption and --xps.")
     is_table, result = file.suffix.lower() == ".csv" or not plot_format(file), _load_run(identifier)[1]
-    energies, curves = (spectra.absorption if absorption else spectra.density_of_states)(result, width)
+    kind = spectra.KINDS["absorption" if absorption else "xps" if xps else "states"]
+    energies, curves = kind.curves(result, width)
     if is_table:
-        header = ["energy_eV", *(["strength_per_eV"] if absorption else ["occupied_per_eV", "unoccupied_per_eV"])]
         rows = ([energy, *values] for energy, values in zip(energies.tolist(), curves.tolist(), strict=True))
-        save_text(file, to_csv(header, rows))
+        save_text(file, to_csv(kind.header, rows))
     else:
-        from ..results.plots import absorption_plot, density_plot, save_figure
+        from ..results import plots
 
-        save_figure(absorption_plot(result, energies, curves) if absorption else density_plot(energies, curves), file)
+        plots.save_figure(getattr(plots, kind.plot)(result, energies, curves), file)
     say(f"Wrote {file}.")
 
 

@@ -10,22 +10,31 @@ import click
 from ..engine.errors import InputError
 from ..engine.runtime.disk import scratch_folder
 from ..engine.runtime.resources import Resources
+from ..results.tables import setting_text
 from .codes import code_for
 from .launch import launch
 from .options import LAUNCH, RELAX, Request, calculation_options
 from .output import print_document, say
+from .profile import open_profile
 
 if TYPE_CHECKING:
+    from ..engine.job import Job
+    from ..engine.result import Result
     from ..systems.molecule import Molecule
     from ..systems.preparation import Prepared
     from ..systems.smiles import Smiles
 
 
 def read_argument(structure: str, charge: int | None = None, spin: int | None = None) -> Molecule | Smiles:
-    """Of a file or a SMILES."""
-    from ..systems.lists import is_path, read_one
+    """Of a file, a SMILES or the id of a run."""
+    from ..systems.lists import is_path, is_run_id, read_one
     from ..systems.smiles import Smiles
 
+    if is_run_id(structure):
+        open_profile()
+        from ..workflows.geometries import molecule_of_run
+
+        return molecule_of_run(structure, charge, spin)
     if not is_path(structure):
         try:
             Smiles.parse(structure)
@@ -59,6 +68,33 @@ def _prepare_mean_field(request: Request, path: Path) -> Prepared:
     return prepare(read.molecule, read.settings, read_files(read.settings) | {path.name: read.basis})
 
 
+def _words_of(structure: str) -> dict[str, str]:
+    """What a direct run takes over from where its structure came from."""
+    from ..systems.lists import is_run_id, name_of
+
+    if not is_run_id(structure):
+        return {"name": name_of(structure)}
+    from ..workflows.geometries import computed_structure
+
+    return {key: computed_structure(structure)[1][key] for key in ("name", "geometry")}
+
+
+def _run_directly(prepared: Prepared, largest: Job) -> Result:
+    from ..engine.direct import run_stages
+    from ..engine.plan import refuse_if_too_large
+    from ..workflows.accuracy import with_accuracy
+
+    results, shapes = [], []
+    for part in prepared.parts or [prepared]:
+        with scratch_folder() as folder:
+            refuse_if_too_large(largest, folder)
+            say(part.understood + f"; {setting_text(part.resolved['basis'])}" * bool(prepared.parts))
+            reports = run_stages(part.job(resources=largest.resources), folder, lambda stage: say(f"{stage}: started"))
+        results.append(part.result(reports))
+        shapes.append(reports.get("shapes", {}).get("shapes", {}))
+    return with_accuracy(prepared.limit(results, shapes) if prepared.parts else results[0])
+
+
 @click.command()
 @click.argument("structure")
 @RELAX
@@ -71,10 +107,8 @@ def _prepare_mean_field(request: Request, path: Path) -> Prepared:
 @click.option("--direct", is_flag=True, help="Run the engine alone: no AiiDA, and no provenance. Files go to $TMPDIR.")
 @click.option("--fresh", is_flag=True, help="Compute every stage, even if an earlier run has it.")
 def run(request: Request, structure: str, relax: bool, mean_field: bool, direct: bool, fresh: bool) -> None:
-    """Compute the quasiparticle energies of one STRUCTURE, which is a file or a SMILES."""
-    from ..engine.direct import run_stages
+    """Compute the quasiparticle energies of one STRUCTURE, which is a file, a SMILES or the id of a run."""
     from ..engine.plan import refuse_if_too_large
-    from ..systems.lists import name_of
     from ..systems.smiles import Smiles
 
     if direct and (request.submit or request.code):
@@ -86,21 +120,18 @@ def run(request: Request, structure: str, relax: bool, mean_field: bool, direct:
         prepared = _prepare_mean_field(request, Path(structure))
     else:
         molecule, prepared = prepare_file(request, structure)
-    job = prepared.job(resources=Resources.parse(request.resources))
+    job = prepared.largest.job(resources=Resources.parse(request.resources))
     if direct:
-        with scratch_folder() as folder:
-            refuse_if_too_large(job, folder)
-            say(prepared.understood)
-            reports = run_stages(job, folder, lambda stage: say(f"{stage}: started"))
-        result = prepared.result(reports).model_copy(update={"name": name_of(structure), "title": molecule.title})
-        return print_document(result.as_json(), request.as_json)
+        words = {"title": molecule.title} | _words_of(structure)
+        return print_document(_run_directly(prepared, job).model_copy(update=words).as_json(), request.as_json)
 
     code = code_for(request)
     from aiida import orm
 
-    from ..workflows.gw import GwWorkChain, reusable_stages
+    from ..workflows.earlier import reusable_stages
+    from ..workflows.gw import GwWorkChain
     from ..workflows.placement import local_work_folder
-    from ..workflows.sources import record_node
+    from ..workflows.sources import record_node, source_name
 
     refuse_if_too_large(job, local_work_folder(code.computer))
     source = structure if mean_field else read_argument(structure, job.settings.charge, job.settings.spin)
@@ -113,7 +144,7 @@ def run(request: Request, structure: str, relax: bool, mean_field: bool, direct:
         relax=relax,
         mean_field=mean_field,
     )
-    builder.record = record_node(name_of(structure))
-    builder.reuse, builder.metadata.label = orm.Str("never" if fresh else "same_resources"), name_of(structure)[:255]
+    builder.record = record_node(name := source_name(structure))
+    builder.reuse, builder.metadata.label = orm.Str("never" if fresh else "same_resources"), name[:255]
     builder.reused = reusable_stages(builder)
     return launch(builder, request, ("GwWorkChain",))

@@ -37,6 +37,7 @@ FROM_MEAN_FIELD = (
     "grid_level",
     "scf_cycles",
     "orbitals",
+    "basis_limit",
     "free_atoms",
 )
 

@@ -12,14 +12,15 @@ from .numerics import ALLOWANCE
 UNRELIABLE = 0.1  # eV
 AMBIGUOUS = 1 / 3  # of the first root's weight, that a second one has
 NEAR_GAP = 0.5  # eV; in the default window, only levels so near to the HOMO or the LUMO warn for the whole run
-BROADENED, FRAGMENT, COARSE = "broadened", "fragment", "coarse"
-"""The flags that stages set: a loop; the core levels; and an audit that finds more than the allowance."""
+BROADENED, FRAGMENT, HEAVY, COARSE, UNMATCHED = "broadened", "fragment", "past neon", "coarse", "unmatched"
+"""The flags that are set by a loop; the core levels (two); an audit beyond its allowance; and a basis-set limit."""
 DOUBTS = {
     "ambiguous": "ambiguous, with several solutions of similar weight. All are listed; the first is reported.",
     "no root": "no root has Z ≥ 0.1, so the peak of the spectral function is reported.",
     "unreliable": f"the continuation is unreliable (error above {UNRELIABLE} eV). "
     "Raise --points, with --continuation w.",
     BROADENED: "split into fragments, so the loop took their middle; its error says how far they may lie.",
+    UNMATCHED: "no such level in the smaller basis, so it moved by the mean of the others. Use a larger --basis.",
 }
 NAMES_SHOWN = 6
 
@@ -43,7 +44,9 @@ class Level(BaseModel):
     evgw0: float | None = None
     evgw: float | None = None
     error: float
-    """Numerical: of the grids, the continuation and every approximation; not of the method or the basis sets."""
+    """Numerical: of the grids, the continuation and every approximation; not of the method or of a finite basis."""
+    basis_error: float = 0.0
+    """The part of `error` that comes from extrapolating to the basis-set limit."""
     loop_error: float = 0.0
     """The part of `error` that comes from a loop's broadening and residual."""
     warning: str | None = None
@@ -64,7 +67,9 @@ class Level(BaseModel):
     def doubts(self) -> list[str]:
         """Keys of DOUBTS, and the flags that a stage has set."""
         flags = self.warning.split(", ") if self.warning else []
-        is_unreliable = self.error - self.loop_error > UNRELIABLE and not {FRAGMENT, COARSE} & set(flags)
+        is_unreliable = self.error - self.loop_error - self.basis_error > UNRELIABLE and not {FRAGMENT, COARSE} & set(
+            flags
+        )
         found = self.ambiguous, not self.solutions, bool(self.solutions) and is_unreliable
         return list(dict.fromkeys([*(doubt for doubt, applies in zip(DOUBTS, found, strict=False) if applies), *flags]))
 

@@ -6,7 +6,7 @@ from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Annotated, Any
 
-from pydantic import BeforeValidator, ConfigDict, Field, PrivateAttr, create_model
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, PrivateAttr, create_model
 
 from .levels import (
     COARSE,
@@ -27,6 +27,16 @@ Report = Mapping[str, Any]
 StageReports: Any = create_model("StageReports", __base__=tuple(one.report for one in STAGES.values() if one.report))
 
 
+class Accuracy(BaseModel):
+    """How far the method is from nature."""
+
+    note: str
+    protocol: str | None = None
+    """The one whose method this is, if that was measured."""
+    errors: dict[str, float] = {}
+    """Its mean absolute errors."""
+
+
 class Result(StageReports):
     """The stages add the fields of their `report`."""
 
@@ -39,6 +49,8 @@ class Result(StageReports):
     fields: Annotated[dict[str, str], BeforeValidator(dict)] = {}
     """The other columns of its row in a list of molecules. Nodes hold them as pairs, since keys may have dots."""
     formula: str
+    geometry: str = ""
+    """Where it came from."""
     homo: float
     lumo: float
     ionization_potential: float
@@ -48,6 +60,9 @@ class Result(StageReports):
     settings: dict[str, Any]
     numerics: dict[str, Audit] = {}
     """Each approximation that was made."""
+    accuracy: Accuracy | None = None
+    basis_limit: list[dict[str, Any]] = []
+    """The two runs from which it is extrapolated, the smaller basis first."""
     timings: dict[str, float]
     peak_memory_mb: float
     warnings: list[str]
@@ -80,6 +95,12 @@ class Result(StageReports):
     def frontier(self) -> tuple[Level, Level]:
         return frontier_levels(self.levels)
 
+    def warnings_beyond_levels(self) -> list[str]:
+        """Those that do not follow from its levels."""
+        of_levels = _warnings_of_levels(self.levels, self.numerics, is_default=False)
+        of_levels += _warnings_of_levels(self.levels, self.numerics, is_default=True)
+        return [warning for warning in self.warnings if warning not in of_levels]
+
 
 def hill_formula(elements: Iterable[str]) -> str:
     counts = Counter(elements)
@@ -105,9 +126,9 @@ def _audits(numerics: Numerics, reports: Iterable[Report]) -> dict[str, Audit]:
     return numerics.record(errors)
 
 
-def _warnings_of_levels(levels: Sequence[Level], settings: Settings, audits: Mapping[str, Audit]) -> list[str]:
+def _warnings_of_levels(levels: Sequence[Level], audits: Mapping[str, Audit], is_default: bool) -> list[str]:
+    """In the default window, only the levels at the gap count."""
     spins, (highest, lowest) = 1 + max(level.spin for level in levels), extreme_levels(levels)
-    is_default = settings.window == settings.replace(levels=None).window
     warnings = level_warnings(levels_at_the_gap(levels) if is_default else levels, spins, DOUBTS)
     if worst := max(audits.keys() - {"broadening"}, key=lambda name: (audits[name].error, -len(name)), default=None):
         worst = Numerics.declared()[worst]["audited_with"] or worst
@@ -128,6 +149,23 @@ def _warnings_of_levels(levels: Sequence[Level], settings: Settings, audits: Map
     return warnings
 
 
+def with_levels(fields: Mapping[str, Any], levels: Sequence[Level], settings: Settings) -> Result:
+    """A result of some `fields`, with the energies and the warnings that follow from its levels."""
+    (homo, lumo), (highest, lowest) = frontier_levels(levels), extreme_levels(levels)
+    is_default = settings.window == settings.replace(levels=None).window
+    warnings = [*fields["warnings"], *_warnings_of_levels(levels, fields["numerics"], is_default)]
+    of_levels = {
+        "homo": homo.energy,
+        "lumo": lumo.energy,
+        "ionization_potential": -highest.energy,
+        "electron_affinity": -lowest.energy,
+        "gap": lowest.energy - highest.energy,
+        "levels": levels,
+        "warnings": list(dict.fromkeys(warnings)),
+    }
+    return Result(**{**fields, **of_levels})
+
+
 def assemble(
     formula: str,
     settings: Settings,
@@ -137,39 +175,22 @@ def assemble(
     reports: Mapping[str, Report],
 ) -> Result:
     """`used` holds every setting as the result shows it, and `reports` are in the order of the run."""
-    levels, audits = _joined_levels(reports.values()), _audits(numerics, reports.values())
-    (homo, lumo), (highest, lowest) = frontier_levels(levels), extreme_levels(levels)
     of_stages = {
         key: value for one in reports.values() for key, value in one.items() if key in StageReports.model_fields
     }
-    warnings = [
-        *warnings,
-        *settings.overruled,
-        *(warning for report in reports.values() for warning in report["warnings"]),
-    ]
-    hidden = {"levels", "spectra", "warnings", "seconds", "chi0_seconds", *of_stages}
-    return Result(
-        formula=formula,
-        homo=homo.energy,
-        lumo=lumo.energy,
-        ionization_potential=-highest.energy,
-        electron_affinity=-lowest.energy,
-        gap=lowest.energy - highest.energy,
-        levels=levels,
-        **of_stages,
-        settings={
-            **used,
-            "algorithm": numerics.algorithm,
-            "subspace": numerics.subspace,
-            "exchange": "ri" if numerics.ri_exchange else numerics.exchange,
-        },
-        numerics=audits,
-        timings={stage: report["seconds"] for stage, report in reports.items()}
+    hidden = {"levels", "spectra", "shapes", "warnings", "seconds", "chi0_seconds", *of_stages}
+    resolved = {"algorithm": numerics.algorithm, "subspace": numerics.subspace}
+    fields = of_stages | {
+        "formula": formula,
+        "settings": {**used, **resolved, "exchange": "ri" if numerics.ri_exchange else numerics.exchange},
+        "numerics": _audits(numerics, reports.values()),
+        "timings": {stage: report["seconds"] for stage, report in reports.items()}
         | {"chi0": reports["screening"]["chi0_seconds"]},
-        peak_memory_mb=round(max(report["peak_memory_mb"] for report in reports.values())),
-        warnings=list(dict.fromkeys([*warnings, *_warnings_of_levels(levels, settings, audits)])),
-        details={
+        "peak_memory_mb": round(max(report["peak_memory_mb"] for report in reports.values())),
+        "warnings": [*warnings, *settings.overruled, *(text for one in reports.values() for text in one["warnings"])],
+        "details": {
             stage: {key: value for key, value in report.items() if key not in hidden}
             for stage, report in reports.items()
         },
-    )
+    }
+    return with_levels(fields, _joined_levels(reports.values()), settings)

@@ -32,6 +32,7 @@ class Settings(NumericsSettings, StageSettings):
     """Everything that can change a result."""
 
     protocol: str | None = setting(None)
+    basis_limit: bool = setting(False, "Run a second basis set of the family too, and extrapolate every energy.")
     levels: tuple[Count, Count] | None = setting(
         None, "Occupied and unoccupied levels per spin, or all. Default: 5,5, or 80,80 with a loop or --bse.", "O,V"
     )

@@ -5,13 +5,25 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import Any
 
+from ..systems.molecule import origin_by_notes
+
 AS_IN_0_1: dict[str, Any] = {"subspace": 0.0, "frozen_core": False, "evgw": False, "core": None, "bse": 0}
 AS_IN_0_1 |= {"broken_symmetry": False, "stability": False, "relativity": "none"}
+AS_IN_0_2 = {"basis_limit": False, "hedin_shift": False}
 
 
 def upgraded_run(stored: dict[str, Any]) -> dict[str, Any]:
-    run: dict[str, Any] = {"core_levels": [], "excitations": [], "numerics": {}} | stored
-    run["settings"] = AS_IN_0_1 | run["settings"]
+    run: dict[str, Any] = {
+        "core_levels": [],
+        "excitations": [],
+        "numerics": {},
+        "accuracy": None,
+        "basis_limit": [],
+    } | stored
+    run["settings"] = AS_IN_0_1 | AS_IN_0_2 | run["settings"]
+    if "geometry" not in run:
+        run["geometry"] = "relaxed with PBE-D3" if "relax" in run["details"] else origin_by_notes(run["warnings"])
+        run["excitations"] = [{"spin": run["settings"]["bse_spin"]} | state for state in run["excitations"]]
     if "total_energy" not in run:  # version 0.1.0 kept it among the details
         run |= {"total_energy": run["details"]["dft"]["total_energy"], "s_squared": None, "stability": "untested"}
     return run

@@ -6,7 +6,6 @@ only if one step along each axis, and two steps along all axes at once, stay wit
 
 from __future__ import annotations
 
-import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from itertools import product
@@ -14,6 +13,7 @@ from typing import Any
 
 import numpy as np
 
+from ..engine.basis_limit import Line
 from ..engine.result import Result
 from .filters import derived, numbers
 from .members import Member, describe
@@ -194,29 +194,11 @@ class Search:
         }
 
 
-def _zeta(basis: Any) -> int | None:
-    match = re.search(r"def2-(S|T|Q)|cc-p\w*V\(?([DTQ56])", str(basis))
-    return {"S": 2, "D": 2, "T": 3, "Q": 4, "5": 5, "6": 6}[match[1] or match[2]] if match else None
-
-
 def extrapolate(series: Sequence[Result]) -> dict[str, Any]:
-    """The limit from the two largest bases, linear in 1/ζ³; its uncertainty is the difference from
-    a line in 1/N_AO. Sets with no ζ have that line alone, and the whole step as uncertainty."""
-    smaller, larger = map(watched, pair := series[-2:])
-    names = [name for name in larger if name in smaller]
-    energies = np.array([[one[name] for name in names] for one in (smaller, larger)])
-    zetas = [_zeta(result.settings["basis"]) for result in pair]
-
-    def intercept(x: Sequence[float]) -> np.ndarray:
-        return (energies[1] * x[0] - energies[0] * x[1]) / (x[0] - x[1]) if x[0] != x[1] else energies[1]
-
-    by_size = intercept([1 / result.details["dft"]["functions"] for result in pair])
-    if zetas[0] and zetas[1] and zetas[0] != zetas[1]:
-        method, limit, other = "1/zeta^3", intercept([zetas[0] ** -3.0, zetas[1] ** -3.0]), by_size
-    else:
-        method, limit, other = "1/functions", by_size, energies[1]
-    limits, others = (dict(zip(names, values.tolist(), strict=True)) for values in (limit, other))
-    for one in (limits, others):
+    """The limit of what is watched, from the two largest bases."""
+    (smaller, larger), line = map(watched, series[-2:]), Line.through(*series[-2:])
+    for one in (smaller, larger):
         one["gap"] = one["ionization_potential"] - one["electron_affinity"]
-    errors = {f"{name}_error": abs(limits[name] - others[name]) for name in limits}
-    return {"method": method, "watched": limit.tolist(), **limits, **errors}
+    limits = {name: line.limit(smaller[name], value) for name, value in larger.items() if name in smaller}
+    errors = {f"{name}_error": line.uncertainty(larger[name] - smaller[name]) for name in limits}
+    return {"method": line.name, "watched": [limits[name] for name in limits if name != "gap"], **limits, **errors}

@@ -6,11 +6,12 @@ import csv
 import io
 import json
 import re
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 from ..engine.errors import InputError
+from ..engine.methods.bse import leading_transitions, state_names
 from ..engine.settings import Settings
 from ..engine.stages import STAGES
 from .files import save_text
@@ -40,7 +41,7 @@ LATER_COLUMNS = {
 }
 """Released columns keep their place. The settings of further stages follow the stages' numbers."""
 OF_METHODS = [key for name, one in STAGES.items() if name in Settings.model_fields for key in one.inputs.declared()]
-FURTHER_SETTINGS = [key for key in ("numerics", *OF_METHODS) if key not in (*SETTINGS, *LATER_COLUMNS)]
+FURTHER_SETTINGS = [key for key in ("numerics", *OF_METHODS, "basis_limit") if key not in (*SETTINGS, *LATER_COLUMNS)]
 FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 _NUMBER = re.compile(r"-\d+\.?\d*(?:[eE][-+]?\d+)?")
 UNITS = {"energy": "eV", "cutoff": "angstrom", "timings": "s"}
@@ -79,13 +80,36 @@ def _level_columns(run: Mapping[str, Any], level: Mapping[str, Any]) -> dict[str
     return columns
 
 
-def table_rows(runs: Sequence[Mapping[str, Any]], per_level: bool) -> tuple[list[str], list[list[Any]]]:
+def _state_rows(run: Mapping[str, Any]) -> list[dict[str, Any]]:
+    return [
+        {"state": name, "state_spin": state["spin"]}
+        | {f"{key}_eV": state.get(key) for key in ("energy", "error")}
+        | {"oscillator_strength": state["oscillator_strength"], "transitions": leading_transitions(state)}
+        for name, state in zip(state_names(run["excitations"]), run["excitations"], strict=True)
+    ]
+
+
+ROWS: dict[str, Callable[[Mapping[str, Any]], list[dict[str, Any]]]] = {
+    "run": lambda run: [_run_columns(run)],
+    "level": lambda run: [_level_columns(run, level) for level in run["levels"]],
+    "state": _state_rows,
+}
+
+
+def row_kind(levels: bool, states: bool) -> str:
+    """A key of ROWS."""
+    if levels and states:
+        raise InputError("A row is either a level or a state. Give only one of --levels and --states.")
+    return "level" if levels else "state" if states else "run"
+
+
+def table_rows(runs: Sequence[Mapping[str, Any]], kind: str = "run") -> tuple[list[str], list[list[Any]]]:
     """The header and the rows. A column of the user's that has the name of one of ours gets the prefix `input_`."""
     rows = []
     for run in runs:
         start = {key: run[key] for key in ("uuid", "name", "title", "formula")}
         start |= {"cutoff_angstrom" if key == "cutoff" else key: run["settings"][key] for key in SETTINGS}
-        for rest in [_level_columns(run, level) for level in run["levels"]] if per_level else [_run_columns(run)]:
+        for rest in ROWS[kind](run):
             row = start | rest
             for key, value in run["fields"].items():
                 while key in row:
@@ -108,8 +132,10 @@ def _as_json(runs: Sequence[Mapping[str, Any]]) -> str:
     return f'{{"schema": 1, "units": {json.dumps(UNITS)}, "runs": [\n{lines}\n]}}\n'
 
 
-def export(path: Path, runs: Sequence[Mapping[str, Any]], per_level: bool = False) -> None:
+def export(path: Path, runs: Sequence[Mapping[str, Any]], kind: str = "run") -> None:
     if path.suffix.lower() not in (".csv", ".json"):
         raise InputError(f"Cannot tell the format of {path}. End its name in .csv or .json, and give ids after it.")
+    if kind == "state" and not any(run["excitations"] for run in runs):
+        raise InputError("None of these runs has an excitation. Run them with --protocol optical, or with --bse N.")
     as_csv = path.suffix.lower() == ".csv"
-    save_text(path, to_csv(*table_rows(runs, per_level)) if as_csv else _as_json(runs))
+    save_text(path, to_csv(*table_rows(runs, kind)) if as_csv else _as_json(runs))

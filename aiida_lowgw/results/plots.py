@@ -22,6 +22,7 @@ DOTS_PER_INCH = 300
 BREAK = 25.0  # eV; an energy axis is broken where it has no level for so long
 HIGHEST_SHOWN = 20.0  # eV above the LUMO, in a level diagram
 MOST_BREAKS = 3
+XPS_MARGIN, NAME_WIDTH, ATOMS_NAMED = 1.5, 0.055, 3  # eV beside the peaks; and a label's share of its panel's width
 STYLE: Any = {
     "font.size": 9,
     "axes.titlesize": 9,
@@ -93,7 +94,7 @@ def level_diagram(levels: Sequence[Level], loop: str) -> Figure:
 
 
 @matplotlib.rc_context(STYLE)
-def density_plot(energies: Any, curves: Any) -> Figure:
+def density_plot(result: Result, energies: Any, curves: Any) -> Figure:
     """Of `spectra.density_of_states`."""
     stretches = _stretches(energies)
     figure = Figure((3.4 + 0.9 * len(stretches), 2.7), layout="constrained")
@@ -118,6 +119,33 @@ def absorption_plot(result: Result, energies: Any, curves: Any) -> Figure:
         [one.energy for one in result.excitations], np.zeros(len(result.excitations)), "|", color="k", clip_on=False
     )
     axes.set(xlabel="Photon energy (eV)", ylabel="Oscillator strength (1/eV)", ylim=(0, None))
+    return figure
+
+
+@matplotlib.rc_context(STYLE)
+def xps_plot(result: Result, energies: Any, curves: Any) -> Figure:
+    """Of `spectra.photoemission`: a panel for each element, with the binding energy falling to the right as usual."""
+    peaks: dict[str, list[tuple[float, str]]] = {}
+    for one in sorted(result.core_levels, key=lambda one: -one.binding_energy):
+        name = ", ".join(f"{one.element}{atom}" for atom in one.atoms[:ATOMS_NAMED]) + "…" * (
+            len(one.atoms) > ATOMS_NAMED
+        )
+        name += f" {'αβ'[one.spin]}" * any(level.spin for level in result.levels)
+        peaks.setdefault(one.element, []).append((one.binding_energy + one.relativistic_shift, name))
+    figure, panels = panel_figure(len(peaks), size=(2.7, 2.7))
+    for axes, (element, own) in zip(panels, peaks.items(), strict=True):
+        high, low, top = own[0][0] + XPS_MARGIN, own[-1][0] - XPS_MARGIN, curves.max()
+        axes.fill_between(energies, curves[:, 0], color="C0", alpha=0.7, linewidth=0)
+        place = np.inf
+        for energy, name in own:  # each name keeps its distance from the one before
+            place = min(energy, place - NAME_WIDTH * (high - low))
+            line = {"arrowstyle": "-", "color": "0.5", "linewidth": 0.5, "relpos": (0.5, 0)}
+            tip = energy, np.interp(energy, energies, curves[:, 0])
+            axes.annotate(name, tip, (place, 1.1 * top), rotation=90, ha="center", va="bottom", size=7, arrowprops=line)
+        axes.set(xlim=(high, min(low, place - XPS_MARGIN / 2)), ylim=(0, 1.6 * top), title=f"{element} 1s")
+        axes.set_xlabel("Binding energy (eV)")
+        axes.locator_params("x", nbins=5, integer=True)
+    panels[0].set_ylabel("Atoms per eV")
     return figure
 
 

@@ -88,8 +88,15 @@ def _results(uuids: Sequence[str] | None, project: str) -> dict[str, Any]:
     return found
 
 
+def _parts_of_limits() -> set[str]:
+    (query,) = _run_queries(None, [])
+    query.append(orm.WorkChainNode, with_incoming="run", filters={"process_type": RUN}, project="uuid")
+    return set(query.all(flat=True))
+
+
 def runs(uuids: Sequence[str] | None = None) -> list[Run]:
-    """These, or all; oldest first."""
+    """These, or all but the two parts of each basis-set limit; oldest first."""
+    hidden = _parts_of_limits() if uuids is None else set()
     stored, project = (
         _results(uuids, "attributes"),
         ["ctime", "id", "uuid", "attributes.process_state", "attributes.exit_status"],
@@ -97,6 +104,7 @@ def runs(uuids: Sequence[str] | None = None) -> list[Run]:
     return [
         Run(pk, uuid, created, _state(*status), _run_document(stored[uuid], uuid) if uuid in stored else None)
         for created, pk, uuid, *status in sorted(row for query in _run_queries(uuids, project) for row in query.all())
+        if uuid not in hidden
     ]
 
 
@@ -212,6 +220,12 @@ def select(
     if where:
         return [run for run in chosen if run.document and all(one.holds(run.document) for one in where)], []
     return chosen, studies
+
+
+def largest_part(run: orm.WorkChainNode) -> Any:
+    """The run itself; of a basis-set limit, the one in the larger basis."""
+    parts = run.outputs.output_parameters.get("basis_limit")
+    return orm.load_node(parts[-1]["uuid"]) if parts else run
 
 
 def stage_jobs(run: orm.WorkChainNode) -> dict[str, orm.CalcJobNode]:

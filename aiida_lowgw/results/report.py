@@ -15,7 +15,7 @@ from ..engine.levels import method_name
 from ..engine.result import Result
 from ..engine.stages import STAGES
 from . import plots, queries, tables
-from .spectra import absorption, density_of_states
+from .spectra import absorption, density_of_states, photoemission
 from .study_plots import study_figure
 from .study_tables import study_notes, study_tables
 
@@ -29,7 +29,8 @@ def _image(figure: Figure | None) -> str | None:
 
 def methods(runs: Sequence[Mapping[str, Any]]) -> str:
     def listed(key: str) -> str:
-        return " or ".join(sorted({tables.setting_text(run["settings"][key]) for run in runs}))
+        parts = [part for run in runs for part in run["basis_limit"] or [run]]
+        return " or ".join(sorted({tables.setting_text(part["settings"][key]) for part in parts}))
 
     versions = {
         f"{name} {version}"
@@ -52,7 +53,12 @@ def methods(runs: Sequence[Mapping[str, Any]]) -> str:
     further = "".join(f" {one.summary}" for one in beyond if any(one.name in run["details"] for run in runs))
     thresholds = sorted({run["settings"]["subspace"] for run in runs} - {0})
     subspace = f" W was kept in the static subspace above {' or '.join(map(str, thresholds))}." * bool(thresholds)
+    further += " 1s levels took Hedin's shift." * any(run["settings"]["hedin_shift"] for run in runs)
+    limits = " or ".join(sorted({tables.basis_text(run) for run in runs if run["basis_limit"]}))
+    further += f" Energies at the basis-set limit were extrapolated in 1/ζ³ from {limits}." * bool(limits)
+    further += "".join(sorted({f" {tables.accuracy_line(run)}" for run in runs} - {" "}))
     return (
+        f"Geometries were {', or '.join(sorted({run['geometry'] for run in runs}))}. "
         f"Quasiparticle energies are from {levels} on a {listed('xc')} mean field in the {listed('basis')} basis, "
         "by the low-scaling space-time method of Wilhelm, Seewald and Golze (J. Chem. Theory Comput. 17, 1662, 2021). "
         f"The resolution of the identity used {listed('ri_basis')} and the Coulomb metric truncated at "
@@ -66,17 +72,21 @@ def _run_section(stored: queries.Run, count: int) -> dict[str, Any]:
     run = stored.document or {}
     result, spectra = Result(**run), queries.spectra(stored.node) if count <= PLOTS_UP_TO else {}
     spins = len({level.spin for level in result.levels})
-    plotted = result.levels if count <= ALL_LEVELS_UP_TO else result.frontier() if count <= PLOTS_UP_TO else ()
+    computed = Result(**run["basis_limit"][-1]) if run["basis_limit"] else result
+    plotted = computed.levels if count <= ALL_LEVELS_UP_TO else computed.frontier() if count <= PLOTS_UP_TO else ()
     return run | {
         "summary": tables.frontier_line(run),
-        "how": tables.settings_line(run["settings"]),
+        "how": tables.settings_line(run),
         "table": tables.levels_table(run),
         "diagram": _image(plots.run_diagram(run)) if plotted else None,
-        "density": _image(plots.density_plot(*density_of_states(result))) if count <= ALL_LEVELS_UP_TO else None,
+        "density": _image(plots.density_plot(result, *density_of_states(result)))
+        if count <= ALL_LEVELS_UP_TO
+        else None,
         "further": tables.further_tables(run),
         "absorption": _image(plots.absorption_plot(result, *absorption(result)))
         if result.excitations and plotted
         else None,
+        "xps": _image(plots.xps_plot(result, *photoemission(result))) if result.core_levels and plotted else None,
         "spectra": [
             (level.name(spins), _image(plots.self_energy(level, spectra[level.spin, level.index])))
             for level in plotted

@@ -1,6 +1,9 @@
-"""The density of states, which holds the photoemission spectrum, and the absorption spectrum of a run."""
+"""The spectra of a run: its density of states, its absorption and its XPS."""
 
 from __future__ import annotations
+
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
@@ -36,3 +39,26 @@ def absorption(result: Result, width: float = WIDTH) -> tuple[Array, Array]:
         raise InputError("The run has no excitations. Run it with --bse N.")
     lines = np.array([[one.energy, one.oscillator_strength] for one in result.excitations])
     return broadened(lines[:, 0], lines[:, 1:], width)
+
+
+def photoemission(result: Result, width: float = WIDTH) -> tuple[Array, Array]:
+    """Binding energies in eV with their relativistic shifts, and the atoms per eV as [energy, 1]."""
+    if not result.core_levels:
+        raise InputError("The run has no core levels. Run it with --protocol xps.")
+    spins = len({level.spin for level in result.levels})
+    lines = np.array([[one.binding_energy + one.relativistic_shift, len(one.atoms)] for one in result.core_levels])
+    return broadened(lines[:, 0], lines[:, 1:] / spins, width)
+
+
+class Kind(NamedTuple):
+    curves: Callable[[Result, float], tuple[Array, Array]]
+    header: list[str]
+    plot: str
+    """Its function in `plots`, which is slow to import."""
+
+
+KINDS = {
+    "states": Kind(density_of_states, ["energy_eV", "occupied_per_eV", "unoccupied_per_eV"], "density_plot"),
+    "absorption": Kind(absorption, ["energy_eV", "strength_per_eV"], "absorption_plot"),
+    "xps": Kind(photoemission, ["binding_energy_eV", "atoms_per_eV"], "xps_plot"),
+}

@@ -21,6 +21,8 @@ from .sheets import METHODS
 from .tables import SETTING_NAMES, Document
 
 AXIS_NAMES = SETTING_NAMES | {"points": "Minimax points", "cutoff": "Cutoff radius (Å)"}
+NAME_SIZE, LETTER = 7, (0.02, 0.048)  # in points; and a letter's width and height, as shares of the range of the data
+LONGEST_NAME, ALL_NAMED = 24, 40  # letters; and molecules, up to which a name may also stand further from its point
 
 
 def _label_values(axes: Any, axis: str, values: Sequence[Any]) -> None:
@@ -103,14 +105,40 @@ def _scan(study: Document) -> Figure:
     return figure
 
 
+def _name_points(axes: Any, runs: Sequence[Document]) -> None:
+    """As many as have room, above or below their points. The outermost come first, since a screening looks for them."""
+    points = np.array([[run["ionization_potential"], run["electron_affinity"]] for run in runs])
+    axes.margins(0.15)
+    places, taken = (points - points.min(axis=0)) / np.maximum(np.ptp(points, axis=0), 1e-3), np.zeros((0, 4))
+    for k in np.argsort(-np.linalg.norm(places - np.median(places, axis=0), axis=1), kind="stable"):
+        name = (runs[k]["name"] or runs[k]["formula"])[:LONGEST_NAME]
+        for lines in (1, -1, 2, -2, 3, -3) if len(runs) <= ALL_NAMED else (1,):
+            box = np.array([*places[k] + [0, lines * LETTER[1]], len(name) * LETTER[0], LETTER[1]])
+            if not (np.abs(taken[:, :2] - box[:2]) < 0.49 * (taken[:, 2:] + box[2:])).all(axis=1).any():
+                taken, offset = np.vstack([taken, box]), (0, lines * NAME_SIZE * 1.2)
+                leader = {"arrowstyle": "-", "color": "0.6", "linewidth": 0.4, "shrinkA": 0} if abs(lines) > 1 else None
+                axes.annotate(
+                    name,
+                    points[k],
+                    offset,
+                    textcoords="offset points",
+                    ha="center",
+                    va="center",
+                    size=NAME_SIZE,
+                    arrowprops=leader,
+                )
+                break
+
+
 def _candidates(study: Document) -> Figure:
-    figure, (axes,) = panel_figure(1, size=(3.6, 3.2))
+    figure, (axes,) = panel_figure(1, size=(4.6, 3.8))
     for k, charge in enumerate(charges := sorted({run["settings"]["charge"] for run in study["runs"]})):
         runs = [run for run in study["runs"] if run["settings"]["charge"] == charge]
         points = ([run[key] for run in runs] for key in ("ionization_potential", "electron_affinity"))
         axes.scatter(
             *points, 14, color=f"C{k}", alpha=0.8, linewidths=0, label=f"Charge {charge:+d}".replace("+0", "0")
         )
+    _name_points(axes, study["runs"])
     axes.set(xlabel="Ionization potential (eV)", ylabel="Electron affinity (eV)")
     if len(charges) > 1:
         figure.legend(loc="outside upper center", ncols=3, frameon=False, columnspacing=0.6, handletextpad=0)

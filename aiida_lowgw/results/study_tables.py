@@ -9,7 +9,7 @@ from .compat import watched_names
 from .convergence import AT_THE_GAP, energy_label
 from .members import describe
 from .sheets import METHODS
-from .tables import SETTING_NAMES, Document, Table, number, runs_table
+from .tables import SETTING_NAMES, Document, Table, accuracy_line, number, runs_table
 
 SIDE_BY_SIDE = 6  # energies in one table of a convergence study
 
@@ -153,4 +153,5 @@ def study_tables(study: Document) -> list[Table]:
 def study_notes(study: Document) -> list[str]:
     if not study.get("complete", True):
         return [f"The study is {study['state']}: {len(study['runs'])} runs are done, and {study['pending']} are not."]
-    return [*filter(None, [study.get("message")]), *study.get("warnings", [])]
+    of_methods = dict.fromkeys(map(accuracy_line, study["runs"])) if study["study"] == "batch" else {}
+    return [*filter(None, [study.get("message")]), *study.get("warnings", []), *filter(None, of_methods)]

@@ -28,9 +28,10 @@ _NUMBER = re.compile(r"(?:-?\d+\.?\d*(?: ± .*)?)?")
 ERROR_NOTE = (
     "± is the numerical error alone. It is not that of the method or of the basis set, which can be far larger."
 )
+LIMIT_NOTE = "± is the numerical error with the uncertainty of the basis-set limit. It is not that of the method."
 MARK_NOTE = "! A warning bears on the HOMO or the LUMO. lowgw results show ID prints it."
 _ABOUT_THE_GAP = re.compile(
-    "changed the order|is unbound|diffuse functions|almost no gap|lies lower|is too wide|is too small"
+    "changed the order|is unbound|diffuse functions|almost no gap|lies lower|is too wide|is too small|multireference"
 )
 
 
@@ -52,14 +53,27 @@ def number(value: float | None, digits: int = 3, scale: float = 1.0) -> str:
     return "" if value is None else f"{scale * value:.{digits}f}"
 
 
-def settings_line(settings: Document) -> str:
-    method = method_name(settings)
+def basis_text(run: Document, key: str = "basis") -> str:
+    """The orbital or the RI basis; of a basis-set limit, both."""
+    return " → ".join(setting_text(one["settings"].get(key)) for one in run.get("basis_limit") or [run])
+
+
+def _setting_cell(run: Document, key: str) -> str:
+    if key == "method":
+        return method_name(run["settings"])
+    return basis_text(run, key) if key.endswith("basis") else setting_text(run["settings"].get(key))
+
+
+def settings_line(run: Document) -> str:
+    method = method_name(settings := run["settings"])
     extras = " broken symmetry," * bool(settings.get("broken_symmetry"))
     extras += " X2C," * (settings.get("relativity") == "x2c")
     extras += " frozen core," * bool(settings.get("frozen_core"))
+    extras += " Hedin's shift," * bool(settings.get("hedin_shift"))
+    extras += " the limit of" * bool(run.get("basis_limit"))
     return (
         f"{method}@{settings['xc']}, charge {settings['charge']}, spin {settings['spin']},{extras} "
-        f"{setting_text(settings['basis'])} with {setting_text(settings['ri_basis'])}, r_c = {settings['cutoff']} Å, "
+        f"{basis_text(run)} with {basis_text(run, 'ri_basis')}, r_c = {settings['cutoff']} Å, "
         f"{settings['points']} points, continuation {settings['continuation']}, {settings['algorithm']}"
     )
 
@@ -82,6 +96,11 @@ def frontier_line(run: Document) -> str:
     )
 
 
+def accuracy_line(run: Document) -> str:
+    """Empty if nothing is known of the method's error."""
+    return (run.get("accuracy") or {}).get("note", "")
+
+
 def levels_table(run: Document) -> Table:
     levels, method = Result(**run).levels, method_name(run["settings"])
     spins, iterated = len({level.spin for level in levels}), method != "G0W0"
@@ -98,7 +117,7 @@ def levels_table(run: Document) -> Table:
         for level in sorted(levels, key=lambda level: (level.spin, -level.index))
     ]
     header = ["Level", "KS", "Σx", "v_xc", "G0W0", "Z", "±", *[method] * iterated, "Other roots (Z)", "Warning"]
-    return Table(f"Levels of {run['formula']} (eV)", header, rows, ERROR_NOTE)
+    return Table(f"Levels of {run['formula']} (eV)", header, rows, LIMIT_NOTE if run.get("basis_limit") else ERROR_NOTE)
 
 
 def further_tables(run: Document) -> list[Table]:
@@ -137,10 +156,7 @@ def runs_table(
             *(number(run.get(key)) for key in ("homo", "lumo", "gap")),
             number(COLUMNS["first_excitation"].value(run)),
             marks[k],
-            *(
-                method_name(run["settings"]) if key == "method" else setting_text(run["settings"].get(key))
-                for key in last
-            ),
+            *(_setting_cell(run, key) for key in last),
         ]
         for k, run in enumerate(runs)
     ]

@@ -31,6 +31,7 @@ _SMILES_COLUMN = re.compile(
     r"smiles(?:_?(?:string|code|canonical|isomeric|iso))*|smi"
 )
 _SMILES_LINE = re.compile(r"([^\s#]\S*)(?:\s+(\|[^|]*\|?))?\s*(.*)")
+_RUN_ID = re.compile(r"[0-9]{1,15}|[0-9a-f]{8}(?:-[0-9a-f-]{0,27})?")
 _FILE_NAME = re.compile(r".*\.[a-z][a-z0-9]{1,6}|[.~/].*|.*/")
 
 
@@ -48,6 +49,17 @@ class Record:
 def is_path(text: str) -> bool:
     """Whether an argument means a file or a folder, be it missing, and not a SMILES."""
     return os.path.exists(text) or bool(_FILE_NAME.fullmatch(text))  # noqa: PTH110  (Path fails on a long SMILES)
+
+
+def is_run_id(text: str) -> bool:
+    """Whether an argument is the id or the UUID of a run, or the start of that, and neither a file nor a SMILES."""
+    if not _RUN_ID.fullmatch(text) or Path(text).exists():
+        return False
+    try:
+        Smiles.parse(text)
+    except InputError:
+        return True
+    return False
 
 
 def name_of(text: str) -> str:

@@ -13,6 +13,7 @@ from scipy.spatial import KDTree
 from ..engine.errors import InputError
 from ..engine.result import hill_formula
 from ..engine.runtime.arrays import Array
+from ..engine.settings import Settings
 from ..engine.system import GHOST
 
 MAX_ATOMS = 50_000
@@ -23,6 +24,20 @@ MULTIPLETS = ("singlet", "doublet", "triplet", "quartet", "quintet", "sextet", "
 MADE_GEOMETRY_NOTE = "The geometry was made from its bonds:"
 # How the notes start that a relaxation removes. Structures that 0.2.0 stored have the second.
 FORCE_FIELD_NOTE = (MADE_GEOMETRY_NOTE, "The geometry is a force field's")
+
+
+def origin_by_notes(notes: Sequence[str]) -> str:
+    """Where a geometry came from, as the end of a sentence."""
+    for note in notes:
+        if note.startswith(MADE_GEOMETRY_NOTE):
+            return f"made from the bonds, as{note.removeprefix(MADE_GEOMETRY_NOTE).partition('. --')[0]}"
+    return "made by a force field" if any(note.startswith(FORCE_FIELD_NOTE) for note in notes) else "taken as given"
+
+
+def relaxed_with(settings: Settings) -> str:
+    """Likewise, for the settings of a relaxation."""
+    moved = ", in the hydrogen atoms only" * (settings.free_atoms == "hydrogens")
+    return f"relaxed with {settings.xc.upper()}-D3 in {settings.basis}{moved}"
 
 
 @dataclass

@@ -2,24 +2,30 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 from ase.data import atomic_numbers
 
-from ..engine.basis.catalogue import is_name
+from ..engine.basis import BasisChoice
+from ..engine.basis.catalogue import GENERATED, is_name
 from ..engine.basis.diffuse import anion_warnings
+from ..engine.basis.families import LARGEST_USUAL, partner, zeta
 from ..engine.basis.files import Files
 from ..engine.basis.sets import orbital_basis, ri_basis
+from ..engine.basis_limit import extrapolated
 from ..engine.errors import InputError
 from ..engine.job import Job, check_stages
+from ..engine.methods.bse import MOST_EXCITATIONS
 from ..engine.result import Result, assemble
 from ..engine.runtime.resources import Resources
-from ..engine.settings import Settings
+from ..engine.settings import ALL_LEVELS, Settings
 from ..engine.system import BOHR, System, element_of
-from .molecule import Molecule
+from .molecule import Molecule, origin_by_notes
 from .sense import doubts
+
+SPARE_STATES = 3  # levels on each side, and excitations, that the smaller basis of a limit adds for the matching
 
 
 @dataclass(frozen=True)
@@ -30,6 +36,13 @@ class Prepared:
     """Every setting as it is used, for the result."""
     formula: str
     warnings: list[str]
+    parts: tuple[Prepared, ...] = ()
+    """The two runs of a basis-set limit, the smaller basis first."""
+
+    @property
+    def largest(self) -> Prepared:
+        """Of the runs that are made."""
+        return self.parts[-1] if self.parts else self
 
     def job(self, stage: str = "dft", resources: Resources | None = None, **fields: Any) -> Job:
         return Job(
@@ -42,7 +55,12 @@ class Prepared:
         return "{}: charge {charge}, spin {spin}, {electrons} electrons".format(self.formula, **self.resolved)
 
     def result(self, reports: Mapping[str, Mapping[str, Any]]) -> Result:
-        return assemble(self.formula, self.settings, self.job().resolved, self.resolved, self.warnings, reports)
+        result = assemble(self.formula, self.settings, self.job().resolved, self.resolved, self.warnings, reports)
+        return result.model_copy(update={"geometry": origin_by_notes(self.warnings)})
+
+    def limit(self, results: Sequence[Result], shapes: Sequence[Mapping[str, Any]]) -> Result:
+        """From the results of its `parts`, and what their shapes stages gave."""
+        return extrapolated(self.settings, self.resolved, [part.system for part in self.parts], results, shapes)
 
 
 def with_stated_state(molecule: Molecule, settings: Settings) -> Settings:
@@ -68,6 +86,20 @@ def check_names(settings: Settings, files: Files) -> None:
         for choice in option.values() if isinstance(option, dict) else [option] if option else []:
             if choice not in files and choice.lower() != "auto" and not is_name(choice):
                 orbital_basis(settings.replace(basis=choice), ["H"], files)  # it has the message
+
+
+def _parts_of_limit(molecule: Molecule, settings: Settings, files: Files, names: BasisChoice) -> tuple[Prepared, ...]:
+    """The second basis takes its own RI set."""
+    if settings.orbitals:
+        raise InputError("A given mean field has one basis, and so no basis-set limit. Give --no-basis-limit.")
+    own = settings.replace(basis_limit=False, with_shapes=True)
+    other = own.replace(basis=partner(names), ri_basis=GENERATED if str(own.ri_basis).lower() == GENERATED else None)
+    smaller, larger = (own, other) if (zeta(names) or 0) < LARGEST_USUAL else (other, own)
+    if smaller.bse:
+        smaller = smaller.replace(bse=min(MOST_EXCITATIONS, smaller.bse + max(SPARE_STATES, smaller.bse // 2)))
+    elif not smaller.loop and smaller.window != ALL_LEVELS:  # in a loop or the BSE, more levels would change the others
+        smaller = smaller.replace(levels=[count + SPARE_STATES for count in smaller.window])
+    return prepare(molecule, smaller, files), prepare(molecule, larger, files)
 
 
 def prepare(molecule: Molecule, settings: Settings, files: Files) -> Prepared:
@@ -125,4 +157,5 @@ def prepare(molecule: Molecule, settings: Settings, files: Files) -> Prepared:
         "levels": list(settings.window),
     }
     counts = {"electrons": electrons, "ecp": cores}
-    return Prepared(system, settings, settings.as_json() | used | counts, molecule.formula, warnings)
+    parts = _parts_of_limit(molecule, settings, files, orbital.names) if settings.basis_limit else ()
+    return Prepared(system, settings, settings.as_json() | used | counts, molecule.formula, warnings, parts)

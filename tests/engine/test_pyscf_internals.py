@@ -6,7 +6,7 @@ import re
 import numpy as np
 import pytest
 from pyscf import ao2mo, dft, gto, scf
-from pyscf.dft import gen_grid, libxc, radi
+from pyscf.dft import libxc
 from pyscf.pbc import dft as periodic_dft
 from pyscf.pbc import gto as periodic_gto
 from support import ROOT
@@ -43,15 +43,6 @@ def test_what_a_private_copy_builds_does_not_reach_the_original():
     before = contents()
     internals.private_copy(mf).get_veff(WATER, np.eye(WATER.nao))
     assert contents() == before
-
-
-def test_the_cells_give_the_weights_of_pyscfs_grid():
-    atomic = gen_grid.gen_atomic_grids(WATER, level=0)
-    points, weights = gen_grid.get_partition(WATER, atomic, radi.treutler_atomic_radii_adjust, concat=False)
-    radii = np.sqrt(radi.BRAGG_RADII[WATER.atom_charges()])
-    ratio = radii[:, None] / radii
-    cells = internals.becke_cells(points[1], WATER.atom_coords(), np.clip((ratio.T - ratio) / 4, -0.5, 0.5))
-    assert atomic["H"][1] * cells[1] / cells.sum(axis=0) == pytest.approx(weights[1])
 
 
 @pytest.mark.parametrize(

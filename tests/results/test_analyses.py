@@ -69,7 +69,10 @@ def test_extrapolation_to_the_basis_set_limit(water):
 
 def with_spectra(water, **changes):
     """Two excitations and two oxygens; the second of each is at `s2` and at `second_oxygen`."""
-    states = [{"energy": e, "oscillator_strength": 0.1, "transitions": []} for e in (7.0, changes.pop("s2", 9.0))]
+    states = [
+        {"energy": e, "spin": "singlet", "oscillator_strength": 0.1, "transitions": []}
+        for e in (7.0, changes.pop("s2", 9.0))
+    ]
     core = [
         {"element": "O", "atoms": [atom], "spin": 0, "binding_energy": energy, "relativistic_shift": 0.4}
         for atom, energy in ((1, 538.0), (3, changes.pop("second_oxygen", 540.0)))
@@ -103,7 +106,7 @@ def test_tables_and_exports_show_errors_and_approximations(water):
     run["excitations"][1]["error"] = 0.007
     assert "± is the numerical error alone" in tables.levels_table(run).note
     core, optical, approximations = tables.further_tables(run)
-    assert (core.rows[1][-1], optical.rows[1][:3]) == ("540.400", ["2", "9.000", "0.007"])
+    assert (core.rows[1][-1], optical.rows[1][:3]) == ("540.400", ["S2", "9.000", "0.007"])
     assert approximations.rows == [["subspace", "0.001", "4.20"]]
     header, (row,) = table_rows([run], per_level=False)
     expected = {"S2_eV": 9, "S2_error_eV": 0.007, "subspace_error_eV": 0.0042, "numerics": "default", "tda": False}
@@ -139,7 +142,7 @@ def test_an_export_has_each_core_level_of_formic_acid_with_its_shift(engine):
     }
     assert sorted(sums) == ["C1s(1)", "O1s(2)", "O1s(3)"]
     assert 1 < sums["O1s(2)"] - sums["O1s(3)"] < 3  # the hydroxyl's oxygen is bound 1.7 eV more in experiment
-    tables = (table_rows([result.as_json()], per_level) for per_level in (False, True))
+    tables = (table_rows([result.as_json()], kind) for kind in ("run", "level"))
     (run,), levels = ([dict(zip(header, row, strict=True)) for row in rows] for header, rows in tables)
     assert {name: run[f"{name}_with_shift_eV"] for name in sums} == sums
     assert {row["level"]: row["binding_energy_with_shift_eV"] for row in levels[:3]} == pytest.approx(sums)

@@ -14,6 +14,7 @@ from aiida_lowgw.engine.settings import Settings
 from aiida_lowgw.systems.molecule import MAX_ATOMS
 from aiida_lowgw.systems.preparation import prepare
 from aiida_lowgw.systems.reading import read_structure
+from aiida_lowgw.systems.writing import structure_text
 
 DISTANCES = [0.957452, 0.957452, 1.5142]
 SITES = [("OW", 0, 0, 0), ("HW1", 0.7571, 0, 0.5861), ("HW2", -0.7571, 0, 0.5861)]
@@ -218,3 +219,19 @@ def test_the_engine_imports_no_reader():
         "assert not {'ase', 'rdkit', 'cclib', 'aiida'} & set(sys.modules)"
     )
     assert subprocess.run([sys.executable, "-c", source]).returncode == 0
+
+
+@pytest.mark.parametrize(
+    ("name", "suffix"),
+    [
+        ("water_with_ghosts.xyz", ".xyz"),
+        ("hydroxide_quoted_comment.xyz", ".xyz"),
+        ("water.xyz", ".pdb"),
+        ("water.xyz", ".coord"),
+    ],
+)
+def test_a_written_structure_is_read_as_it_was(tmp_path, name, suffix):
+    before = read_structure(INPUTS / name)
+    after = read(tmp_path, structure_text(before, suffix), f"written{suffix}")
+    assert (after.kinds, after.charge or 0) == (before.kinds, before.charge or 0)
+    assert after.positions == pytest.approx(before.positions, abs=1e-3)

@@ -2,14 +2,17 @@
 
 from __future__ import annotations
 
+import math
+
 from ..errors import InputError
 from ..system import GHOST, HARTREE, System
 
 # From which atomic number on so many electrons are frozen. The shell below the valence stays active in groups 1 to 12,
 # and so do the d electrons of the p block: they are near the valence, and screen it.
 CORES = ((81, 68), (55, 46), (49, 36), (37, 28), (31, 18), (13, 10), (5, 2))
-HELIUM = 2
+HELIUM, NEON = 2, 10
 LIGHT = 137.035999  # its speed, in atomic units
+LAMB_CONSTANT, LAMB_SLOPE = -2.351, 7.21  # the terms after the logarithm, for hydrogen's 1s level
 
 
 def atomic_number(kind: str) -> int:
@@ -20,10 +23,21 @@ def atomic_number(kind: str) -> int:
     return 0 if is_ghost else lut.element_Z_from_sym(kind.rstrip("0123456789@^$-_"))
 
 
+def _beyond_dirac(charge: int) -> float:
+    """The Breit energy of two 1s electrons and the Lamb shift of one, to their leading orders, in Ha."""
+    strength = charge / LIGHT
+    lamb = 4 / (3 * math.pi) * (-2 * math.log(strength) + LAMB_CONSTANT + LAMB_SLOPE * strength)
+    return strength**2 * charge / 4 + lamb * strength**3 * charge
+
+
 def relativistic_shift(number: int) -> float:
-    """What relativity adds to a 1s binding energy, in eV: Dirac's level for the charge Z − 1, less Schrödinger's."""
+    """What relativity adds to a 1s binding energy, in eV: Dirac's level for the charge Z − 1, less Schrödinger's.
+
+    Up to neon, shifts are customarily given without the terms beyond Dirac's equation. Past it those reach an eV.
+    """
     charge = number - 1
-    return ((1 - (1 - (charge / LIGHT) ** 2) ** 0.5) * LIGHT**2 - charge**2 / 2) * HARTREE
+    dirac = (1 - (1 - (charge / LIGHT) ** 2) ** 0.5) * LIGHT**2 - charge**2 / 2
+    return (dirac - _beyond_dirac(charge) * (number > NEON)) * HARTREE
 
 
 def core_orbitals(system: System) -> int:

@@ -53,6 +53,8 @@ class Converged:
     """Between AOs, for each channel, if a hybrid's exchange has given it."""
     gradients: dict[str, float]
     """What is left of the orbital gradient, by its cause. No level is off by more."""
+    triplet_curvature: float | None = None
+    """Of a closed shell whose stability was tested."""
 
     @property
     def factors(self) -> list[Matrix]:
@@ -130,8 +132,8 @@ class Solver:
         start = step_down(hessian, mode, self.potential) if curvature < -FLAT else None
         return self.stationary(start or self.space.determinant(closed.occupied * 2, self.potential))
 
-    def closed_minimum(self, closed: Determinant) -> tuple[Determinant, list[str]]:
-        """A stable closed shell, with warnings of open shells that lie below it.
+    def closed_minimum(self, closed: Determinant) -> tuple[Determinant, float, list[str]]:
+        """A stable closed shell, with its curvature against flipping spins and with warnings of lower open shells.
 
         Rotations that keep the shell closed cost Hartree energy on top of those that flip spins. So they need no test
         if those are stable.
@@ -157,7 +159,7 @@ class Solver:
                 "A solution in which the two spins differ lies lower than this closed shell. "
                 "Take it with --broken-symmetry."
             )
-        return closed, warnings
+        return closed, curvature, warnings
 
     def sigma_x(self, state: Determinant) -> list[Matrix] | None:
         """Between AOs, if it is a multiple of a hybrid's exchange."""
@@ -199,13 +201,15 @@ def converge(
     stability: Stability = "tested" if settings.stability else "untested"
     if settings.stability and spins == 1 and screened_curvature(state, rough or potential) > 0:
         stability = "screened"
-    warnings: list[str] = []
-    if stability == "tested":
-        state, warnings = solver.closed_minimum(state) if spins == 1 else (solver.minimum(state), [])
+    curvature, warnings = None, list[str]()
+    if stability == "tested" and spins == 1:
+        state, curvature, warnings = solver.closed_minimum(state)
+    elif stability == "tested":
+        state = solver.minimum(state)
     log(f"The SCF has converged; its stability is {stability}")
     sigma_x = solver.sigma_x(state)
     gradients["scf_slack" if numerics.scf_slack else "scf"] = state.gradient
     gradients |= {"anchored_exchange": solver.anchored.error} if solver.anchored else {}
     gradients |= potential.setup.fit_errors
     cycles, remedied = progress.cycles, progress.is_descending
-    return Converged(mol, potential, state, cycles, remedied, stability, warnings, sigma_x, gradients)
+    return Converged(mol, potential, state, cycles, remedied, stability, warnings, sigma_x, gradients, curvature)

@@ -43,6 +43,7 @@ def run(task: Task, team: Team, folder: Path) -> StageFile:
         "scf_cycles": scf.cycles,
         "scf_remedied": scf.remedied,
         "groups": algebra.groups,
+        "triplet_curvature": scf.triplet_curvature and scf.triplet_curvature * HARTREE,
         "warnings": scf.warnings,
         "errors": {name: gradient * HARTREE for name, gradient in scf.gradients.items()},
     }

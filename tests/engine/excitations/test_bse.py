@@ -98,3 +98,12 @@ def test_degenerate_and_dark_roots_are_all_found(engine):
 def test_a_triplet_instability_is_named(engine):
     with pytest.raises(InputError, match="triplet instability"):
         engine(case("hydrogen-stretched", bse=1, bse_spin="triplet"))
+
+
+@pytest.mark.parametrize("algorithm", ["dense", "separable"])
+def test_both_spins_are_those_of_two_runs(engine, algorithm):
+    def states(spin):
+        result = engine(case("water-hf", bse=2, bse_spin=spin, algorithm=algorithm, cutoff="inf", points=10))
+        return [[state.energy, state.oscillator_strength, state.spin == "singlet"] for state in result.excitations]
+
+    assert np.array(states("both")) == pytest.approx(np.array(sorted(states("singlet") + states("triplet"))), abs=1e-6)

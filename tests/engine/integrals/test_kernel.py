@@ -7,13 +7,14 @@ import mpmath as mp
 import numpy as np
 import pytest
 from pyscf import df, gto
+from pyscf.dft import gen_grid, radi
 from support import case
 
 from aiida_lowgw.engine.basis.molecule import build_mole, shells_of_atom
 from aiida_lowgw.engine.basis.shells import Shells
 from aiida_lowgw.engine.integrals.few_orbitals import FewOrbitals, Reach
 from aiida_lowgw.engine.integrals.kernel import Kernel, Metric, usable_builds
-from aiida_lowgw.engine.integrals.points import PointIntegrals
+from aiida_lowgw.engine.integrals.points import PointIntegrals, becke_cells
 from aiida_lowgw.engine.integrals.tiling import Tiling
 from aiida_lowgw.engine.integrals.values import ao_values
 from aiida_lowgw.engine.system import Shell
@@ -189,3 +190,14 @@ def test_a_few_orbitals(pair, build):
     integrals, own = FewOrbitals(ao, placed(mol), Metric(), levels[ao.shells.order], build), orbitals[ao.shells.order].T
     pairs = Reach(ao, 1e-14).of(np.abs(own).max(axis=0))[0]
     assert integrals.with_orbitals(pairs, own, np.arange(mol.nbas)) == pytest.approx(expected, abs=1e-8)
+
+
+@builds
+def test_the_cells_give_the_weights_of_pyscfs_grid(build):
+    water = gto.M(atom="O 0 0 0; H 0.76 0 0.59; H -0.76 0 0.59")
+    atomic = gen_grid.gen_atomic_grids(water, level=0)
+    points, weights = gen_grid.get_partition(water, atomic, radi.treutler_atomic_radii_adjust, concat=False)
+    radii = np.sqrt(radi.BRAGG_RADII[water.atom_charges()])
+    ratio = radii[:, None] / radii
+    cells = becke_cells(points[1], water.atom_coords(), np.clip((ratio.T - ratio) / 4, -0.5, 0.5), build)
+    assert atomic["H"][1] * cells[1] / cells.sum(axis=0) == pytest.approx(weights[1], abs=1e-8)

@@ -1,6 +1,7 @@
 """Optical excitations of closed shells, from the Bethe-Salpeter equation."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
+from itertools import count
 from typing import Annotated, Any, Literal
 
 from pydantic import BaseModel
@@ -14,6 +15,7 @@ from ..evgw0 import EVGW0, LOOP_LEVELS
 
 NANOMETRE_EV = 1239.841984  # a photon's wavelength times its energy
 TRANSITIONS_LISTED = 2
+MOST_EXCITATIONS = 200
 
 
 class BseInputs(EvgwInputs):
@@ -23,11 +25,11 @@ class BseInputs(EvgwInputs):
         "Add the N lowest optical excitations of a closed shell.",
         "N",
         ge=0,
-        le=200,
-        description="give the number of excitations, up to 200",
+        le=MOST_EXCITATIONS,
+        description=f"give the number of excitations, up to {MOST_EXCITATIONS}",
     )
-    bse_spin: Annotated[Literal["singlet", "triplet"], AnyCase] = setting(
-        "singlet", "Of those excitations. Default: singlet.", "singlet|triplet"
+    bse_spin: Annotated[Literal["singlet", "triplet", "both"], AnyCase] = setting(
+        "singlet", "Of those excitations; both gives N of each. Default: singlet.", "singlet|triplet|both"
     )
     tda: bool = setting(False, "Solve the BSE in the Tamm-Dancoff approximation.")
 
@@ -41,7 +43,9 @@ class Transition(BaseModel):
 class Excitation(BaseModel):
     energy: float
     error: float | None = None
-    """Numerical, as a level's."""
+    basis_error: float = 0.0
+    """Both as a level's."""
+    spin: Literal["singlet", "triplet"] | None = None
     oscillator_strength: float
     transitions: list[Transition]
 
@@ -57,31 +61,58 @@ def _check(system: System, settings: Any) -> None:
         raise InputError("--tda and --bse-spin belong to the BSE. Add --bse N, with the number of excitations.")
 
 
+def spins_of(bse_spin: str) -> tuple[str, ...]:
+    return ("singlet", "triplet") if bse_spin == "both" else (bse_spin,)
+
+
+def state_names(states: Sequence[Document]) -> list[str]:
+    """S1, T1, T2 and so on."""
+    ranks = {spin: count(1) for spin in spins_of("both")}
+    return [f"{state['spin'][0].upper()}{next(ranks[state['spin']])}" for state in states]
+
+
 def _of_first(value: Callable[[Document, Document], float]) -> Callable[[Document], float | None]:
-    return lambda run: value(run, run["excitations"][0]) if run.get("excitations") else None
+    """Of the lowest singlet, or else the lowest triplet."""
+
+    def of_run(run: Document) -> float | None:
+        first = min(run.get("excitations", ()), key=lambda state: state["spin"] != "singlet", default=None)
+        return value(run, first) if first else None
+
+    return of_run
 
 
 def _numbers(run: Document) -> Iterator[Number]:
-    for k, state in enumerate(run.get("excitations", ()), 1):
-        name = f"{run['settings']['bse_spin'][0].upper()}{k}"
+    for name, state in zip(state_names(states := run.get("excitations", ())), states, strict=True):
         yield Number(name, state["energy"], is_watched=True)
         yield Number(f"{name}_error", state.get("error"))
         yield Number(f"{name}_oscillator_strength", state["oscillator_strength"], unit="")
 
 
+def _name(run: Document, state: Document) -> str:
+    return state_names(run["excitations"])[[one is state for one in run["excitations"]].index(True)]
+
+
+def _title(run: Document) -> str:
+    spins = " and ".join(spins_of(run["settings"]["bse_spin"])).capitalize()
+    return f"{spins} excitations" + ", Tamm-Dancoff" * run["settings"]["tda"]
+
+
+def leading_transitions(state: Document) -> str:
+    return ", ".join(
+        "{occupied} → {unoccupied} ({weight:.2f})".format(**one) for one in state["transitions"][:TRANSITIONS_LISTED]
+    )
+
+
 TABLE = Listing(
     "excitations",
-    lambda run: f"{run['settings']['bse_spin'].capitalize()} excitations" + ", Tamm-Dancoff" * run["settings"]["tda"],
+    _title,
     {
-        "State": lambda run, state: str(1 + [one is state for one in run["excitations"]].index(True)),
+        "State": _name,
         "eV": lambda run, state: f"{state['energy']:.3f}",
         "±": lambda run, state: "" if state.get("error") is None else f"{state['error']:.3f}",
         "nm": lambda run, state: f"{NANOMETRE_EV / state['energy']:.1f}",
         "Strength": lambda run, state: f"{state['oscillator_strength']:.4f}",
-        "Leading transitions": lambda run, state: ", ".join(
-            "{occupied} → {unoccupied} ({weight:.2f})".format(**one)
-            for one in state["transitions"][:TRANSITIONS_LISTED]
-        ),
+        "Leading transitions": lambda run, state: leading_transitions(state),
     },
 )
 BSE = Stage(

@@ -29,7 +29,7 @@ def from_levels(task: Task, transitions: Sequence[dict[str, Any]]) -> float:
 
 
 def from_separable_form(
-    contraction: Contraction, inverse: Matrix, kappa: float, holes: Array, electrons: Array
+    contraction: Contraction, inverse: Matrix, kappa: Array, holes: Array, electrons: Array
 ) -> Array:
     """In eV: κ (he|he) − (hh|W|ee) from the exact integrals and from the fit, for each state's leading natural
     transition orbitals h and e, which are columns. `inverse` is the static ε⁻¹."""

@@ -10,6 +10,7 @@ from ...linalg.algebra import Demand
 from ...linalg.cost import INVERSE, TRIANGULAR, Layout, StageCost, Work, peak_disk
 from ...screening.cost import ALIVE, least_demand, word_size
 from ...separable.factorised import point_count
+from . import spins_of
 from .coulomb_metric import in_coulomb_metric, repeated_stages
 from .davidson import SPARE_ROOTS, VECTORS_PER_ROOT
 
@@ -44,6 +45,7 @@ class KernelCost:
             self._empty,
         )
         on, vectors = Layout(sizes.task.resources, self.demand()), PRODUCTS_PER_ROOT * self._roots
+        vectors *= len(spins_of(sizes.task.settings.bse_spin))
         work, terms = on.factorisation(size, INVERSE + 2 * TRIANGULAR), 1 if sizes.task.settings.tda else 2
         if self.is_separable:
             own = count / on.groups

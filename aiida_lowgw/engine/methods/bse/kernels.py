@@ -21,6 +21,7 @@ from ...runtime.arrays import Array
 from ...screening.contraction import Contraction
 from ...screening.separable import Separable
 
+KAPPA = {"singlet": 2.0, "triplet": 0.0}
 CHUNK = 2**21  # doubles of an intermediate product
 
 
@@ -28,7 +29,7 @@ class Kernel(Protocol):
     attraction: Matrix
     """(ii|W|aa), as [i, a]."""
 
-    def __call__(self, amplitudes: Sequence[Matrix]) -> list[tuple[Matrix, Matrix]]: ...
+    def __call__(self, amplitudes: Sequence[Matrix], kappa: float) -> list[tuple[Matrix, Matrix]]: ...
 
 
 def sides(channel: Channel) -> list[Matrix]:
@@ -47,9 +48,9 @@ def _chunks(count: int, size: float) -> list[slice]:
 class DenseKernel:
     """O(N⁴) for each vector. A rank keeps (ab|P) and (ia|P) of its RI tiles, and (ij|P) and (ia|P) with W on P."""
 
-    def __init__(self, contraction: Contraction, inverse: Matrix, kappa: float, with_b: bool) -> None:
+    def __init__(self, contraction: Contraction, inverse: Matrix, with_b: bool) -> None:
         """`inverse` is the static ε⁻¹."""
-        self._algebra, self._kappa, self._with_b = contraction.algebra, kappa, with_b
+        self._algebra, self._with_b = contraction.algebra, with_b
         algebra, team, tensor, channel = self._algebra, contraction.team, contraction.tensor, contraction.channels[0]
         team.room(3 * channel.coefficients.size, "The dense BSE")
         orbitals = algebra.whole(channel.coefficients)[tensor.ao.shells.order, channel.frozen :]
@@ -98,9 +99,9 @@ class DenseKernel:
         densities = algebra.distributed(algebra.team.sum(densities))
         return algebra.whole(multiply(multiply(densities, self._factor, transposed=True), self._factor))
 
-    def __call__(self, amplitudes: Sequence[Matrix]) -> list[tuple[Matrix, Matrix]]:
+    def __call__(self, amplitudes: Sequence[Matrix], kappa: float) -> list[tuple[Matrix, Matrix]]:
         algebra, x = self._algebra, np.array([self._algebra.whole(one) for one in amplitudes])
-        (vectors, count, empty), potentials = x.shape, self._kappa * self._hartree(x) if self._kappa else None
+        (vectors, count, empty), potentials = x.shape, kappa * self._hartree(x) if kappa else None
 
         def of_tile(k: int, virtual: Array) -> Array:
             (occupied, mixed), bare, parts = self._dressed[k], self._bare[k], np.zeros((2, *x.shape))
@@ -128,9 +129,9 @@ class SeparableKernel:
     Each group takes some blocks r, and keeps W_rs = Z ε⁻¹ Zᵀ for them.
     """
 
-    def __init__(self, contraction: Separable, inverse: Matrix, kappa: float, with_b: bool) -> None:
+    def __init__(self, contraction: Separable, inverse: Matrix, with_b: bool) -> None:
         algebra, size = contraction.algebra, contraction.size
-        self._algebra, self._kappa, self._with_b, self._precision = algebra, kappa, with_b, contraction.precision
+        self._algebra, self._with_b, self._precision = algebra, with_b, contraction.precision
         reserve = algebra.share(2 * size**2 + 4 * contraction.channels[0].coefficients.size) + BUFFERS
         self._values, y = contraction.in_space(sides(contraction.channels[0]), reserve)
         self._z = y.blocks  # as [P, r]; the Coulomb metric has one region
@@ -161,10 +162,10 @@ class SeparableKernel:
             product((self._values[r][0] * potential).T, self._values[r][1], add_to=total)
         return total
 
-    def _apply(self, x: Matrix) -> tuple[Matrix, Matrix]:
+    def _apply(self, x: Matrix, kappa: float) -> tuple[Matrix, Matrix]:
         x, blocks = x.astype(self._precision), len(self._values)
         halves = [product(empty, x.T) for _, empty in self._values]  # as [r, j]
-        results = [self._kappa * self._hartree(halves) if self._kappa else self._zeros()]
+        results = [kappa * self._hartree(halves) if kappa else self._zeros()]
         results.append(results[0].copy())
         for k, r in enumerate(self._own):
             sums = [0.0 * halves[r], 0.0 * halves[r]]  # as [r, i]
@@ -179,5 +180,5 @@ class SeparableKernel:
                 result -= product(total.T, self._values[r][1])
         return self._algebra.complete(results[0].astype(float)), self._algebra.complete(results[1].astype(float))
 
-    def __call__(self, amplitudes: Sequence[Matrix]) -> list[tuple[Matrix, Matrix]]:
-        return list(map(self._apply, amplitudes))
+    def __call__(self, amplitudes: Sequence[Matrix], kappa: float) -> list[tuple[Matrix, Matrix]]:
+        return [self._apply(x, kappa) for x in amplitudes]

@@ -26,11 +26,11 @@ from ...screening.separable import Separable
 from ...screening.stage import Screening, screened_interaction
 from ...system import HARTREE
 from ...task import Task
-from . import audit
+from . import audit, spins_of
 from .cost import KernelCost
 from .coulomb_metric import coulomb_parents
 from .davidson import SPARE_ROOTS, Roots, UnstableError, lowest_roots
-from .kernels import DenseKernel, Kernel, SeparableKernel, sides
+from .kernels import KAPPA, DenseKernel, Kernel, SeparableKernel, sides
 
 ADMIXTURE = 0.03  # of a random vector in each start, since a start of some symmetry would never leave it
 TRANSITIONS_SHOWN, LEAST_SHOWN = 5, 0.02
@@ -74,7 +74,7 @@ def _least(algebra: Algebra, matrix: Matrix, count: int) -> list[tuple[float, in
     return algebra.team.broadcast(sorted(entry for part in algebra.group.gather(own) for entry in part)[:count])
 
 
-def _solve(task: Task, algebra: Algebra, kernel: Kernel, gaps: Matrix) -> Roots:
+def _solve(task: Task, algebra: Algebra, kernel: Kernel, gaps: Matrix, spin: str) -> Roots:
     """`gaps` are the quasiparticle ε_a − ε_i. The search starts from the lowest diagonal elements of A."""
     count, shape, random = min(task.settings.bse, gaps.size), gaps.shape, np.random.default_rng(0)
     diagonal, starts = gaps - kernel.attraction, []
@@ -84,7 +84,7 @@ def _solve(task: Task, algebra: Algebra, kernel: Kernel, gaps: Matrix) -> Roots:
         starts.append(own_part(unit + noise * (ADMIXTURE / dot(noise, noise) ** 0.5))[2].ravel())
 
     def products(vectors: Array) -> tuple[Array, Array]:
-        parts = kernel([_as_matrix(algebra, shape, vector) for vector in vectors])
+        parts = kernel([_as_matrix(algebra, shape, vector) for vector in vectors], KAPPA[spin])
         a, b = (np.array([own_part(pair[k])[2].ravel() for pair in parts]) for k in range(2))
         a, b = a + own_part(gaps)[2].ravel() * vectors, b * (not task.settings.tda)
         return a + b, a - b
@@ -94,7 +94,7 @@ def _solve(task: Task, algebra: Algebra, kernel: Kernel, gaps: Matrix) -> Roots:
     except UnstableError:
         remedy = "" if task.settings.tda else "Try --tda, which is more robust. "
         raise InputError(
-            f"The BSE has a {task.settings.bse_spin} instability: an excitation energy is imaginary or negative. "
+            f"The BSE has a {spin} instability: an excitation energy is imaginary or negative. "
             f"{remedy}A hybrid --xc or --evgw opens the gap; or the closed shell is not the ground state."
         ) from None
 
@@ -141,18 +141,19 @@ def _excitations(task: Task, team: Team, folder: Path) -> tuple[dict[str, Array]
     screening = replace(screening, subspace=None, algorithm=screening.algorithm.replace("sparse", "dense"))
     algebra = Algebra.fitting(team, KernelCost(Sizes(task, integrals.tensor.pattern)).demand(), "The BSE")
     contraction = screening.contraction(task, algebra, integrals, folder)
-    channel, kappa = contraction.channels[0], 2.0 * (settings.bse_spin == "singlet")
+    channel, spins = contraction.channels[0], spins_of(settings.bse_spin)
     energies = _quasiparticle_energies(task, channel)
     kind: Any = SeparableKernel if isinstance(contraction, Separable) else DenseKernel
     inverse = _static_inverse(contraction, energies)
-    kernel = kind(contraction, inverse, kappa, not settings.tda)
+    kernel = kind(contraction, inverse, not settings.tda)
     holes, particles = energies[channel.frozen : channel.occupied], energies[channel.occupied :]
     gaps = algebra.filled((len(holes), len(particles)), lambda i, a: particles[a] - holes[i, None])
-    roots, orbitals = _solve(task, algebra, kernel, gaps), sides(channel)
-    dipoles, excitations, pairs = _dipoles(task, algebra, orbitals) if kappa else [], [], []
-    for energy, *vectors in zip(roots.energies.tolist(), roots.plus, roots.minus, strict=True):
-        plus, minus = (_as_matrix(algebra, gaps.shape, vector) for vector in vectors)
-        excitations.append(_describe(algebra, channel, energy, plus, minus, dipoles))
+    roots, orbitals = {spin: _solve(task, algebra, kernel, gaps, spin) for spin in spins}, sides(channel)
+    dipoles, excitations, pairs = {"singlet": _dipoles(task, algebra, orbitals), "triplet": []}, list[Any](), []
+    states = [(energy, spin, k) for spin, own in roots.items() for k, energy in enumerate(own.energies.tolist())]
+    for energy, spin, k in sorted(states):
+        plus, minus = (_as_matrix(algebra, gaps.shape, side[k]) for side in (roots[spin].plus, roots[spin].minus))
+        excitations.append(_describe(algebra, channel, energy, plus, minus, dipoles[spin]) | {"spin": spin})
         pairs.append(_transition_orbitals(algebra, orbitals, (plus + minus) / 2))
     arrays = {
         "weights": np.array([own[0] for own in pairs]),
@@ -161,19 +162,21 @@ def _excitations(task: Task, team: Team, folder: Path) -> tuple[dict[str, Array]
     del kernel
     errors = np.zeros(len(pairs))
     if task.numerics.separable:
+        kappa = np.array([KAPPA[one["spin"]] for one in excitations])
         errors = audit.from_separable_form(
             contraction, inverse, kappa, *arrays["transition_orbitals"][..., 0].transpose(1, 2, 0)
         )
     for excitation, error in zip(excitations, errors.tolist(), strict=True):
         excitation["error"] = error + audit.from_levels(task, excitation["transitions"])
-    fewer = f"The basis allows only {len(excitations)} excitations, of the {settings.bse} that were asked for."
+    count = len(excitations) // len(spins)
+    fewer = f"The basis allows only {count} excitations, of the {settings.bse} that were asked for."
     meta = {
         "excitations": excitations,
         "algorithm": screening.algorithm,
         "errors": {"separable": float(errors.max())},
-        "products": roots.products,
+        "products": sum(own.products for own in roots.values()),
         "groups": algebra.groups,
-        "warnings": [fewer] * (len(excitations) < settings.bse),
+        "warnings": [fewer] * (count < settings.bse),
     }
     return arrays, meta
 

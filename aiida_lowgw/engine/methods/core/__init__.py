@@ -1,12 +1,13 @@
 """Core levels: the 1s binding energies of XPS."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Annotated, Any
 
 from pydantic import BaseModel, BeforeValidator
 
-from ...basis.core_shells import core_atoms
+from ...basis.core_shells import atomic_number, core_atoms, relativistic_shift
 from ...errors import InputError
+from ...levels import Level
 from ...runtime.models import setting
 from ...self_energy import SELF_ENERGY, SelfEnergyInputs
 from ...stage import Document, Listing, Number, Stage
@@ -25,6 +26,7 @@ class CoreInputs(SelfEnergyInputs):
     core: Annotated[str | None, BeforeValidator(_elements)] = setting(
         None, "Add the 1s levels of these elements, for XPS.", "all|C,O"
     )
+    hedin_shift: bool = setting(False, "Give each 1s level a main line from any start, by Hedin's shift.")
 
 
 class CoreLevel(BaseModel):
@@ -37,17 +39,40 @@ class CoreLevel(BaseModel):
     """The mean of theirs, without the `relativistic_shift`."""
     relativistic_shift: float
     """What to add for an experiment; 0 with X2C, which has it already."""
+    error: float | None = None
+    """The largest of their levels'."""
 
 
 class CoreReport(BaseModel):
     core_levels: list[CoreLevel] = []
 
 
+def binding_energies(levels: Sequence[Level], relativity: str | None) -> list[CoreLevel]:
+    """Of those levels that lie on atoms."""
+    groups: dict[tuple[str, tuple[int, ...], int], list[Level]] = {}
+    for level in levels:
+        if level.element and level.atoms:
+            groups.setdefault((level.element, tuple(level.atoms), level.spin), []).append(level)
+    return [
+        CoreLevel(
+            element=element,
+            atoms=list(atoms),
+            spin=spin,
+            binding_energy=-sum(level.energy for level in own) / len(own),
+            relativistic_shift=relativistic_shift(atomic_number(element)) * (relativity != "x2c"),
+            error=max(level.error for level in own),
+        )
+        for (element, atoms, spin), own in groups.items()
+    ]
+
+
 def _check(system: System, settings: Any) -> None:
+    if settings.hedin_shift and not settings.core:
+        raise InputError("--hedin-shift belongs to the core levels. Add --core all, or give --no-hedin-shift.")
     if core_atoms(system, settings.core) and (settings.loop or settings.frozen_core or settings.continuation != "w"):
         raise InputError(
             "--core is G0W0 with all electrons and --continuation w. Leave out --evgw0, --evgw, --frozen-core and "
-            "--continuation pade; --protocol core gives a good start."
+            "--continuation pade; --hedin-shift does for a 1s level what evGW0 would, as in --protocol xps."
         )
 
 
@@ -71,6 +96,7 @@ TABLE = Listing(
         "Level": _name,
         "Atoms": lambda run, level: ", ".join(map(str, level["atoms"])),
         "Binding energy": lambda run, level: f"{level['binding_energy']:.3f}",
+        "±": lambda run, level: "" if level.get("error") is None else f"{level['error']:.3f}",
         "Relativistic shift": lambda run, level: f"{level['relativistic_shift']:.3f}",
         "Sum": lambda run, level: f"{level['binding_energy'] + level['relativistic_shift']:.3f}",
     },
