@@ -27,14 +27,15 @@ class FitCost:
         return FitSizes(aux, split(aux, in_bohr(self.sizes.task.settings.cutoff), parts), self.points)
 
     def cheapest_regions(self) -> int:
-        """Into how many parts the RI functions are best cut, for the fit and the products with Y; 0 for none."""
+        """Into how many parts the RI functions are best cut; 0 for none.
+
+        The fit decides: what a sparser Y saves in χ⁰, the larger subspace of regions costs in W and Σ.
+        """
 
         def flops(parts: int) -> float:
             fit, size = self._in_regions(parts), int(self.sizes.ri_functions)
             orbitals = fitted_orbitals(size, size, fit.largest, self.sizes.task.numerics.sketch)
-            fitting = fit.flops(*orbitals) + FLOPS_PER_FUNCTION * fit.transformed
-            contracting = self.sizes.points * self.points * fit.width * (self.points / 2 + size)
-            return (fitting + contracting) * (LOCAL_MARGIN if parts else 1)
+            return (fit.flops(*orbitals) + FLOPS_PER_FUNCTION * fit.transformed) * (LOCAL_MARGIN if parts else 1)
 
         halvings = int(math.log2(max(1, len(self.sizes.pattern.aux) / 2)))
         return min((0, *(2**k for k in range(1, halvings + 1))), key=flops)
