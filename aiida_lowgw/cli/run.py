@@ -76,7 +76,8 @@ def _words_of(structure: str) -> dict[str, str]:
         return {"name": name_of(structure)}
     from ..workflows.geometries import computed_structure
 
-    return {key: computed_structure(structure)[1][key] for key in ("name", "geometry")}
+    document = computed_structure(structure)[1]
+    return {key: document[key] for key in ("name", "geometry")}
 
 
 def _run_directly(prepared: Prepared, largest: Job) -> Result:
