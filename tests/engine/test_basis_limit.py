@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from support import CASES, molecule
 
-from aiida_lowgw.engine.basis.families import partner
+from aiida_lowgw.engine.basis.families import family, partner
 from aiida_lowgw.engine.basis_limit import match_states
 from aiida_lowgw.engine.errors import InputError
 from aiida_lowgw.systems.preparation import prepare
@@ -44,6 +44,10 @@ def test_the_second_set(basis, other):
 def test_a_set_without_a_family_is_refused(basis):
     with pytest.raises(InputError, match="def2 or a cc-pVnZ"):
         prepare(molecule(WATER), settings_from_protocol("fast", {"basis": basis, "basis_limit": True}), {})
+
+
+def test_every_def2_set_has_the_family_of_a_scan():
+    assert family("def2-mTZVP") == ["def2-SVP", "def2-TZVPP", "def2-QZVPP"]
 
 
 def test_states_are_matched_by_overlap_within_their_kind():

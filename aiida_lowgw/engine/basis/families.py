@@ -24,11 +24,12 @@ def zeta(basis: Any) -> int | None:
 
 def family(basis: Any) -> list[str]:
     """The sets of double, triple and quadruple zeta quality; none if it has no family."""
-    if not (match := _MEMBER.fullmatch(basis) if isinstance(basis, str) else None):
+    if not isinstance(basis, str):
         return []
-    if match[1] == "def2-":
+    if basis.startswith("def2-"):
         return DEF2_DIFFUSE if basis.endswith("D") else DEF2
-    return [f"{match[1]}{letter}{match[3]}" for letter in "DTQ"]
+    match = _MEMBER.fullmatch(basis)
+    return [f"{match[1]}{letter}{match[3]}" for letter in "DTQ"] if match else []
 
 
 def partner(basis: BasisChoice) -> BasisChoice:
