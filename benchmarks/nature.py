@@ -35,7 +35,7 @@ def result(case: Mapping[str, Any], protocol: str, **settings: Any) -> Result:
     rows = [row.split() for row in case["atoms"].split(";")]
     structure = Molecule([row[0] for row in rows], np.array([row[1:] for row in rows], dtype=float)).check()
     prepared = setup(structure, protocol, **settings)
-    parts = prepared.parts or [prepared]
+    parts = prepared.runs
     reports = [{stage: report_of(part, stage, threads=1) for stage in stages_of(part.settings)} for part in parts]
     results = [part.result(own) for part, own in zip(parts, reports, strict=True)]
     shapes = [own["shapes"]["shapes"] for own in reports if "shapes" in own]

@@ -9,8 +9,9 @@ from typing import Any
 from harness import molecule, save, setup, sparse_flops
 
 from aiida_lowgw.engine.integrals.tiling import Pattern
-from aiida_lowgw.engine.plan import CORE_RATE, Plan, suggest_resources
+from aiida_lowgw.engine.plan import CORE_RATE, Plan
 from aiida_lowgw.engine.runtime.resources import Resources
+from aiida_lowgw.engine.sizing import Machines, Sizing
 from aiida_lowgw.systems.phosphorene import sheet
 from aiida_lowgw.systems.preparation import Prepared
 
@@ -21,7 +22,7 @@ NODES = (8, 16, 32, 64, 128)
 
 def series_row(size: int) -> dict[str, Any]:
     prepared, pattern = sheet_and_tiles(size)
-    resources = suggest_resources(prepared.job(), CORES, MEGABYTES)
+    resources = Sizing(prepared.job(), Machines(CORES, MEGABYTES)).of_run()
     model = Plan(prepared.job(resources=resources), pattern)
     costs = model.stages
     hours = {stage: cost.seconds(CORE_RATE * model.threads) / 3600 for stage, cost in costs.items()}

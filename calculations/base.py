@@ -2,24 +2,33 @@
 
 from __future__ import annotations
 
+import json
+import shlex
+from dataclasses import asdict
 from typing import Any, ClassVar
 
 import numpy as np
 from aiida import orm
-from aiida.common import CalcInfo, CodeInfo
+from aiida.common import CalcInfo, CalcJobState, CodeInfo
 from aiida.common.folders import Folder
-from aiida.engine import CalcJob
+from aiida.engine import CalcJob, ExitCode, ProcessState
 
+from aiida_lowgw.aiida_internals.processes import JobWaiting
 from aiida_lowgw.engine.job import INPUT, OUTPUT, RESULTS_VERSION, parents_of
 from aiida_lowgw.engine.mean_field import ORBITALS
+from aiida_lowgw.engine.runtime import warm
+from aiida_lowgw.engine.runtime.allocation import STEP, Step
+from aiida_lowgw.engine.runtime.machine import find_program
+from aiida_lowgw.engine.runtime.resources import Resources
 from aiida_lowgw.engine.settings import Settings
 from aiida_lowgw.engine.stages import STAGES
 
+from .lookup import FINGERPRINT
 from .nodes import lattice_of, prepare_inputs, validate_inputs
 from .processes import LowgwProcess
-from .schedulers import granted, launcher_environment
+from .schedulers import granted, is_this_machine, launcher_environment
+from .submission import ALL_REFUSED, REFUSED, RefusedError, submit_once
 
-FINGERPRINT = "lowgw_fingerprint"  # the extra by which later runs find a stage
 GONE = orm.RemoteData.KEY_EXTRA_CLEANED
 STDOUT, STDERR = "stdout.txt", "stderr.txt"
 
@@ -73,6 +82,15 @@ class StageCalculation(CalcJob, LowgwProcess):
             default=cls.STAGE,
             help="It tells the stages apart for AiiDA's cache.",
         )
+        spec.input(
+            "metadata.options.is_planned", valid_type=bool, required=False, help="Whether the planner chose the budget."
+        )
+        spec.input(
+            "metadata.options.allocation",
+            valid_type=dict,
+            required=False,
+            help="The allocations in which the job is a step: their name, count, machines and walltime.",
+        )
         options = spec.inputs["metadata"]["options"]
         options["parser_name"].default = "lowgw.stage"
         options["input_filename"].default, options["output_filename"].default = INPUT, STDOUT
@@ -88,6 +106,8 @@ class StageCalculation(CalcJob, LowgwProcess):
             (200, "ERROR_BAD_INPUT", "The input is outside what the method can do."),
             (210, "ERROR_STAGE_FILE", "An earlier stage's file is missing, damaged or made for other inputs."),
             (220, "ERROR_LAUNCHER", "The engine is missing, has another version, or was started with other ranks."),
+            (REFUSED, "ERROR_REFUSED", "The scheduler refused the job."),
+            (ALL_REFUSED, "ERROR_ALL_REFUSED", "The scheduler would refuse every job; a study stops."),
             (300, "ERROR_KILLED", "The engine was killed before it wrote a result."),
             (390, "ERROR_CRASHED", "The engine crashed."),
             (400, "ERROR_OUT_OF_WALLTIME", "The stage ran out of wall time; its progress is saved."),
@@ -117,7 +137,7 @@ class StageCalculation(CalcJob, LowgwProcess):
         return None
 
     def prepare_for_submission(self, folder: Folder) -> CalcInfo:
-        options, computer = self.node.get_options(), self.node.computer
+        options, computer = self.options, self.node.computer
         assert computer is not None
         resources = granted(computer, options)
         with_mpi = options.get("withmpi", resources.ranks > 1)
@@ -143,4 +163,54 @@ class StageCalculation(CalcJob, LowgwProcess):
         info.codes_info, info.retrieve_list = [code], [OUTPUT, STDOUT, STDERR]
         if with_mpi:
             info.prepend_text = launcher_environment(resources, options["resources"].get("num_mpiprocs_per_machine"))
+        elif self._takes_warm_engine() and (address := self.runner.warm_engine):
+            info.prepend_text = f"export {warm.ADDRESS}={shlex.quote(address)}"
+        if "allocation" in options:
+            with folder.open(STEP, "w") as file:
+                json.dump(asdict(self._step(resources)), file)
         return info
+
+    def _takes_warm_engine(self) -> bool:
+        """If the job would start this very engine, in the environment that we have."""
+        code, computer = self.inputs.code, self.inputs.code.computer
+        if self.metadata.dry_run or not is_this_machine(computer):
+            return False
+        texts = self.options.get("prepend_text"), self.options.get("environment_variables"), code.prepend_text
+        is_ours = code.get_executable_cmdline_params() == [find_program("lowgw-engine")]
+        return is_ours and not any((*texts, computer.get_prepend_text().strip()))
+
+    def _step(self, resources: Resources) -> Step:
+        files = (self.options[key] for key in ("submit_script_filename", "scheduler_stdout", "scheduler_stderr"))
+        megabytes = self.options.get("max_memory_kb", 0) // 1024 or None
+        return Step(*files, resources.machines, resources.ranks, resources.threads or 1, megabytes)  # type: ignore[call-arg]
+
+    @classmethod
+    def get_state_classes(cls) -> dict[Any, Any]:
+        return super().get_state_classes() | {ProcessState.WAITING: JobWaiting}
+
+    async def hand_over(self) -> bool | ExitCode:
+        """As `JobWaiting` asks. It may be repeated at any point, and the job still runs once."""
+        node: Any = self.node
+        try:
+            if "allocation" in self.options:
+                node.set_process_status(f"A step in the allocations {self.options.allocation['name']}")
+                await self.runner.allocations(node).run(node)
+                return False
+            if node.get_job_id() is None:
+                async with self.runner.transport.request_transport(node.get_authinfo()) as request:
+                    if not (job_id := await submit_once(node, await request, self.runner.turns[node.computer.uuid])):
+                        return False
+                    node.set_job_id(job_id)
+        except RefusedError as error:
+            return error.exit_code
+        node.set_state(CalcJobState.WITHSCHEDULER)
+        return True
+
+    def parse_scheduler_output(self, retrieved: orm.Node) -> ExitCode | None:
+        """A step has no accounting of its own."""
+        return None if "allocation" in self.options else super().parse_scheduler_output(retrieved)
+
+    def on_killed(self) -> None:
+        super().on_killed()
+        if "allocation" in self.options:
+            self.runner.allocations(self.node).withdraw(self.node)

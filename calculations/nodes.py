@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 from aiida import orm
+from aiida.common import AttributeDict
 
 from aiida_lowgw.engine.basis.files import read_files
 from aiida_lowgw.engine.errors import InputError
@@ -21,7 +22,9 @@ from aiida_lowgw.systems.molecule import Molecule, check_atom_count
 from aiida_lowgw.systems.phosphorene import Cell
 from aiida_lowgw.systems.preparation import Prepared, prepare
 
-CONTENT = "lowgw_content"  # the extra by which a structure is found again
+from .lookup import CONTENT, newest_with
+
+RUNS_AT_ONCE = 1024  # for so many, what their stages ask for again and again stays in memory
 SOURCE = "lowgw"  # the attribute of a StructureData with the charge, spin, notes and ghosts of its file
 
 
@@ -70,17 +73,22 @@ def stored_once(node: orm.StructureData) -> orm.StructureData:
         return node
     content = [node.description, *(node.base.attributes.get(key, None) for key in ("sites", "kinds", "cell", SOURCE))]
     key = hashlib.sha256(json.dumps([content, node.pbc], sort_keys=True).encode()).hexdigest()
-    found = newest_with(orm.StructureData, CONTENT, key)
+    found = newest_with(CONTENT, key)
     if not found:
         node.base.extras.set(CONTENT, key)
     return found[-1] if found else node.store()
 
 
-def newest_with(kind: type[orm.Node], extra: str, value: str, process_type: str | None = None) -> list[Any]:
-    """The nodes with an extra, newest first. Naming their type lets the database use an index."""
-    filters = {f"extras.{extra}": value} | ({"process_type": process_type} if process_type else {})
-    query = orm.QueryBuilder().append(kind, filters=filters, tag="node", subclassing=False)
-    return query.order_by({"node": {"id": "desc"}}).all(flat=True)
+@lru_cache(maxsize=4 * RUNS_AT_ONCE)
+def _outputs(uuid: str, pk: int) -> AttributeDict:
+    query = orm.QueryBuilder().append(orm.ProcessNode, filters={"id": pk}, tag="process")
+    query.append(orm.Data, with_incoming="process", project="*", edge_project="label")
+    return AttributeDict({label: node for node, label in query.all()})
+
+
+def outputs_of(process: Any) -> AttributeDict:
+    """Of a process that has ended, in one query. Its `outputs` take one for every use."""
+    return _outputs(process.uuid, process.pk)
 
 
 def molecule_of(node: orm.StructureData) -> Molecule:
@@ -127,7 +135,7 @@ def basis_texts(nodes: Mapping[str, orm.SinglefileData]) -> dict[str, str]:
     return texts | {name: texts[port] for port, name in (*unique.items(), *paths.items())}
 
 
-@lru_cache(maxsize=8)
+@lru_cache(maxsize=RUNS_AT_ONCE)
 def _stored_molecule(uuid: str) -> Molecule:
     """Each attribute of a stored node costs a query."""
     return molecule_of(orm.load_node(uuid))  # type: ignore[arg-type]
@@ -150,7 +158,7 @@ def prepare_nodes(
     return _prepare(json.dumps(key))
 
 
-@lru_cache(maxsize=8)
+@lru_cache(maxsize=RUNS_AT_ONCE)
 def _prepare(key: str) -> Prepared:
     """Every stage of a run, and each one's validation, asks for the same."""
     symbols, positions, *stated, settings, files = json.loads(key)

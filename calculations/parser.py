@@ -5,6 +5,7 @@ from __future__ import annotations
 import json
 import re
 from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -16,14 +17,17 @@ from aiida_lowgw.engine.job import OUTPUT
 from aiida_lowgw.engine.periodic.monolayer import Monolayer
 from aiida_lowgw.engine.runtime.log import STARTED, last_words
 from aiida_lowgw.engine.settings import Settings
+from aiida_lowgw.engine.stages import STAGES
 from aiida_lowgw.systems.molecule import FORCE_FIELD_NOTE
 from aiida_lowgw.systems.phosphorene import Cell
 
+from .allocations import CUT_OFF
 from .base import STDERR, STDOUT
 from .nodes import cell_node, molecule_of, structure_node
 
 # What a job that could not write a result leaves in its logs.
 SIGNS = (
+    (f"{CUT_OFF}|already completing", 400, "Its allocation ended before it did. Give a longer --walltime."),
     (
         r"DUE TO TIME LIMIT|walltime \d+ exceeded|TERM_RUNLIMIT",
         400,
@@ -47,9 +51,13 @@ SCHEDULER_STATUSES = {120: 400, 110: 420}
 
 
 class StageParser(Parser):
+    @cached_property
+    def _retrieved(self) -> orm.FolderData:
+        return self.retrieved
+
     def _text(self, name: str | None) -> str:
         try:
-            return self.retrieved.base.repository.get_object_content(name or "", mode="rb").decode(errors="replace")
+            return self._retrieved.base.repository.get_object_content(name or "", mode="rb").decode(errors="replace")
         except OSError:
             return ""
 
@@ -80,7 +88,7 @@ class StageParser(Parser):
                 "output_structure",
                 structure_node(replace(molecule, positions=np.array(positions, dtype=float)), start.label),
             )
-        if "kpoints" in self.node.inputs:
+        if STAGES[self.node.get_option("stage")].is_periodic:
             self.out("output_structure", cell_node(Cell.of(Monolayer(*(report[name] for name in Monolayer._fields)))))
             report["basis"] = self.node.inputs.settings.get("basis", Settings().basis)
         self.out("output_parameters", orm.Dict(report))

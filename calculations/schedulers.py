@@ -10,23 +10,50 @@ from aiida import orm
 
 from aiida_lowgw.engine.errors import InputError
 from aiida_lowgw.engine.runtime.resources import Resources
+from aiida_lowgw.engine.sizing import Machines
 
 MEMORY_MARGIN = 1.25  # what the scheduler is asked for, over the engine's budget
+SLURM = "core.slurm"
 CPUS_PER_TASK = "--cpus-per-task"
 OPTIONS, PARALLEL_ENV, TRACKS_MEMORY = "lowgw_options", "lowgw_parallel_env", "lowgw_tracks_memory"
+MAX_JOBS, MAX_WALLTIME = "lowgw_max_jobs", "lowgw_max_walltime"
 """Properties of a computer, which `lowgw setup` sets."""
 
 
+def is_this_machine(computer: orm.Computer) -> bool:
+    """Whether jobs start here and at once, with no scheduler to share out cores and memory."""
+    return computer.transport_type == "core.local" and computer.scheduler_type == "core.direct"
+
+
+def _resource_keys(computer: orm.Computer) -> list[str]:
+    return computer.get_scheduler().job_resource_class.get_valid_keys()
+
+
+def is_hyperqueue(computer: orm.Computer) -> bool:
+    return "num_cpus" in _resource_keys(computer)
+
+
+def machines_of(computer: orm.Computer) -> Machines:
+    kilobytes = computer.get_default_memory_per_machine()
+    cores = computer.get_default_mpiprocs_per_machine() or 1
+    return Machines(cores, kilobytes and kilobytes // 1024, has_ranks=counts_machines(computer))
+
+
 def counts_machines(computer: orm.Computer) -> bool:
-    """SLURM, PBS and Torque do; SGE and LSF count slots."""
-    return "num_mpiprocs_per_machine" in computer.get_scheduler().job_resource_class.get_valid_keys()
+    """SLURM, PBS and Torque do; SGE, LSF and HyperQueue count slots."""
+    return "num_mpiprocs_per_machine" in _resource_keys(computer)
+
+
+def machines_for(computer: orm.Computer, resources: Resources) -> int:
+    """The fewest that hold the ranks, or as many as were asked for."""
+    if not (cores := computer.get_default_mpiprocs_per_machine()) or computer.scheduler_type == "core.direct":
+        return resources.machines
+    return max(resources.machines, -(-resources.ranks * (resources.threads or 1) // cores))
 
 
 def _by_machines(computer: orm.Computer, resources: Resources) -> dict[str, Any]:
     cores, direct = computer.get_default_mpiprocs_per_machine(), computer.scheduler_type == "core.direct"
-    ranks, least = resources.ranks, resources.machines
-    if cores and not direct:
-        least = max(least, -(-ranks * (resources.threads or 1) // cores))
+    ranks, least = resources.ranks, machines_for(computer, resources)
     machines = next(count for count in range(min(least, ranks), ranks + 1) if ranks % count == 0)
     request = {"num_machines": machines, "num_mpiprocs_per_machine": ranks // machines}
     if threads := resources.threads or (None if direct else max(1, (cores or 1) * machines // ranks)):
@@ -40,7 +67,11 @@ def _by_slots(computer: orm.Computer, resources: Resources) -> dict[str, Any]:
             f"The scheduler of {computer.label} counts slots, so it cannot give several ranks several cores each. "
             "Give --ranks or --threads, not both."
         )
-    request: dict[str, Any] = {"tot_num_mpiprocs": resources.ranks * (resources.threads or 1)}
+    slots = resources.ranks * (resources.threads or 1)
+    if is_hyperqueue(computer):
+        memory = {"memory_mb": int(MEMORY_MARGIN * resources.memory * resources.ranks)} if resources.memory else {}
+        return {"num_cpus": slots, **memory}
+    request: dict[str, Any] = {"tot_num_mpiprocs": slots}
     if environment := computer.get_property(PARALLEL_ENV, None):
         request["parallel_env"] = environment
     return request
@@ -50,7 +81,7 @@ def job_options(computer: orm.Computer, resources: Resources) -> dict[str, Any]:
     """AiiDA's `metadata.options`."""
     request = (_by_machines if counts_machines(computer) else _by_slots)(computer, resources)
     options = {"resources": request, "withmpi": resources.ranks > 1} | computer.get_property(OPTIONS, {})
-    if computer.scheduler_type == "core.slurm":  # or the other ranks wait for a killed one until the wall time
+    if computer.scheduler_type == SLURM:  # or the other ranks wait for a killed one until the wall time
         options["environment_variables"] = {"SLURM_KILL_BAD_EXIT": "1"}
     if resources.walltime:
         options["max_wallclock_seconds"] = round(resources.walltime)

@@ -10,11 +10,10 @@ from aiida.common import AttributeDict
 from aiida.engine import BaseRestartWorkChain, ExitCode, ProcessHandlerReport, process_handler, while_
 
 from aiida_lowgw.calculations.base import StageCalculation
+from aiida_lowgw.calculations.processes import LowgwWorkChain
 from aiida_lowgw.calculations.schedulers import launcher_options
 from aiida_lowgw.calculations.stages import CALCULATIONS
 from aiida_lowgw.engine.settings import Settings
-
-from .revival import RevivingWorkChain
 
 CODES = StageCalculation.exit_codes
 MORE_MEMORY = 1.5  # times what a job had that was killed for memory
@@ -27,7 +26,7 @@ def _validate(inputs: Mapping[str, Any], port: Any) -> str | None:
     return None
 
 
-class BaseWorkChain(BaseRestartWorkChain, RevivingWorkChain):
+class BaseWorkChain(BaseRestartWorkChain, LowgwWorkChain):
     """Every restart takes over the progress that the last attempt saved."""
 
     @classmethod
@@ -111,6 +110,11 @@ class BaseWorkChain(BaseRestartWorkChain, RevivingWorkChain):
 
     @process_handler(priority=100, exit_codes=[CODES.ERROR_OVER_BUDGET])
     def handle_over_budget(self, node: orm.CalcJobNode) -> ProcessHandlerReport | None:
+        options = self.ctx.inputs.metadata.options
+        if options.get("is_planned") and self._attempts(node) <= 2:
+            options["memory_per_rank_mb"] = int(MORE_MEMORY * options["memory_per_rank_mb"])
+            self._ask_for_more_memory()
+            return self._resume(node, "needs more memory than was planned; resuming with more")
         return (
             self._resume(node, "a rank needs more memory; resuming on half the ranks, with twice each")
             if self._halve_ranks()
@@ -127,6 +131,9 @@ class BaseWorkChain(BaseRestartWorkChain, RevivingWorkChain):
     def _ask_for_more_memory(self) -> bool:
         """For the same budget, as far as a machine has it."""
         options = self.ctx.inputs.metadata.options
+        if megabytes := options["resources"].get("memory_mb"):  # HyperQueue's
+            options["resources"] = {**options["resources"], "memory_mb": int(MORE_MEMORY * megabytes)}
+            return True
         if not (before := options.get("max_memory_kb")):
             return False
         wanted = int(MORE_MEMORY * before)
@@ -144,7 +151,7 @@ class BaseWorkChain(BaseRestartWorkChain, RevivingWorkChain):
         options = self.ctx.inputs.metadata.options
         resources = options["resources"] = dict(options["resources"])
         before = resources.get("num_mpiprocs_per_machine", 1)
-        if before == 1:
+        if before == 1 or "num_cpus" in resources:
             return False
         after = resources["num_mpiprocs_per_machine"] = before // 2
         resources.pop("tot_num_mpiprocs", None)

@@ -7,13 +7,13 @@ from typing import Any
 
 from aiida import orm
 
-from aiida_lowgw.calculations.nodes import prepare_nodes
-from aiida_lowgw.engine.job import parents_of, stages_of
+from aiida_lowgw.calculations.nodes import outputs_of, prepare_nodes
+from aiida_lowgw.engine.job import Job, parents_of, stages_of
 from aiida_lowgw.engine.settings import Settings
 from aiida_lowgw.results.queries import stage_jobs
 
 from . import reuse
-from .placement import stage_inputs
+from .placement import code_of, stage_inputs
 
 
 def own_stages(inputs: Mapping[str, Any]) -> tuple[str, ...]:
@@ -22,14 +22,19 @@ def own_stages(inputs: Mapping[str, Any]) -> tuple[str, ...]:
     return () if settings.basis_limit else stages_of(settings)
 
 
+def job_of(inputs: Mapping[str, Any], structure: Any, stage: str) -> Job:
+    settings = inputs["relax" if stage == "relax" else "settings"]
+    return prepare_nodes(structure, settings.get_dict(), inputs.get("basis_files", {})).job(stage)
+
+
 def find_stage(inputs: Mapping[str, Any], structure: Any, stage: str, done: Mapping[str, Any]) -> tuple[Any, Any]:
     """An earlier run's job that is this stage, or else the folder of an attempt at it."""
     if (policy := inputs["reuse"].value if "reuse" in inputs else "always") == "never":
         return None, None
-    (code, options), settings = stage_inputs(inputs, stage), inputs["relax" if stage == "relax" else "settings"]
-    job = prepare_nodes(structure, settings.get_dict(), inputs.get("basis_files", {})).job(stage)
-    parents = {parent: done[parent].outputs.remote_folder for parent in parents_of(stage, job.settings)}
-    return reuse.find_stage(job, code.computer, parents, options if policy == "same_resources" else None)
+    job = job_of(inputs, structure, stage)
+    parents = {parent: outputs_of(done[parent]).remote_folder for parent in parents_of(stage, job.settings)}
+    options = stage_inputs(inputs, stage, job)[1] if policy == "same_resources" else None
+    return reuse.find_stage(job, code_of(inputs, stage).computer, parents, options)
 
 
 def run_key(inputs: Mapping[str, Any]) -> str:

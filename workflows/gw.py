@@ -10,11 +10,15 @@ from aiida import orm
 from aiida.engine import ExitCode, ProcessBuilder, while_
 
 from aiida_lowgw.calculations.base import GONE, define_physics
+from aiida_lowgw.calculations.lookup import RUN
 from aiida_lowgw.calculations.nodes import (
     basis_file_nodes,
+    outputs_of,
     prepare_inputs,
     validate_inputs,
 )
+from aiida_lowgw.calculations.processes import LowgwWorkChain
+from aiida_lowgw.calculations.schedulers import is_this_machine
 from aiida_lowgw.calculations.stages import CALCULATIONS
 from aiida_lowgw.engine.errors import StageFileError
 from aiida_lowgw.engine.job import parents_of
@@ -25,9 +29,8 @@ from aiida_lowgw.results.tables import setting_text
 from . import earlier, reuse
 from .assembly import PARTS, assemble_result, extrapolate_result
 from .base import BaseWorkChain, failure_message, job_inputs, restart_inputs, start_message
-from .placement import define_placement, fill_placement, is_this_machine, placement_of, stage_inputs
+from .placement import code_of, define_placement, fill_placement, placement_of, stage_inputs
 from .protocols import relaxation_settings, settings_from_protocol
-from .revival import RevivingWorkChain
 from .sources import Structure, as_structure, import_mean_field, record_node, source_name
 
 POLICIES = ("always", "results", "same_resources", "never")  # of reuse
@@ -40,7 +43,7 @@ def _inputs_from_mean_field(path: Path, settings: Settings) -> dict[str, Any]:
     return {**nodes, "basis_files": files}
 
 
-class GwWorkChain(RevivingWorkChain):
+class GwWorkChain(LowgwWorkChain):
     """Starts each stage once those it needs are done, and takes finished ones from earlier runs.
 
     For a basis-set limit it only relaxes, and then starts a run of its own kind for each of the two basis sets.
@@ -120,7 +123,7 @@ class GwWorkChain(RevivingWorkChain):
 
     def setup(self) -> None:
         self.ctx.structure, self.ctx.done = self.inputs.structure, {}
-        self.node.base.extras.set(reuse.RUN, earlier.run_key(self.inputs))
+        self.node.base.extras.set(RUN, earlier.run_key(self.inputs))
         prepared = prepare_inputs(self.inputs)
         self.ctx.is_large = prepared.system.size(prepared.system.ri_basis) >= TURNS_FROM
         count = len(earlier.own_stages(self.inputs)) + ("relax" in self.inputs)
@@ -148,7 +151,7 @@ class GwWorkChain(RevivingWorkChain):
 
     def _takes_turns(self, stage: str) -> bool:
         """Without a scheduler, two stages would fight for the same cores and count on the same memory."""
-        return self.ctx.get("is_large", False) and is_this_machine(stage_inputs(self.inputs, stage)[0].computer)
+        return self.ctx.get("is_large", False) and is_this_machine(code_of(self.inputs, stage).computer)
 
     def launch_stages(self) -> None:
         self.ctx.running = []
@@ -168,11 +171,12 @@ class GwWorkChain(RevivingWorkChain):
         physics = {
             "structure": self.ctx.structure,
             "settings": self._settings(stage),
-            "parents": {parent: self.ctx.done[parent].outputs.remote_folder for parent in self._parents(stage)},
+            "parents": {parent: outputs_of(self.ctx.done[parent]).remote_folder for parent in self._parents(stage)},
             "basis_files": self.inputs.get("basis_files", {}),
             **({"orbitals": self.inputs.orbitals} if stage == "dft" and "orbitals" in self.inputs else {}),
         }
-        return job_inputs(stage, physics, stage_inputs(self.inputs, stage), attempt)
+        placement = stage_inputs(self.inputs, stage, earlier.job_of(self.inputs, self.ctx.structure, stage))
+        return job_inputs(stage, physics, placement, attempt)
 
     def _start(self, stage: str, attempt: orm.RemoteData | None) -> orm.ProcessNode:
         """As a bare job: most need no restart, and a WorkChain around each would double AiiDA's work."""
@@ -197,7 +201,7 @@ class GwWorkChain(RevivingWorkChain):
         children = {stage: self.ctx[f"child_{stage}"] for stage in self.ctx.running}
         for stage, node in children.items():
             if node.is_finished_ok:
-                self._accept(stage, node, f"done in {node.outputs.output_parameters['seconds']:.1f} s")
+                self._accept(stage, node, f"done in {outputs_of(node).output_parameters['seconds']:.1f} s")
         for stage, node in children.items():
             if node.is_finished_ok or (
                 node.exit_status == StageFileError.status and self._forget_lost_stage(stage, node.exit_message)
@@ -257,7 +261,7 @@ class GwWorkChain(RevivingWorkChain):
         return None
 
     def finalize(self) -> None:
-        nodes = {stage: node.outputs.output_parameters for stage, node in self.ctx.done.items()}
+        nodes = {stage: outputs_of(node).output_parameters for stage, node in self.ctx.done.items()}
         nodes |= {f"basis_{key}": node for key, node in self.inputs.get("basis_files", {}).items()}
         nodes |= {"record": self.inputs.record} if "record" in self.inputs else {}
         if runs := {part: self.ctx[part] for part in PARTS if part in self.ctx}:
@@ -266,7 +270,7 @@ class GwWorkChain(RevivingWorkChain):
             nodes["runs"] = orm.List([run.uuid for run in runs.values()])
         assemble = extrapolate_result if runs else assemble_result
         self.out("output_parameters", assemble(self.ctx.structure, self.inputs.settings, **nodes))
-        self.out("spectra", (runs["larger"] if runs else self.ctx.done["self_energy"]).outputs.spectra)
+        self.out("spectra", outputs_of(runs["larger"] if runs else self.ctx.done["self_energy"]).spectra)
         if "relax" in self.inputs:
             self.out("output_structure", self.ctx.structure)
         if self.inputs.clean_workdir:

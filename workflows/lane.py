@@ -1,85 +1,116 @@
-"""`lowgw.lane`: takes the runs of a study's queue, one at a time, until none is left.
+"""`lowgw.lane`: works through the queue of a study, and keeps some of its runs going at once.
 
-A WorkChain waits for all children of a step, so k lanes are what keeps k runs going. What a lane has taken and
-finished stands in its extras, where the other lanes and `lowgw results` see it at once.
+Each step starts one run, or notes one that has ended. It keeps no state of its own in a checkpoint: after a restart,
+its notes in the database tell what is done, and its children what is under way.
 """
 
 from __future__ import annotations
 
-from functools import cached_property
-from itertools import count
+import asyncio
+import time
+from collections import deque
+from functools import cached_property, partial
 from typing import Any
 
+import plumpy
 from aiida import orm
-from aiida.engine import while_
+from aiida.engine import ExitCode, while_
 
+from aiida_lowgw.calculations.processes import LowgwWorkChain
+from aiida_lowgw.calculations.submission import ALL_REFUSED
 from aiida_lowgw.engine.errors import InputError
-from aiida_lowgw.results.queries import FAILURES, FINISHED, lane_extras
+from aiida_lowgw.results import progress
 from aiida_lowgw.systems.smiles import Smiles
 
 from . import reuse
 from .base import failure_message
 from .earlier import reusable_stages
 from .gw import GwWorkChain
-from .placement import define_placement, placement_of
-from .revival import RevivingWorkChain
+from .placement import define_concurrent, define_placement, placement_of
 from .sources import embedded, record_node
 
-TAKEN = "lowgw_taken"  # the extra with the round of a lane, and its places in that round's queue
+BREATH = 0.02  # seconds after each start, in which the runs that are going can move on
+CLEANING_PAUSE = 10.0  # seconds between cleanings, each of which opens a connection
+
+Members = deque[dict[str, Any]]
+"""Those that share stages, and so run one after the other. Each has the fields of a `Planned`."""
 
 
-class LaneWorkChain(RevivingWorkChain):
+class LaneWorkChain(LowgwWorkChain):
     @classmethod
     def define(cls: Any, spec: Any) -> None:
         super().define(spec)
         define_placement(spec)
+        define_concurrent(spec)
         spec.input(
             "queue", valid_type=orm.List, help="Lists of runs that share stages, each with a `Planned`'s fields."
         )
         spec.input("group", valid_type=orm.Str, required=False, help="The label of the group that collects the runs.")
         spec.input_namespace("basis_files", valid_type=orm.SinglefileData, dynamic=True, required=False)
-        spec.outline(cls.setup, while_(cls.has_next_member)(cls.launch_member, cls.inspect_member))
+        spec.outline(while_(cls.has_work)(cls.advance), cls.finalize)
+        spec.exit_code(401, "ERROR_REFUSED", message="{message}")
 
-    def setup(self) -> None:
-        self.ctx.turns, self.ctx.members, self.ctx.uncleaned = 0, [], []
+    def init(self) -> None:
+        super().init()
+        self._going, self._news, self._refusal, self._cleaned_at = 0, asyncio.Event(), "", time.monotonic()
+        self._ended: deque[tuple[Members, Any]] = deque()
+        self._uncleaned: list[orm.ProcessNode] = []
+        self._runs: dict[str, Any] = {}
+        """By member, its own runs whose files are still needed."""
 
     @cached_property
-    def _queue(self) -> list[list[dict[str, Any]]]:
-        return self.inputs.queue.get_list()
+    def _queue(self) -> deque[Members]:
+        """What is left. The runs that were under way go on at once."""
+        done = {key for notes in progress.of_lanes([self.node.pk]) for key in notes}
+        started = {link.link_label: link.node for link in self.node.base.links.get_outgoing(orm.WorkChainNode)}
+        queue: deque[Members] = deque()
+        for listed in self.inputs.queue.get_list():
+            if members := deque(member for member in listed if member["key"] not in done):
+                self._runs |= {member["key"]: started[member["key"]] for member in listed if member["key"] in started}
+                run = started.get(members[0]["key"])
+                self._follow(members, run) if run else queue.append(members)
+        return queue
 
-    def _take(self) -> int:
-        """The first place in the queue that no lane has. A step that is repeated after a restart gets the same."""
-        queue, own = self.inputs.queue.uuid, self.node.base.extras.get(TAKEN, {}).get("places", [])
-        if len(own) == self.ctx.turns:
-            lanes = [one for one in lane_extras(self.node.caller, TAKEN) if one["queue"] == queue]
-            taken = {place for lane in lanes for place in lane["places"]}
-            own.append(next(place for place in count() if place not in taken))
-            self.node.base.extras.set(TAKEN, {"queue": queue, "places": own})
-        return own[self.ctx.turns]
+    def has_work(self) -> bool:
+        return bool((self._queue and not self._refusal) or self._going)
 
-    def has_next_member(self) -> bool:
-        if not self.ctx.members and (place := self._take()) < len(self._queue):
-            self.ctx.members, self.ctx.turns = list(self._queue[place]), self.ctx.turns + 1
-        return bool(self.ctx.members)
+    def advance(self) -> None:
+        if self._ended:
+            self._going -= 1
+            self._move_on(*self._ended.popleft())
+        elif self._queue and not self._refusal and self._going < self.inputs.concurrent.value:
+            self.launch_member(self._queue.popleft())
+        else:
+            self._news.clear()
+            plumpy.sync_await(self._news.wait())
 
-    def _note(self, extra: str, member: dict[str, Any], value: str) -> None:
-        self.node.base.extras.set(extra, self.node.base.extras.get(extra, {}) | {member["key"]: value})
+    def kill(self, msg_text: str | None = None, force_kill: bool = False) -> Any:
+        self._news.set()
+        return super().kill(msg_text, force_kill)
 
-    def _fail(self, member: dict[str, Any], message: str) -> None:
-        self._note(FAILURES, member, f"{member['place']}: {message}" if member["place"] else message)
-        self.report(f"{member['title']}: FAILED. {message}")
+    def pause(self, msg_text: str | None = None) -> Any:
+        self._news.set()
+        return super().pause(msg_text)
 
-    def launch_member(self) -> None:
-        member, files, self.ctx.run = self.ctx.members[0], self.inputs.get("basis_files", {}), None
+    def _follow(self, members: Members, run: Any) -> None:
+        def ended(members: Members, run: Any) -> None:
+            self._ended.append((members, run))
+            self._news.set()
+
+        self._going += 1
+        self.runner.call_on_process_finish(run.pk, partial(ended, members, run))
+
+    def launch_member(self, members: Members) -> None:
+        member, files = members[0], self.inputs.get("basis_files", {})
         try:
             structure: Any = (
                 embedded(Smiles(**member["smiles"])) if member["smiles"] else orm.load_node(member["structure"])
             )
             equal = reuse.finished_runs(reuse.run_key(structure, member["settings"], member["relax"], files))
         except InputError as error:
-            return self._fail(member, str(error))
-        self.ctx.run = reuse.with_same_words(equal, structure, member["record"])
-        if self.ctx.run is None:
+            self._fail(member, str(error))
+            return self._move_on(members, None)
+        if (run := reuse.with_same_words(equal, structure, member["record"])) is None:
             inputs = placement_of(self.inputs) | {
                 "structure": structure,
                 "reuse": orm.Str("results" if equal else "always"),
@@ -88,26 +119,49 @@ class LaneWorkChain(RevivingWorkChain):
             inputs["record"] = record_node(**(member["record"] or {"name": member["member"]["name"]}))
             inputs["reused"] = reusable_stages(inputs)
             inputs["metadata"] = {"label": member["title"][:255], "call_link_label": member["key"]}
-            node = self.submit(GwWorkChain, inputs)
-            self.ctx.uncleaned.append(node)
-            self.to_context(run=node)
-        return None
+            run = self._runs[member["key"]] = self.submit(GwWorkChain, inputs)
+        self._follow(members, run)
+        return plumpy.sync_await(asyncio.sleep(BREATH))
 
-    def inspect_member(self) -> None:
-        member, run = self.ctx.members.pop(0), self.ctx.run
-        if run is not None and run.is_finished_ok:
-            self._note(FINISHED, member, run.uuid)
-            if "group" in self.inputs:
-                orm.Group.collection.get_or_create(self.inputs.group.value)[0].add_nodes(run)
-            earlier = "" if any(run.pk == node.pk for node in self.ctx.uncleaned) else ", from an earlier run"
-            result = run.outputs.output_parameters.get_dict()
-            state = "{formula}, charge {settings[charge]}, spin {settings[spin]}, HOMO {homo:.3f} eV".format(**result)
-            self.report(f"{member['title']}: {state}{earlier}")
-        elif run is not None:
-            self._fail(member, failure_message(run))
-        if not self.ctx.members:
-            if self.inputs.clean_workdir:  # a failed run keeps its files, to resume from
-                reuse.clean(
-                    child for node in self.ctx.uncleaned if node.is_finished_ok for child in node.called_descendants
-                )
-            self.ctx.uncleaned = []
+    def _fail(self, member: dict[str, Any], message: str) -> None:
+        progress.note(self.node, member["key"], failure=f"{member['place']}: {message}" if member["place"] else message)
+        self.report(f"{member['title']}: FAILED. {message}")
+
+    def inspect_member(self, member: dict[str, Any], run: Any) -> None:
+        if not run.is_finished_ok:
+            if any(job.exit_status == ALL_REFUSED for job in run.called_descendants):
+                self._refusal = failure_message(run)
+            return self._fail(member, failure_message(run))
+        if "group" in self.inputs:
+            orm.Group.collection.get_or_create(self.inputs.group.value)[0].add_nodes(run)
+        progress.note(self.node, member["key"], run=run.uuid)
+        result = run.outputs.output_parameters.get_dict()
+        state = "{formula}, charge {settings[charge]}, spin {settings[spin]}, HOMO {homo:.3f} eV".format(**result)
+        return self.report(f"{member['title']}: {state}{', from an earlier run' * (member['key'] not in self._runs)}")
+
+    def _move_on(self, members: Members, run: Any) -> None:
+        member = members.popleft()
+        if run is not None:
+            self.inspect_member(member, run)
+        own = [*member.get("before", ()), member["key"]]
+        if members:
+            members[0]["before"] = own
+            return self._queue.appendleft(members)
+        runs = [self._runs.pop(key) for key in own if key in self._runs]
+        if self.inputs.clean_workdir:  # a failed run keeps its files, to resume from
+            self._uncleaned += [run for run in runs if run.is_finished_ok]
+        return self._clean() if time.monotonic() > self._cleaned_at + CLEANING_PAUSE else None
+
+    def _clean(self) -> None:
+        try:
+            reuse.clean(child for run in self._uncleaned for child in run.called_descendants)
+            self._uncleaned = []
+        except Exception as error:  # each transport has its own; the next cleaning makes up for it
+            self.report(f"Some work files are not removed yet ({error}). lowgw results clean removes what is left.")
+        self._cleaned_at = time.monotonic()
+
+    def finalize(self) -> ExitCode | None:
+        if self.inputs.clean_workdir:
+            self._uncleaned += [run for run in self._runs.values() if run.is_finished_ok]
+            self._clean()
+        return self.exit_codes.ERROR_REFUSED.format(message=self._refusal) if self._refusal else None

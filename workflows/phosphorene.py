@@ -20,12 +20,13 @@ from aiida_lowgw.calculations.nodes import (
     validate_inputs,
 )
 from aiida_lowgw.calculations.processes import calcfunction
-from aiida_lowgw.calculations.schedulers import counts_machines
+from aiida_lowgw.calculations.schedulers import counts_machines, machines_of
 from aiida_lowgw.calculations.stages import CALCULATIONS
 from aiida_lowgw.engine.errors import InputError
-from aiida_lowgw.engine.plan import refuse_if_too_large, suggest_resources
+from aiida_lowgw.engine.plan import refuse_if_too_large
 from aiida_lowgw.engine.runtime.resources import Resources
 from aiida_lowgw.engine.settings import Settings
+from aiida_lowgw.engine.sizing import Sizing
 from aiida_lowgw.results.members import Member
 from aiida_lowgw.systems.phosphorene import Cell, sheet
 from aiida_lowgw.systems.preparation import prepare
@@ -35,7 +36,7 @@ from . import reuse
 from .base import BaseWorkChain, failure_message, job_inputs, restart_inputs, start_message
 from .placement import local_work_folder, stage_inputs
 from .protocols import RELAX_BASIS, relaxation_settings, settings_from_protocol
-from .study import Planned, StudyWorkChain
+from .study import Planned, StudyWorkChain, validate_allocations
 
 GAP_BASIS, KPOINTS, MOST_KPOINTS = "cc-pVTZ", (8, 6), 400
 
@@ -70,7 +71,7 @@ def _validate_periodic(inputs: Mapping[str, Any], port: Any) -> str | None:
 def _validate(inputs: Mapping[str, Any], port: Any) -> str | None:
     if "kpoints" in inputs.get("periodic", {}) and "cell" in inputs:
         return "periodic relaxes a cell of its own. Give it or cell, not both."
-    return None
+    return validate_allocations(inputs)
 
 
 @calcfunction
@@ -143,11 +144,9 @@ class PhosphoreneWorkChain(StudyWorkChain):
             if relax:
                 prepare(molecule, relaxation, files)
             job = prepare(molecule, settings, files).job(resources=own)
-            cores = computer.get_default_mpiprocs_per_machine()
-            kilobytes = computer.get_default_memory_per_machine()
             is_cluster = computer.scheduler_type != "core.direct" and counts_machines(computer)
-            if is_cluster and "ranks" not in own.model_fields_set and cores and kilobytes:
-                own = suggest_resources(job, cores, kilobytes // 1024).replace(**own.model_dump(exclude_unset=True))
+            if is_cluster and "ranks" not in own.model_fields_set and machines_of(computer).megabytes:
+                own = Sizing(job, machines_of(computer)).of_run().replace(**own.model_dump(exclude_unset=True))
             refuse_if_too_large(job.model_copy(update={"resources": own}), local_work_folder(computer))
             chosen.append(None if own.model_dump(exclude_unset=True) == common else own.model_dump(exclude_unset=True))
         parameters = {

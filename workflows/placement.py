@@ -3,17 +3,26 @@
 from __future__ import annotations
 
 import getpass
+import math
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 from aiida import orm
 
-from aiida_lowgw.calculations.schedulers import job_options, launcher_options
+from aiida_lowgw.calculations.schedulers import (
+    MAX_WALLTIME,
+    is_this_machine,
+    job_options,
+    launcher_options,
+    machines_of,
+)
 from aiida_lowgw.calculations.stages import CALCULATIONS
 from aiida_lowgw.engine import stages
 from aiida_lowgw.engine.errors import InputError, suggestion
+from aiida_lowgw.engine.job import Job
 from aiida_lowgw.engine.runtime.resources import Resources
+from aiida_lowgw.engine.sizing import Sizing
 
 PORTS = ("code", "resources", "options", "stages")
 STAGES = tuple(stage for stage in CALCULATIONS if stage != "check")
@@ -55,6 +64,20 @@ def define_placement(spec: Any) -> None:
     )
 
 
+def at_least_one(node: orm.Int | None, port: Any) -> str | None:
+    return None if node is None or node.value >= 1 else "It must be at least 1."
+
+
+def define_concurrent(spec: Any) -> None:
+    spec.input(
+        "concurrent",
+        valid_type=orm.Int,
+        default=lambda: orm.Int(1),
+        help="How many runs go on at once.",
+        validator=at_least_one,
+    )
+
+
 def fill_placement(builder: Any, code: orm.AbstractCode | str, options: Mapping[str, Any] | None) -> None:
     """`options` holds resources, AiiDA's job options, and under "stages" the same per stage."""
 
@@ -92,24 +115,42 @@ def _merged(inputs: Mapping[str, Any], stage: str, port: str) -> dict[str, Any]:
     return {key: value for scope in scopes if port in scope for key, value in scope[port].get_dict().items()}
 
 
-def stage_inputs(inputs: Mapping[str, Any], stage: str) -> tuple[Any, dict[str, Any]]:
-    """The code and the `metadata.options` of a stage."""
-    code = inputs.get("stages", {}).get(stage, {}).get("code", inputs["code"])
-    resources = Resources.parse(_merged(inputs, stage, "resources"))
+def code_of(inputs: Mapping[str, Any], stage: str) -> Any:
+    return inputs.get("stages", {}).get(stage, {}).get("code", inputs["code"])
+
+
+def _planned(job: Job, computer: orm.Computer, given: Resources, allocation: Mapping[str, Any] | None) -> Resources:
+    """The planner's choice, as far as nothing is `given`."""
+    machines = machines_of(computer)._replace(most=allocation["machines"] if allocation else given.machines)
+    planned = Sizing(job, machines).of_stage(job.stage).resources
+    walltime = min(planned.walltime or math.inf, computer.get_property(MAX_WALLTIME, None) or math.inf)
+    return planned.replace(memory=given.memory or planned.memory, walltime=given.walltime or walltime)
+
+
+def stage_inputs(inputs: Mapping[str, Any], stage: str, job: Job | None = None) -> tuple[Any, dict[str, Any]]:
+    """The code and the `metadata.options` of a stage. With its `job`, the planner sizes it for a scheduler, unless its
+    ranks or threads are given."""
+    code, own = code_of(inputs, stage), _merged(inputs, stage, "options")
+    resources, computer = Resources.parse(_merged(inputs, stage, "resources")), code.computer
+    is_sized = "resources" in own or resources.model_fields_set & {"ranks", "threads"}
+    if job and not is_sized and computer.scheduler_type != "core.direct":
+        own["is_planned"] = resources.memory is None
+        resources = _planned(job, computer, resources, own.get("allocation"))
+    elif "allocation" in own:  # else it would take the whole machine
+        resources = resources.replace(threads=resources.threads or 1, machines=1)
+        share = next(machines_of(computer).sizes()).memory or 0
+        resources = resources.replace(memory=resources.memory or share * (resources.threads or 1))
+    if "allocation" in own:
+        resources = resources.replace(walltime=None)
     if stages.STAGES[stage].is_periodic and resources.ranks > 1:
         ranks = -(-resources.ranks // resources.machines)
         threads, memory = (value and value * ranks for value in (resources.threads, resources.memory))
-        threads = threads and min(threads, code.computer.get_default_mpiprocs_per_machine() or threads)
+        threads = threads and min(threads, computer.get_default_mpiprocs_per_machine() or threads)
         resources = resources.replace(ranks=1, machines=1, threads=threads, memory=memory)
-    options = job_options(code.computer, resources)
+    options = job_options(computer, resources)
     options.pop("mpirun_extra_params", None)  # the user's own options may change the threads
-    options |= _merged(inputs, stage, "options")
-    return code, options | launcher_options(code.computer, options)
-
-
-def is_this_machine(computer: orm.Computer) -> bool:
-    """Whether jobs start here and at once, with no scheduler to share out cores and memory."""
-    return computer.transport_type == "core.local" and computer.scheduler_type == "core.direct"
+    options |= own
+    return code, options | launcher_options(computer, options)
 
 
 def local_work_folder(computer: orm.Computer) -> Path | None:

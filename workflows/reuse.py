@@ -11,13 +11,12 @@ from typing import Any
 
 from aiida import orm
 
-from aiida_lowgw.calculations.base import FINGERPRINT, GONE
-from aiida_lowgw.calculations.nodes import molecule_of, newest_with, prepare_nodes
+from aiida_lowgw.calculations.base import GONE
+from aiida_lowgw.calculations.lookup import FINGERPRINT, RUN, newest_with
+from aiida_lowgw.calculations.nodes import molecule_of, prepare_nodes
 from aiida_lowgw.engine.job import Job, stages_of
 from aiida_lowgw.engine.stages import STAGES
-from aiida_lowgw.results.queries import RUN as RUN_TYPE
 
-RUN = "lowgw_run"  # the extra by which studies find a whole run
 WITH_ORBITALS = tuple(name for name, stage in STAGES.items() if stage.keeps_orbitals)
 SAME_JOB = ("resources", "memory_per_rank_mb")
 
@@ -30,7 +29,7 @@ def find_stage(
     With `options`, a finished stage counts only if it had the same ranks, threads and memory.
     """
     attempt = None
-    for node in newest_with(orm.CalcJobNode, FINGERPRINT, job.fingerprint(), f"aiida.calculations:lowgw.{job.stage}"):
+    for node in newest_with(FINGERPRINT, job.fingerprint()):
         own = {stage: folder.uuid for stage, folder in node.inputs.parents.items()} if "parents" in node.inputs else {}
         if own != {stage: folder.uuid for stage, folder in parents.items()} or "remote_folder" not in node.outputs:
             continue
@@ -54,7 +53,7 @@ def run_key(
 ) -> str:
     """The fingerprints of a run's last stages, and of its relaxation."""
     prepared, parts = prepare_nodes(structure, settings, files), list[str]()
-    for job in (one.job() for one in prepared.parts or [prepared]):
+    for job in (one.job() for one in prepared.runs):
         stages = stages_of(job.settings)
         parts += map(job.fingerprint, stages[stages.index("self_energy") :])
     return "+".join(parts + ([prepare_nodes(structure, relax, files).job().fingerprint("relax")] if relax else []))
@@ -62,7 +61,7 @@ def run_key(
 
 def finished_runs(key: str) -> list[orm.WorkChainNode]:
     """Newest first."""
-    return [run for run in newest_with(orm.WorkChainNode, RUN, key, RUN_TYPE) if run.is_finished_ok]
+    return [run for run in newest_with(RUN, key) if run.is_finished_ok]
 
 
 def with_same_words(

@@ -13,7 +13,8 @@ from typing import Any
 from aiida import orm
 
 from aiida_lowgw import __version__
-from aiida_lowgw.calculations.nodes import CONTENT, newest_with, stored_once, structure_node
+from aiida_lowgw.calculations.lookup import CONTENT, newest_with
+from aiida_lowgw.calculations.nodes import stored_once, structure_node
 from aiida_lowgw.calculations.processes import calcfunction
 from aiida_lowgw.engine.errors import InputError
 from aiida_lowgw.engine.settings import Settings
@@ -38,7 +39,7 @@ def structure_from_smiles(smiles: orm.Dict) -> orm.StructureData:
 def embedded(smiles: Smiles) -> orm.StructureData:
     """The geometry of a SMILES, which a profile makes only once."""
     key = json.dumps([__version__, asdict(smiles)])  # another release may make another geometry
-    if found := newest_with(orm.StructureData, CONTENT, key):
+    if found := newest_with(CONTENT, key):
         return found[-1]
     node = structure_from_smiles(orm.Dict(asdict(smiles)))
     node.base.extras.set(CONTENT, key)

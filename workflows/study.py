@@ -1,32 +1,39 @@
-"""What all studies share: a list of `lowgw.gw` runs, fanned out over lanes, and an analysis."""
+"""What all studies share: a list of `lowgw.gw` runs, which a lane works through, and an analysis."""
 
 from __future__ import annotations
 
+import asyncio
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import asdict, dataclass
 from typing import Any
 
+import plumpy
 from aiida import orm
 from aiida.engine import ExitCode, ProcessBuilder, while_
 
+from aiida_lowgw.calculations.allocations import Allocation, give_back
 from aiida_lowgw.calculations.nodes import basis_file_nodes
-from aiida_lowgw.calculations.processes import calcfunction
+from aiida_lowgw.calculations.processes import LowgwWorkChain, calcfunction
+from aiida_lowgw.calculations.schedulers import SLURM, is_hyperqueue, is_this_machine, machines_for
 from aiida_lowgw.engine.result import Result
 from aiida_lowgw.engine.runtime.resources import Resources
 from aiida_lowgw.engine.settings import Settings
+from aiida_lowgw.engine.sizing import LEAST_MEGABYTES
+from aiida_lowgw.results import progress
 from aiida_lowgw.results.analyses import analyse
 from aiida_lowgw.results.members import Member
-from aiida_lowgw.results.queries import MEMBERS, progress, results_of
+from aiida_lowgw.results.queries import MEMBERS, results_of
 
 from . import reuse
+from .base import failure_message
 from .lane import LaneWorkChain
-from .placement import define_placement, fill_placement, is_this_machine, placement_of
-from .revival import RevivingWorkChain
+from .placement import at_least_one, define_concurrent, define_placement, fill_placement, placement_of
 
 
 @dataclass(frozen=True)
 class Planned:
-    """A member, with what is needed to run it. Members of a `group` share stages, and so a lane."""
+    """A member, with what is needed to run it. Members of a `group` share stages, and so run in turn."""
 
     member: Member
     structure: str
@@ -40,7 +47,21 @@ class Planned:
     place: str = ""
     """Where it stands in the user's list."""
     weight: float = 0.0
-    """The heaviest start first, so that the lanes end together. By default it is the number of atoms."""
+    """The heaviest start first, so that the cores end together. By default it is the number of atoms."""
+
+
+def validate_allocations(inputs: Mapping[str, Any], port: Any = None) -> str | None:
+    """HyperQueue holds its allocations itself."""
+    if "allocations" not in inputs or "code" not in inputs:
+        return None
+    if (computer := inputs["code"].computer).scheduler_type != SLURM and not is_hyperqueue(computer):
+        return (
+            f"--allocations needs SLURM, and {computer.label} has {computer.scheduler_type}. Leave it out, or give the "
+            "--code of a computer with SLURM, or of one that is set up with aiida-hyperqueue."
+        )
+    if not (computer.get_default_mpiprocs_per_machine() or is_hyperqueue(computer)):
+        return f"--allocations needs the cores of a machine of {computer.label}. Give them to lowgw setup."
+    return None
 
 
 @calcfunction
@@ -52,7 +73,7 @@ def summarise(parameters: orm.Dict, members: orm.List, **nodes: orm.Dict) -> orm
     return orm.Dict(analyse(parameters.get_dict(), listed, results, references))
 
 
-class StudyWorkChain(RevivingWorkChain):
+class StudyWorkChain(LowgwWorkChain):
     """Subclasses say which runs come next; they are asked again after each round."""
 
     KIND = ""
@@ -65,14 +86,16 @@ class StudyWorkChain(RevivingWorkChain):
         spec.input("parameters", valid_type=orm.Dict, help="What the study does; get_builder_from_protocol fills it.")
         spec.input_namespace("basis_files", valid_type=orm.SinglefileData, dynamic=True, required=False)
         spec.input_namespace("references", valid_type=orm.Dict, dynamic=True, required=False)
+        define_concurrent(spec)
         spec.input(
-            "concurrent",
+            "allocations",
             valid_type=orm.Int,
-            default=lambda: orm.Int(1),
-            help="How many runs go on at once.",
-            validator=lambda node, _: None if node.value >= 1 else "It must be at least 1.",
+            required=False,
+            validator=at_least_one,
+            help="The most SLURM jobs at a time, each with the machines and the walltime of `resources`.",
         )
         spec.input("group", valid_type=orm.Str, required=False, help="The label of a group that collects the runs.")
+        spec.inputs.validator = validate_allocations
         spec.outline(*cls._steps())
         spec.output("output_parameters", valid_type=orm.Dict, help="The analysis, and the list of members.")
         spec.output_namespace("results", valid_type=orm.Dict, dynamic=True, required=False)
@@ -138,14 +161,37 @@ class StudyWorkChain(RevivingWorkChain):
         ]
         return bool(self.ctx.round)
 
-    def _lane_placement(self, lanes: int) -> dict[str, Any]:
-        """Lanes on this machine share its cores and memory, since no scheduler does it for them."""
+    @property
+    def _allocation_name(self) -> str | None:
+        is_slurm = "allocations" in self.inputs and self.inputs.code.computer.scheduler_type == SLURM
+        return f"lowgw-{self.node.uuid}" if is_slurm else None
+
+    def _lane_placement(self, concurrent: int) -> dict[str, Any]:
+        """Runs on this machine share its cores and memory, since no scheduler does it for them."""
         inputs, computer = placement_of(self.inputs), self.inputs.code.computer
-        if lanes > 1 and is_this_machine(computer):
-            resources = Resources.parse(inputs["resources"].get_dict() if "resources" in inputs else {})
-            threads, memory = resources.on_this_machine(sharing=lanes * resources.ranks)
+        resources = Resources.parse(inputs["resources"].get_dict() if "resources" in inputs else {})
+        if concurrent > 1 and is_this_machine(computer):
+            threads, memory = resources.on_this_machine(sharing=concurrent * resources.ranks)
             inputs["resources"] = orm.Dict(resources.replace(threads=threads, memory=memory).as_json())
+        if name := self._allocation_name:
+            asked = [resources, *(Resources.parse(run["resources"]) for run in self.ctx.round if run["resources"])]
+            machines = max(machines_for(computer, one) for one in asked)
+            allocation = Allocation(name, self.inputs.allocations.value, machines, resources.walltime)
+            options = inputs["options"].get_dict() if "options" in inputs else {}
+            inputs["options"] = orm.Dict(options | {"allocation": allocation._asdict()})
         return inputs
+
+    def _give_back(self) -> None:
+        if name := self._allocation_name:
+            with suppress(Exception):  # each transport has its own; without work they soon end by themselves
+                give_back(self.inputs.code.computer, name)
+
+    def kill(self, msg_text: str | None = None, force_kill: bool = False) -> Any:
+        outcome = super().kill(msg_text, force_kill)
+        while asyncio.isfuture(outcome):
+            outcome = plumpy.sync_await(outcome)
+        self._give_back()
+        return outcome
 
     def launch_round(self) -> None:
         groups: dict[str, list[dict[str, Any]]] = {}
@@ -153,28 +199,30 @@ class StudyWorkChain(RevivingWorkChain):
             if node := self.ctx.structures.get(run["structure"]):
                 run |= {"structure": node.uuid, "weight": run["weight"] or len(node.base.attributes.get("sites"))}
             groups.setdefault(run["group"], []).append(run)
-        listed, lanes = list(groups.values()), min(self.inputs.concurrent.value, len(groups))
-        listed.sort(key=lambda group: -group[0]["weight"] * (lanes > 1))
-        self.report(f"{len(self.ctx.round)} runs, {lanes} at a time")
-        inputs = self._lane_placement(lanes) | ({"group": self.inputs.group} if "group" in self.inputs else {})
-        inputs["queue"] = orm.List(listed)
+        listed, concurrent = list(groups.values()), min(self.inputs.concurrent.value, len(groups))
+        if is_this_machine(self.inputs.code.computer):  # no scheduler holds back what its memory cannot take
+            concurrent = min(concurrent, max(1, Resources().on_this_machine()[1] // LEAST_MEGABYTES))
+        listed.sort(key=lambda group: -group[0]["weight"] * (concurrent > 1))
+        self.report(f"{len(self.ctx.round)} runs, {concurrent} at a time")
+        inputs = self._lane_placement(concurrent) | ({"group": self.inputs.group} if "group" in self.inputs else {})
+        inputs |= {"queue": orm.List(listed), "concurrent": orm.Int(concurrent)}
         inputs["clean_workdir"] = orm.Bool(self.inputs.clean_workdir.value and not self.shares_between_rounds)
-        self.ctx.round = []  # it would make every checkpoint slow
-        for k in range(lanes):
-            self.to_context(**{f"lane_{k}": self.submit(LaneWorkChain, **inputs, metadata={"label": f"lane {k + 1}"})})
+        self.ctx.round = []  # it would make the checkpoint slow
+        self.to_context(lane=self.submit(LaneWorkChain, inputs))
 
     shares_between_rounds = False
     """If so, files are cleaned at the end only."""
 
     def inspect_round(self) -> None:
-        finished, failures = progress(self.node)
+        finished, failures = progress.of_study(self.node)
         self.ctx.results = results_of(finished)
         for member in self.ctx.members:
             if member["key"] not in finished and not member["failure"]:
-                stopped = f"Its lane stopped; see verdi process report {self.node.pk}."
+                stopped = f"It did not run. {failure_message(self.ctx.lane)}"
                 member["failure"] = failures.get(member["key"], stopped)
 
     def finalize(self) -> ExitCode | None:
+        self._give_back()
         summary = summarise(self.inputs.parameters, orm.List(self.ctx.members), **self.ctx.results, **self.references())
         self.out("output_parameters", summary)
         for key, node in self.ctx.results.items():

@@ -44,7 +44,9 @@ def signing(profile: str) -> Iterator[None]:
 
 def _kill(job: orm.CalcJobNode) -> None:
     """A job on this machine is known by its folder: its id may not be stored yet, or be another program's by now."""
-    from ..workflows.placement import is_this_machine
+    from ..calculations.allocations import give_back
+    from ..calculations.schedulers import is_this_machine
+    from ..calculations.submission import scheduler_on
 
     if job.computer and is_this_machine(job.computer):
         script, folder = job.get_option("submit_script_filename"), job.get_remote_workdir()
@@ -54,11 +56,11 @@ def _kill(job: orm.CalcJobNode) -> None:
                     with suppress(psutil.NoSuchProcess):
                         process.terminate()
                 psutil.wait_procs(family[1:], PATIENCE)
+    elif job.computer and (allocation := job.get_option("allocation")):
+        give_back(job.computer, allocation["name"])
     elif job.computer and job.get_job_id():
         with job.get_transport() as transport:
-            scheduler = job.computer.get_scheduler()
-            scheduler.set_transport(transport)
-            scheduler.kill_job(str(job.get_job_id()))
+            scheduler_on(job.computer, transport).kill_job(str(job.get_job_id()))
 
 
 def _close(lock: Path) -> int:
@@ -70,10 +72,10 @@ def _close(lock: Path) -> int:
     lock.write_bytes(b"")
     filters = {f"extras.{COMMAND}": lock.stem, "attributes": {"!has_key": orm.ProcessNode.SEALED_KEY}}
     nodes: list[orm.ProcessNode] = orm.QueryBuilder().append(orm.ProcessNode, filters=filters).all(flat=True)
-    for node in nodes:
-        if isinstance(node, orm.CalcJobNode) and not node.is_terminated:
-            with suppress(Exception):  # the job may have ended, or its host be down
-                _kill(node)
+    jobs = [node for node in nodes if isinstance(node, orm.CalcJobNode) and not node.is_terminated]
+    for job in {(job.get_option("allocation") or {}).get("name", job.pk): job for job in jobs}.values():
+        with suppress(Exception):  # the job may have ended, or its host be down
+            _kill(job)
     for node in nodes:
         if not node.is_terminated:
             node.set_process_state(ProcessState.KILLED)

@@ -2,17 +2,12 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
-
 import click
 
-from ..engine.runtime.machine import available_cores
 from .codes import code_for
 from .launch import launch
 from .options import LAUNCH, RELAX, STUDY, Request, calculation_options
 from .output import say
-
-ON_A_CLUSTER = 20  # runs at once
 
 
 @click.command()
@@ -28,7 +23,6 @@ def batch(request: Request, inputs: tuple[str, ...], group: str | None, relax: b
     """
     code = code_for(request)
     from ..workflows.batch import BatchWorkChain
-    from ..workflows.placement import is_this_machine
     from ..workflows.sources import collect
 
     records = collect(inputs, request.settings())
@@ -38,6 +32,4 @@ def batch(request: Request, inputs: tuple[str, ...], group: str | None, relax: b
     for row in builder["parameters"]["rows"]:
         if row.get("failure"):
             say(f"{row['name']}: will not run. {row['failure']}")
-    cores_each = request.resources.get("ranks", 1) * request.resources.get("threads", 1)
-    usual = max(1, available_cores() // cores_each) if is_this_machine(code.computer) else ON_A_CLUSTER
-    launch(builder, replace(request, concurrent=request.concurrent or usual), ("BatchWorkChain", "LaneWorkChain"))
+    launch(builder, request, ("BatchWorkChain", "LaneWorkChain"), fills_computer=True)

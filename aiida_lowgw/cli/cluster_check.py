@@ -15,21 +15,30 @@ UNTRACKED = 1  # MB that SLURM gives for a node whose memory it was not told of
 
 
 def _nodes(computer: Any, transport: Any) -> dict[str, int]:
-    """The MB of each of SLURM's nodes; nothing for other schedulers. Other lines are a login script's."""
-    from ..calculations.schedulers import OPTIONS
+    """The MB of each of SLURM's nodes; nothing for other schedulers. It notes their longest wall time too."""
+    from ..calculations.schedulers import MAX_WALLTIME, OPTIONS, SLURM
 
-    if computer.scheduler_type != "core.slurm":
+    if computer.scheduler_type != SLURM:
         return {}
     queue = computer.get_property(OPTIONS, {}).get("queue_name")
-    command = ["sinfo", "--noheader", "--Node", "--responding", "--format=node %N %m"] + ["--partition", queue] * bool(
-        queue
-    )
-    status, output, _ = transport.exec_command_wait(shlex.join(command))
-    return {} if status else {name: int(size) for name, size in re.findall(r"^node (\S+) (\d+)", output, re.M)}
+    command = ["sinfo", "--noheader", "--Node", "--responding", "--format=node %N %m %P %l"]
+    status, output, _ = transport.exec_command_wait(shlex.join(command + ["--partition", queue] * bool(queue)))
+    rows = [] if status else re.findall(r"^node (\S+) (\d+) (\S+) (\S+)", output, re.M)  # not a login script's lines
+    limits = [_seconds(limit) for *_, partition, limit in rows if queue or partition.endswith("*")]
+    computer.set_property(MAX_WALLTIME, min(filter(None, limits), default=None))
+    return {name: int(size) for name, size, *_ in rows}
+
+
+def _seconds(limit: str) -> int:
+    """Of a time as SLURM writes it, such as 1-12:00:00; 0 for none."""
+    parts = reversed(re.findall(r"\d+", limit))
+    return sum(int(part) * unit for part, unit in zip(parts, (1, 60, 3600, 86400), strict=False))
 
 
 def _check_access(computer: Any) -> dict[str, int]:
     """At once, since a job would retry for minutes. Returns the `_nodes`."""
+    from ..calculations.submission import scheduler_on
+
     step = (
         f"connect to {computer.hostname}. Make 'ssh {computer.hostname}' work without a password, through ~/.ssh/config"
     )
@@ -38,9 +47,7 @@ def _check_access(computer: Any) -> dict[str, int]:
             step = f"create {computer.get_workdir()}. Choose another --workdir"
             transport.makedirs(computer.get_workdir().format(username=transport.whoami()), ignore_existing=True)
             step = f"query the scheduler {computer.scheduler_type}. Check --scheduler"
-            scheduler = computer.get_scheduler()
-            scheduler.set_transport(transport)
-            scheduler.get_jobs(user="$USER")
+            scheduler_on(computer, transport).get_jobs(user="$USER")
             return _nodes(computer, transport)
     except Exception as error:  # each transport and scheduler has its own
         raise LowgwError(f"Cannot {step}. ({' '.join(str(error).split())[:300]})") from None

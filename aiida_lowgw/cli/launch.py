@@ -8,11 +8,15 @@ from typing import Any
 import click
 
 from ..engine.errors import InputError, LowgwError
+from ..engine.runtime.machine import available_cores
 from .options import Request
 from .output import print_document, print_json, say
 from .profile import exclusive, stop_if_disk_is_full
 from .progress import showing_progress
 from .stopping import uninterrupted
+
+ON_A_CLUSTER = 20  # runs at once
+RUNS_PER_CORE = 2  # and so many more for a core of an allocation, since each run waits between its stages
 
 
 def run_process(builder: Any, classes: tuple[str, ...] = ()) -> Any:
@@ -58,7 +62,34 @@ def _submit(builder: Any) -> Any:
         return submit(builder)
 
 
-def launch(builder: Any, request: Request, classes: tuple[str, ...]) -> None:
+def _concurrent(computer: Any, request: Request, fills_computer: bool) -> int:
+    """Enough runs for all cores, unless --concurrent says how many."""
+    from ..calculations.schedulers import is_hyperqueue, is_this_machine, machines_of
+
+    if request.concurrent or not (fills_computer or request.allocations):
+        return request.concurrent or 1
+    if is_this_machine(computer):
+        return max(1, available_cores() // (request.resources.get("ranks", 1) * request.resources.get("threads", 1)))
+    if request.allocations or is_hyperqueue(computer):
+        machines = (request.allocations or 1) * request.resources.get("machines", 1)
+        return RUNS_PER_CORE * machines * machines_of(computer).cores + ON_A_CLUSTER
+    return ON_A_CLUSTER
+
+
+def _hold_allocations(builder: Any, count: int) -> None:
+    from aiida import orm
+
+    from ..calculations.schedulers import is_hyperqueue
+    from ..workflows.study import validate_allocations
+
+    builder.allocations = orm.Int(count)
+    if fault := validate_allocations(builder):
+        raise InputError(fault)
+    if is_hyperqueue(builder.code.computer):
+        say(f"HyperQueue holds the allocations. To keep them to {count}, give hq alloc add --max-worker-count {count}.")
+
+
+def launch(builder: Any, request: Request, classes: tuple[str, ...], fills_computer: bool = False) -> None:
     """Run or submit a run or a study, and print its outcome."""
     from aiida import orm
 
@@ -66,7 +97,9 @@ def launch(builder: Any, request: Request, classes: tuple[str, ...]) -> None:
 
     builder.clean_workdir = orm.Bool(request.clean)
     if "concurrent" in builder.process_class.spec().inputs:
-        builder.concurrent = orm.Int(request.concurrent or 1)
+        builder.concurrent = orm.Int(_concurrent(builder.code.computer, request, fills_computer))
+    if request.allocations:
+        _hold_allocations(builder, request.allocations)
     if request.submit:
         node = _submit(builder)
         print_json({"schema": 1, "id": node.pk, "uuid": node.uuid}) if request.as_json else click.echo(node.pk)

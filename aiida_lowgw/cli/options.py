@@ -38,7 +38,7 @@ PHYSICS = (
     *(_option(name) for name, about in Settings.declared().items() if about["help"]),
 )
 RESOURCES = (
-    click.option("--ranks", type=int, help="MPI ranks. Default: 1."),
+    click.option("--ranks", type=int, help="MPI ranks. Default: 1; with a scheduler, what each stage needs."),
     click.option("--threads", type=int, help="Threads per rank. Default: the cores that are there."),
     click.option("--memory", metavar="4G", help="Memory per rank. Default: 70 % of what is there."),
     click.option("--machines", type=int, help="Machines that the ranks are spread over. Default: as few as hold them."),
@@ -57,11 +57,18 @@ LAUNCH = (
     click.option("--clean", is_flag=True, help="Remove large work files once they are no longer needed."),
 )
 RELAX = click.option("--relax", is_flag=True, help="Optimise the geometry first, with PBE-D3 in def2-SVP.")
+ALLOCATIONS = click.option(
+    "--allocations",
+    type=click.IntRange(1),
+    metavar="N",
+    help="Hold at most N SLURM jobs, each of --machines for --walltime, and run many stages in each.",
+)
 STUDY = (
+    ALLOCATIONS,
     click.option(
         "--concurrent",
         type=click.IntRange(1),
-        help="How many runs go on at once. Default: 1; for a batch, one per core, or 20 on a cluster.",
+        help="How many runs go on at once. Default: 1; for a batch or with --allocations, enough for all cores.",
     ),
     click.option(
         "--plot",
@@ -83,6 +90,7 @@ class Request:
     submit: bool = False
     clean: bool = False
     concurrent: int | None = None
+    allocations: int | None = None
     plot: Path | None = None
 
     def settings(self) -> Settings:

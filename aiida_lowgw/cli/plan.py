@@ -33,9 +33,7 @@ def plan(request: Request, structure: str) -> None:
     from ..engine.resolution import chi0_choices
 
     molecule, prepared = prepare_file(request, structure)
-    *smaller, model = (
-        Plan(one.job(resources=Resources.parse(request.resources))) for one in prepared.parts or [prepared]
-    )
+    *smaller, model = (Plan(one.job(resources=Resources.parse(request.resources))) for one in prepared.runs)
     numerics, cores = model.job.resolved, min(available_cores(), model.ranks * model.threads)
     rate = matrix_product_rate(cores) / cores * model.threads
     flops = model.flops()

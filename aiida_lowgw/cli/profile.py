@@ -81,13 +81,14 @@ def load_profile() -> None:
     from aiida.manage import get_manager
     from sqlalchemy import Engine, event
 
+    from ..calculations.runner import FamilyRunner
     from .abandoned import signing
-    from .runner import ForegroundRunner
 
     running_profiles.append(name)
     event.listen(Engine, "handle_error", lambda context: stop_if_disk_is_full(context.original_exception))
     click.get_current_context().with_resource(signing(name))
-    get_manager().set_runner(ForegroundRunner())
+    get_manager().set_runner(runner := FamilyRunner())  # with no communicator, or even SSH would wait for a broker
+    runner.when_excepted = stop_if_disk_is_full
     gc.freeze()  # or every collection walks through all that the imports made
 
 

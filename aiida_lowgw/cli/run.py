@@ -86,7 +86,7 @@ def _run_directly(prepared: Prepared, largest: Job) -> Result:
     from ..workflows.accuracy import with_accuracy
 
     results, shapes = [], []
-    for part in prepared.parts or [prepared]:
+    for part in prepared.runs:
         with scratch_folder() as folder:
             refuse_if_too_large(largest, folder)
             say(part.understood + f"; {setting_text(part.resolved['basis'])}" * bool(prepared.parts))
@@ -121,7 +121,7 @@ def run(request: Request, structure: str, relax: bool, mean_field: bool, direct:
         prepared = _prepare_mean_field(request, Path(structure))
     else:
         molecule, prepared = prepare_file(request, structure)
-    job = prepared.largest.job(resources=Resources.parse(request.resources))
+    job = prepared.runs[-1].job(resources=Resources.parse(request.resources))
     if direct:
         words = {"title": molecule.title} | _words_of(structure)
         return print_document(_run_directly(prepared, job).model_copy(update=words).as_json(), request.as_json)

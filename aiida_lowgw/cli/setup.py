@@ -34,6 +34,8 @@ class Cluster(Validated):
     memory_per_machine: str | int | None = None
     queue: str | None = None
     account: str | None = None
+    qos: str | None = None
+    max_jobs: int | None = Field(None, ge=1)
     poll_interval: float = Field(10.0, gt=0)
     local: bool = False
     machines: int | None = Field(None, ge=1)
@@ -70,7 +72,7 @@ def _register(cluster: Cluster) -> Any:
     from aiida import orm
     from aiida.plugins.entry_point import get_entry_point_names
 
-    from ..calculations.schedulers import OPTIONS, PARALLEL_ENV
+    from ..calculations.schedulers import MAX_JOBS, OPTIONS, PARALLEL_ENV
 
     schedulers = get_entry_point_names("aiida.schedulers")
     transport = "core.local" if cluster.local else "core.ssh_async"
@@ -103,10 +105,9 @@ def _register(cluster: Cluster) -> Any:
         computer.set_default_mpiprocs_per_machine(cluster.cores_per_machine)
         computer.set_default_memory_per_machine(megabytes and 1024 * megabytes)
         computer.set_minimum_job_poll_interval(cluster.poll_interval)
-        computer.set_property(
-            OPTIONS,
-            {key: value for key, value in (("queue_name", cluster.queue), ("account", cluster.account)) if value},
-        )
+        options = {"queue_name": cluster.queue, "account": cluster.account, "qos": cluster.qos}
+        computer.set_property(OPTIONS, {key: value for key, value in options.items() if value})
+        computer.set_property(MAX_JOBS, cluster.max_jobs)
         computer.set_property(PARALLEL_ENV, cluster.parallel_env)
         _check_resources(computer)
         computer.store()
@@ -139,7 +140,7 @@ def _register(cluster: Cluster) -> Any:
 @click.option("--host", help="What you type after ssh. Users, keys and jump hosts come from ~/.ssh/config.")
 @click.option("--workdir", help="An absolute path there that all nodes share; it may hold {username}.")
 @click.option("--engine", help="The path of lowgw-engine there. Default: from the PATH.")
-@click.option("--scheduler", help="slurm (the default), pbspro, torque, sge, lsf, direct, or another plugin's name.")
+@click.option("--scheduler", help="slurm (the default), pbspro, torque, sge, lsf, direct, or a plugin: hyperqueue.")
 @click.option("--launcher", help="Default: 'srun --mpi=pmi2 -n {tot_num_mpiprocs}' for SLURM, else mpiexec.")
 @click.option("--module", "modules", multiple=True, help="A module to load in every job; may be repeated.")
 @click.option("--prepend", help="Shell lines that every job starts with.")
@@ -150,6 +151,8 @@ def _register(cluster: Cluster) -> Any:
 @click.option("--scalapack", metavar="LIBRARY", help="Its path there, or mkl. Default: the first that is found.")
 @click.option("--queue", help="The partition or queue.")
 @click.option("--account", help="The account to charge.")
+@click.option("--qos", help="The quality of service.")
+@click.option("--max-jobs", type=int, help="The most jobs that you may have in the queue, running or not.")
 @click.option("--poll-interval", type=float, help="Seconds between looks at the queue. Default: 10.")
 @click.option("--local", is_flag=True, default=None, help="The scheduler is on this machine: use no SSH.")
 @click.option("--check/--no-check", default=True, help="Run a small two-rank job. Default: yes.")

@@ -36,7 +36,7 @@ def check_stages(system: System, settings: Settings) -> None:
         stage.check(system, settings)
 
 
-@lru_cache(maxsize=64)
+@lru_cache(maxsize=1024)
 def _resolved(system: str, settings: str) -> Numerics:
     from .resolution import resolve  # it imports the stages' costs
 

@@ -21,14 +21,12 @@ from .job import Job
 from .linalg.cost import StageCost, peak_disk
 from .runtime.machine import machine_memory
 from .runtime.resources import Resources
+from .stages import STAGES
 from .task import Task
 
 CORE_RATE = 30e9  # flops per second assumed for a core of another machine
 RATE_SECONDS = 2.0
 UNLIMITED_MB = 2**30
-THREADS_PER_RANK = 4  # of a suggestion for a cluster
-USABLE_MEMORY = 0.8  # of a node's
-WORTH_DOUBLING = 0.7  # twice the nodes must cut the time to this share
 
 
 @cache
@@ -55,7 +53,10 @@ class Plan:
 
     @cached_property
     def stages(self) -> dict[str, StageCost]:
-        return {stage.name: stage.module("cost").cost(self.sizes) for stage in self.job.settings.stages}
+        return {stage.name: self.cost(stage.name) for stage in self.job.settings.stages}
+
+    def cost(self, stage: str) -> StageCost:
+        return STAGES[stage].module("cost").cost(self.sizes)
 
     def flops(self) -> dict[str, float]:
         """Of each stage on one rank with room for everything, so that they tell of the problem and not of the ranks."""
@@ -88,27 +89,3 @@ def refuse_if_too_large(job: Job, folder: Path | None, skip: Sequence[str] = ())
             f"The run needs {needed / 2**20:,.0f} MB of disk, but {folder} has {free / 2**20:,.0f} MB free. "
             "Free some space (lowgw results clean), or use fewer --points or a smaller basis."
         )
-
-
-def suggest_resources(job: Job, cores: int, megabytes: int, hours: float = 6.0) -> Resources:
-    """For machines of a given size: the fewest with which the longest stage should take `hours`, or
-    beyond which more would mostly wait. The wall time is twice the prediction."""
-    per_machine = max(k for k in range(1, cores + 1) if cores % k == 0 and (k == 1 or k <= cores / THREADS_PER_RANK))
-    pattern, seconds, best = Plan(job).sizes.pattern, np.inf, None
-    for machines in 2 ** np.arange(11):
-        trial = Resources(
-            ranks=int(machines * per_machine),
-            machines=int(machines),
-            threads=cores // per_machine,
-            memory=int(USABLE_MEMORY * megabytes / per_machine),
-        )
-        plan = Plan(job.model_copy(update={"resources": trial}), pattern)
-        if max(cost.least_memory for cost in plan.stages.values()) > plan.budget:
-            continue
-        longest = max(cost.seconds(CORE_RATE * plan.threads) for cost in plan.stages.values())
-        if machines > 2 and longest > WORTH_DOUBLING * seconds:  # the second machine is the first to need the network
-            break
-        best, seconds = trial, longest
-        if seconds < 3600 * hours:
-            break
-    return (best or trial).replace(walltime=float(np.clip(round(min(2 * seconds, 24 * 3600)), 1800, None)))

@@ -13,14 +13,14 @@ from aiida.common import MultipleObjectsError, NotExistent
 
 from ..aiida_internals import plain_rows
 from ..engine.errors import InputError
+from . import progress
 from .compat import upgraded_run
 from .filters import Condition
 from .members import failures as failed_members
 
-RUN, LANE = "aiida.workflows:lowgw.gw", "aiida.workflows:lowgw.lane"
+RUN = "aiida.workflows:lowgw.gw"
 STUDIES = {f"aiida.workflows:lowgw.{kind}": kind for kind in ("batch", "convergence", "gw100", "phosphorene")}
 MEMBERS = "lowgw_members"  # the extra of a study with the members that it has planned
-FINISHED, FAILURES = "lowgw_finished", "lowgw_failures"  # the extras of a lane: each member's run, or its message
 RESULT = {"label": "output_parameters"}
 AT_ONCE = 900  # values in one query; SQLite has a limit
 
@@ -114,28 +114,13 @@ def results_of(finished: Mapping[str, str]) -> dict[str, orm.Dict]:
     return {key: nodes[uuid] for key, uuid in finished.items() if uuid in nodes}
 
 
-def lane_extras(study: Any, name: str) -> list[Any]:
-    """As they are in the database now."""
-    query = orm.QueryBuilder().append(orm.WorkChainNode, filters={"id": study.pk}, tag="study")
-    query.append(orm.WorkChainNode, with_incoming="study", filters={"process_type": LANE}, project=f"extras.{name}")
-    return [value for value in query.all(flat=True) if value]
-
-
-def progress(study: orm.ProcessNode) -> tuple[dict[str, str], dict[str, str]]:
-    """By member, so far: the UUIDs of the runs that have a result, and the messages of those that failed."""
-    finished, failures = (
-        {k: v for lane in lane_extras(study, name) for k, v in lane.items()} for name in (FINISHED, FAILURES)
-    )
-    return finished, failures
-
-
 def _membership(study: orm.WorkChainNode) -> tuple[list[Document], dict[str, str]]:
     """All members, and the UUID of the run of each that has a result. A run may belong to several studies."""
     if (
         "output_parameters"
         not in (outputs := study.base.links.get_outgoing(link_label_filter=RESULT["label"])).all_link_labels()
     ):
-        finished, failures = progress(study)
+        finished, failures = progress.of_study(study)
         planned = study.base.extras.get(MEMBERS, [])
         return [one | {"failure": one["failure"] or failures.get(one["key"])} for one in planned], finished
     query = orm.QueryBuilder().append(orm.WorkChainNode, filters={"id": study.pk}, tag="study")

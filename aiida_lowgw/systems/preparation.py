@@ -40,9 +40,9 @@ class Prepared:
     """The two runs of a basis-set limit, the smaller basis first."""
 
     @property
-    def largest(self) -> Prepared:
-        """Of the runs that are made."""
-        return self.parts[-1] if self.parts else self
+    def runs(self) -> tuple[Prepared, ...]:
+        """Those that are made, the largest last."""
+        return self.parts or (self,)
 
     def job(self, stage: str = "dft", resources: Resources | None = None, **fields: Any) -> Job:
         return Job(

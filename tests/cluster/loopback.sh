@@ -42,11 +42,33 @@ SelectType=select/cons_tres
 SelectTypeParameters=CR_CPU
 SchedulerParameters=batch_sched_delay=0
 SlurmdParameters=config_overrides
+JobSubmitPlugins=lua
+EnforcePartLimits=ALL
 KillWait=1
 ReturnToService=2
 NodeName=$(hostname -s) NodeAddr=127.0.0.1 CPUs=2 RealMemory=4000 State=UNKNOWN
-PartitionName=main Nodes=ALL Default=YES State=UP
+PartitionName=main Nodes=ALL Default=YES State=UP MaxTime=2:00:00
 CONF
+    # Four jobs for each user, refused in the words of a QOS, which would need SLURM's database.
+    cat > "$dir/job_submit.lua" <<LUA
+local accepted = {}
+function slurm_job_submit(request, partitions, user)
+    local queued, lately = 0, os.time() - 1 -- slurm.jobs may lack those of the last second
+    for _, job in pairs(slurm.jobs) do
+        if job.job_state % 256 <= 2 and job.submit_time < lately then queued = queued + 1 end -- not yet ended
+    end
+    for _, time in ipairs(accepted) do
+        if time >= lately then queued = queued + 1 end
+    end
+    if queued < 4 then
+        table.insert(accepted, os.time())
+        return slurm.SUCCESS
+    end
+    slurm.log_user("QOSMaxSubmitJobPerUserLimit")
+    return 2050 -- ESLURM_ACCOUNTING_POLICY
+end
+function slurm_job_modify() return slurm.SUCCESS end
+LUA
     ssh-keygen -q -t ed25519 -N '' -f "$dir/host_key"
     ssh-keygen -q -t ed25519 -N '' -f "$dir/home/.ssh/key"
     echo "[127.0.0.1]:$port $(cat "$dir/host_key.pub")" > "$dir/home/.ssh/known_hosts"

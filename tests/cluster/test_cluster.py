@@ -1,7 +1,6 @@
 """Through the daemon, SSH and SLURM on two ranks, with what clusters do to jobs."""
 
 import shutil
-import socket
 import subprocess
 import time
 from contextlib import suppress
@@ -10,7 +9,8 @@ from pathlib import Path
 import h5py
 import psutil
 import pytest
-from support import BIN, CASES, WATER, Home, case, eventually, molecule, write_xyz
+from loopback import Loopback
+from support import CASES, WATER, case, eventually, molecule, write_xyz
 
 from aiida_lowgw.engine.settings import Settings
 from aiida_lowgw.systems.phosphorene import sheet
@@ -22,20 +22,7 @@ FAST = ("--protocol", "fast", "--levels", "1,1")
 NO_NETWORK = "UCX_TLS=nonesuch FI_PROVIDER=nonesuch"  # for either of MPICH's transports
 
 
-class Cluster(Home):
-    def __init__(self, folder):
-        super().__init__(folder / "home", HOME=str(folder / "home"), SLURM_CONF=str(folder / "slurm.conf"))
-        self.folder = folder
-
-    def control(self, action, *arguments):
-        subprocess.run([Path(__file__).with_name("loopback.sh"), action, self.folder, *arguments], check=True)
-
-    def slurm(self, *command):
-        return subprocess.run(command, env=self.env, check=True, capture_output=True, text=True).stdout
-
-    def setup(self, *options, status=0):
-        return self.lowgw("setup", "--config", "cluster.yaml", *options, status=status)
-
+class Cluster(Loopback):
     def submit(self, *arguments):
         return self.json(*arguments, *REMOTE)["id"]
 
@@ -76,21 +63,11 @@ class Cluster(Home):
 
 @pytest.fixture(scope="module")
 def cluster(tmp_path_factory):
-    cluster = Cluster(tmp_path_factory.mktemp("cluster"))
-    with socket.create_server(("127.0.0.1", 0)) as probe:
-        port = 20000 + probe.getsockname()[1] % 10000
-    try:
-        cluster.control("start", str(port))
-        config = f"label: loopback\nhost: loopback\nworkdir: {cluster.folder}/work\n"
-        config += f"engine: {BIN}/lowgw-engine\npoll_interval: 0.5\n"
-        (cluster.path / "cluster.yaml").write_text(config)
+    with Cluster(tmp_path_factory.mktemp("cluster")) as cluster:
         checked = cluster.setup("--prepend", "ls /a-login-script/is-noisy").stderr
         assert "ran on 2 ranks" in checked
         assert "scalapack" in checked
         yield cluster
-    finally:
-        cluster.start("verdi", "daemon", "stop").communicate()
-        cluster.control("stop")
 
 
 @pytest.mark.parametrize(

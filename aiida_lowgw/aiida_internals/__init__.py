@@ -4,27 +4,9 @@ from __future__ import annotations
 
 from collections.abc import Collection, Iterable
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any
 
 from aiida import orm
-from aiida.common import LinkType, validate_link_label
-
-ProcessClass = TypeVar("ProcessClass")
-
-
-def _link_inputs(process: Any) -> None:
-    kind = LinkType.INPUT_CALC if isinstance(process.node, orm.CalculationNode) else LinkType.INPUT_WORK
-    for label, node in process._flat_inputs().items():
-        if node is not None:
-            validate_link_label(label)
-            process.node.base.links.incoming_cache.append(orm.LinkTriple(node, kind, label))
-
-
-def without_link_checks(process_class: ProcessClass) -> ProcessClass:
-    """Labels of inputs are unique, and a new node closes no cycle. AiiDA would compare each input with all others, by
-    value, so that the end of a study would take a time that is quadratic in its runs."""
-    process_class._setup_inputs = _link_inputs  # type: ignore[attr-defined]
-    return process_class
 
 
 def plain_rows(query: orm.QueryBuilder) -> list[list[Any]]:
