@@ -88,7 +88,7 @@ class StageParser(Parser):
                 "output_structure",
                 structure_node(replace(molecule, positions=np.array(positions, dtype=float)), start.label),
             )
-        if STAGES[self.node.get_option("stage")].is_periodic:
+        if STAGES[str(self.node.get_option("stage"))].is_periodic:
             self.out("output_structure", cell_node(Cell.of(Monolayer(*(report[name] for name in Monolayer._fields)))))
             report["basis"] = self.node.inputs.settings.get("basis", Settings().basis)
         self.out("output_parameters", orm.Dict(report))

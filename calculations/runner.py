@@ -79,7 +79,8 @@ class FamilyRunner(Runner):
     """`outer` is the daemon's runner, or a script's. Through it, verdi can pause and kill the children."""
 
     def __init__(self, outer: Runner | None = None) -> None:
-        super().__init__(poll_interval=1, loop=outer and outer.loop, persister=outer and outer.persister)
+        loop, persister = (outer.loop, outer.persister) if outer else (None, None)
+        super().__init__(poll_interval=1, loop=loop, persister=persister)
         self.living: dict[int, Any] = {}
         self.turns: dict[str, asyncio.Lock] = defaultdict(asyncio.Lock)
         """For each computer, of the jobs that wait to be submitted."""
@@ -104,7 +105,9 @@ class FamilyRunner(Runner):
             listening.bind(f"{tempfile.mkdtemp(prefix='lowgw.')}/engine")
             listening.listen()
             command, null = [sys.executable, "-P", "-m", start.__name__, str(os.getpid())], subprocess.DEVNULL
-            self._server = subprocess.Popen(command, stdin=listening, stdout=null, stderr=null, start_new_session=True)
+            self._server = subprocess.Popen(
+                command, stdin=listening.fileno(), stdout=null, stderr=null, start_new_session=True
+            )
             return listening.getsockname()
         return None
 

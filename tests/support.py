@@ -25,7 +25,9 @@ INPUTS = DATA / "inputs"
 WATER = INPUTS / "water.xyz"
 BIN = Path(sysconfig.get_path("scripts"))
 CASES = json.loads((DATA / "exact_gw.json").read_text())
-STATES, METHODS = (json.loads((DATA / f"{name}.json").read_text()) for name in ("states", "methods"))
+STATES, METHODS, EXTENSIONS = (
+    json.loads((DATA / f"{name}.json").read_text()) for name in ("states", "methods", "extensions")
+)
 WATER_HOMO, WATER_LUMO = (level["g0w0"] for level in CASES["water-cutoff-3.0"]["levels"])
 TWO_NODES = {"MPIR_CVAR_NUM_CLIQUES": "2", "FI_PROVIDER": "tcp", "FI_TCP_IFACE": "lo", "UCX_NET_DEVICES": "lo"}
 LARGE_SCF = {"rough_scf": True, "settled_orbitals": 0.15, "iterative_fit": 1e-6, "local_exchange": 1e-5}
@@ -53,7 +55,7 @@ def water_chain(count):
 
 
 def case(name, **changes):
-    known = (CASES | STATES | METHODS)[name]
+    known = (CASES | STATES | METHODS | EXTENSIONS)[name]
     return prepare(molecule(known["atoms"]), Settings.parse(known["settings"] | changes), {})
 
 

@@ -13,7 +13,18 @@ from ..engine.result import Accuracy, Result
 from .protocols import settings_from_protocol
 
 # The settings that make a method. The others choose what is computed, or have their share in `error`.
-METHOD = ("xc", "basis", "basis_limit", "evgw0", "evgw", "frozen_core", "continuation", "tda", "hedin_shift")
+METHOD: tuple[str, ...] = (
+    "xc",
+    "basis",
+    "basis_limit",
+    "evgw0",
+    "evgw",
+    "frozen_core",
+    "continuation",
+    "tda",
+    "hedin_shift",
+)
+METHOD += ("solvent", "point_charges", "spin_orbit")
 PBE = ("pbe", "pbe,pbe")
 BENCHMARK_SETTING = (
     "A start from PBE is a benchmark setting. To compare with experiment, use --protocol ionization, optical or xps."
@@ -32,7 +43,7 @@ def _accuracy(settings: dict[str, Any]) -> Accuracy | None:
 
     def changes(protocol: str) -> list[str]:
         own = settings_from_protocol(protocol).as_json()
-        keys = [key for key in METHOD if settings[key] != own[key]] + ["relativity"] * (
+        keys = [key for key in METHOD if settings.get(key, own[key]) != own[key]] + ["relativity"] * (
             settings["relativity"] != "none"
         )
         return [f"--{key.replace('_', '-')}" for key in keys]

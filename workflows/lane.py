@@ -10,7 +10,7 @@ import asyncio
 import time
 from collections import deque
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, cast
 
 import plumpy
 from aiida import orm
@@ -45,6 +45,8 @@ class LaneWorkChain(LowgwWorkChain):
         spec.input(
             "queue", valid_type=orm.List, help="Lists of runs that share stages, each with a `Planned`'s fields."
         )
+        for port in ("settings", "relax"):
+            spec.input(port, valid_type=orm.Dict, required=False, help="For the runs of the queue that have none.")
         spec.input("group", valid_type=orm.Str, required=False, help="The label of the group that collects the runs.")
         spec.input_namespace("basis_files", valid_type=orm.SinglefileData, dynamic=True, required=False)
         spec.outline(while_(cls.has_work)(cls.advance), cls.finalize)
@@ -101,7 +103,11 @@ class LaneWorkChain(LowgwWorkChain):
         self.runner.call_on_process_finish(run.pk, partial(ended, members, run))
 
     def launch_member(self, members: Members) -> None:
-        member, files = members[0], self.inputs.get("basis_files", {})
+        shared = {
+            port: self.inputs[port] for port in ("settings", "relax") if port in self.inputs and port not in members[0]
+        }
+        member = {port: node.get_dict() for port, node in shared.items()} | members[0]
+        files = self.inputs.get("basis_files", {})
         try:
             structure: Any = (
                 embedded(Smiles(**member["smiles"])) if member["smiles"] else orm.load_node(member["structure"])
@@ -116,10 +122,11 @@ class LaneWorkChain(LowgwWorkChain):
                 "reuse": orm.Str("results" if equal else "always"),
             }
             inputs |= {port: orm.Dict(member[port]) for port in ("settings", "relax", "resources") if member[port]}
+            inputs |= shared
             inputs["record"] = record_node(**(member["record"] or {"name": member["member"]["name"]}))
             inputs["reused"] = reusable_stages(inputs)
             inputs["metadata"] = {"label": member["title"][:255], "call_link_label": member["key"]}
-            run = self._runs[member["key"]] = self.submit(GwWorkChain, inputs)
+            run = self._runs[member["key"]] = cast(orm.WorkChainNode, self.submit(GwWorkChain, inputs))
         self._follow(members, run)
         return plumpy.sync_await(asyncio.sleep(BREATH))
 

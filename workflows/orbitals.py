@@ -91,7 +91,7 @@ def _transition_orbitals(
 
     The letter tells singlets from triplets in a run that has both.
     """
-    has_both = result.settings.get("bse_spin") == "both"
+    has_both = len({one.spin for one in result.excitations}) > 1
     states = [k for k, one in enumerate(result.excitations) if not has_both or one.spin[0] == letter]
     if not 1 <= number <= len(states):
         raise InputError(f"The run has {len(states)} excitations, and no number {number}. Run it with --bse N.")
@@ -113,7 +113,7 @@ def molden_header(mol: gto.Mole) -> str:
 def write_orbitals(path: Path, run: orm.WorkChainNode, result: Result, level: str | None) -> None:
     """A cube file holds one orbital, by default the HOMO. A Molden file holds that `level`, by default all."""
     is_cube = path.suffix.lower() != ".molden"
-    excitation = re.fullmatch(r"([st])(\d{1,6})[ :_]*(hole|electron)?", (level or "").strip().lower())
+    excitation = re.fullmatch(r"([st]|es)(\d{1,6})[ :_]*(hole|electron)?", (level or "").strip().lower())
     with stage_file(stage_jobs(run)["dft"]) as file:
         mol = build_mole(System(**json.loads(file["system"].tobytes()), ri_basis={}))
         if excitation:

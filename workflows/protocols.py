@@ -37,8 +37,10 @@ def settings_from_protocol(protocol: str | None = None, overrides: Mapping[str, 
 
 
 def relaxation_settings(settings: Settings, free_atoms: str, basis: str = RELAX_BASIS) -> Settings:
-    """PBE-D3, for the charge and spin of `settings`."""
-    state = {"charge": settings.charge, "spin": settings.spin, "free_atoms": free_atoms}
+    """PBE-D3, for the charge, the spin and the solvent of `settings`."""
+    if settings.point_charges:
+        raise InputError("A relaxation would move the molecule among its point charges. Give a relaxed structure.")
+    state = {"charge": settings.charge, "spin": settings.spin, "solvent": settings.solvent, "free_atoms": free_atoms}
     grid_level = 2 if free_atoms == "hydrogens" else 3  # heavier atoms feel the grid more
     return settings_from_protocol("fast", {"basis": basis, "exchange": "ri", "grid_level": grid_level, **state})
 

@@ -18,7 +18,7 @@ from aiida_lowgw.calculations.nodes import stored_once, structure_node
 from aiida_lowgw.calculations.processes import calcfunction
 from aiida_lowgw.engine.errors import InputError
 from aiida_lowgw.engine.settings import Settings
-from aiida_lowgw.systems.lists import MOST_MOLECULES, OPTIONS, Record, is_run_id, name_of, read_list, read_one
+from aiida_lowgw.systems.lists import GROUP, MOST_MOLECULES, OPTIONS, Record, is_run_id, name_of, read_list, read_one
 from aiida_lowgw.systems.molecule import Molecule
 from aiida_lowgw.systems.reading import TooManyError
 from aiida_lowgw.systems.smiles import Smiles
@@ -26,7 +26,6 @@ from aiida_lowgw.systems.smiles import Smiles
 from .geometries import computed_structure, structure_of_run
 
 Structure = orm.StructureData | Molecule | Smiles | str | Path | int
-GROUP = "group:"  # starts an argument that names an AiiDA group, where its label alone would be a file or a SMILES
 
 
 @calcfunction

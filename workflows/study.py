@@ -68,8 +68,11 @@ def validate_allocations(inputs: Mapping[str, Any], port: Any = None) -> str | N
 def summarise(parameters: orm.Dict, members: orm.List, **nodes: orm.Dict) -> orm.Dict:
     """A study's analysis, from its members' results and any reference values."""
     listed = [Member(**member) for member in members.get_list()]
-    results = {member.key: Result(**nodes[member.key].get_dict()) for member in listed if member.key in nodes}
-    references = {key: node.get_dict() for key, node in nodes.items() if key not in results}
+    keys, is_read = nodes.keys() & {member.key for member in listed}, parameters["kind"] != "batch"
+    results = {
+        member.key: Result(**nodes[member.key].get_dict()) for member in listed if member.key in keys and is_read
+    }
+    references = {key: node.get_dict() for key, node in nodes.items() if key not in keys}
     return orm.Dict(analyse(parameters.get_dict(), listed, results, references))
 
 
@@ -155,7 +158,7 @@ class StudyWorkChain(LowgwWorkChain):
         self.ctx.members += [asdict(run.member) for run in fresh.values()]
         self.node.base.extras.set(MEMBERS, self.ctx.members)
         self.ctx.round = [
-            asdict(run) | {"key": key, "title": run.member.title}
+            vars(run) | {"key": key, "title": run.member.title, "member": {"name": run.member.name}}
             for key, run in fresh.items()
             if not run.member.failure
         ]
@@ -205,6 +208,11 @@ class StudyWorkChain(LowgwWorkChain):
         listed.sort(key=lambda group: -group[0]["weight"] * (concurrent > 1))
         self.report(f"{len(self.ctx.round)} runs, {concurrent} at a time")
         inputs = self._lane_placement(concurrent) | ({"group": self.inputs.group} if "group" in self.inputs else {})
+        for port in ("settings", "relax"):  # those that most runs share are stored once
+            if usual := self.ctx.round[0][port]:
+                inputs[port] = orm.Dict(usual)
+                for run in (run for run in self.ctx.round if run[port] == usual):
+                    del run[port]
         inputs |= {"queue": orm.List(listed), "concurrent": orm.Int(concurrent)}
         inputs["clean_workdir"] = orm.Bool(self.inputs.clean_workdir.value and not self.shares_between_rounds)
         self.ctx.round = []  # it would make the checkpoint slow

@@ -156,7 +156,7 @@ class JobWaiting(tasks.Waiting):
     That gives True if the scheduler has the job, False if the job has ended, or an exit code.
     """
 
-    async def execute(self) -> Any:
+    async def execute(self) -> Any:  # type: ignore[override]
         job: Any = self.process
         if self._command == tasks.UPLOAD_COMMAND and "remote_folder" in job.outputs:
             return self.submit()

@@ -19,6 +19,12 @@ def say(message: str) -> None:
     click.echo("\n".join(map(_printable, message.split("\n"))), file=sys.stderr)  # a progress bar may have replaced it
 
 
+def duration(seconds: float) -> str:
+    if seconds < 120:
+        return f"{seconds:.0f} s"
+    return f"{seconds / 60:.0f} min" if seconds < 7200 else f"{seconds / 3600:.1f} h"
+
+
 def print_json(document: Any) -> None:
     click.echo(json.dumps(document, indent=1, allow_nan=False))
 

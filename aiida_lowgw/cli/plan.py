@@ -9,30 +9,30 @@ import click
 from ..engine.runtime.machine import available_cores
 from ..engine.runtime.resources import Resources
 from ..results.tables import Table
-from .options import Request, calculation_options
-from .output import print_json, print_table
+from .options import ALLOCATIONS, Request, calculation_options
+from .output import duration, print_json, print_table
 from .run import prepare_file
 
 
-def _duration(seconds: float) -> str:
-    return (
-        f"{seconds:.0f} s"
-        if seconds < 120
-        else f"{seconds / 60:.0f} min"
-        if seconds < 7200
-        else f"{seconds / 3600:.1f} h"
-    )
-
-
 @click.command()
-@click.argument("structure")
-@calculation_options()
-def plan(request: Request, structure: str) -> None:
-    """Predict sizes, algorithm, and memory, disk and time per stage. Computes nothing."""
+@click.argument("inputs", metavar="STRUCTURE...", nargs=-1, required=True)
+@click.option("--relax", is_flag=True, help="For a list: count the relaxations too.")
+@calculation_options(
+    (ALLOCATIONS, click.option("--code", metavar="LABEL", help="For a list: take the machines of this computer."))
+)
+def plan(request: Request, inputs: tuple[str, ...], relax: bool) -> None:
+    """Predict sizes, algorithm, and memory, disk and time per stage. Computes nothing.
+
+    For a list, as `lowgw batch` takes it, predict the core-hours, the disk and the allocations.
+    """
+    from .plan_list import is_list, plan_list
+
+    if relax or request.code or is_list(inputs, request):
+        return plan_list(request, inputs, relax)
     from ..engine.plan import Plan, matrix_product_rate
     from ..engine.resolution import chi0_choices
 
-    molecule, prepared = prepare_file(request, structure)
+    molecule, prepared = prepare_file(request, inputs[0])
     *smaller, model = (Plan(one.job(resources=Resources.parse(request.resources))) for one in prepared.runs)
     numerics, cores = model.job.resolved, min(available_cores(), model.ranks * model.threads)
     rate = matrix_product_rate(cores) / cores * model.threads
@@ -59,7 +59,7 @@ def plan(request: Request, structure: str) -> None:
             [one.resolved["basis"] for one in prepared.parts],
             sum(c.seconds(rate) for c in smaller[0].stages.values()),
         )
-        warnings.append(f"This is the plan for {sets[1]}. The run in {sets[0]} adds {_duration(seconds)}.")
+        warnings.append(f"This is the plan for {sets[1]}. The run in {sets[0]} adds {duration(seconds)}.")
     document: dict[str, Any] = {
         "schema": 1,
         "formula": molecule.formula,
@@ -95,7 +95,7 @@ def plan(request: Request, structure: str) -> None:
             stage,
             f"{cost['flops']:.1e}",
             *(f"{cost[key]:,.0f}" for key in ("least_memory_mb", "memory_mb", "disk_mb")),
-            _duration(cost["seconds"]),
+            duration(cost["seconds"]),
         ]
         for stage, cost in stages.items()
     ]

@@ -18,12 +18,12 @@ from .errors import InputError
 from .job import Job, check_stages
 from .mean_field import adopted
 from .plan import refuse_if_too_large
-from .result import Result, assemble, hill_formula
+from .result import Result, assemble
 from .runtime.disk import scratch_folder
 from .runtime.resources import Resources
 from .runtime.storage import StageFile
 from .settings import Settings
-from .system import Ecp, System
+from .system import Ecp, System, hill_formula
 
 FROM_MEAN_FIELD = (
     "protocol",
@@ -39,6 +39,8 @@ FROM_MEAN_FIELD = (
     "orbitals",
     "basis_limit",
     "free_atoms",
+    "solvent",
+    "point_charges",
 )
 
 
@@ -74,6 +76,8 @@ def run_gw(
     )
     of_kinds = {mol.atom_symbol(atom): element_of_atom(mol, atom) for atom in atoms}
     ri = basis_sets.ri_basis(chosen, basis, of_kinds, files)
+    solvent, notes = adopted.solvent_of(mf, list(basis))
+    chosen = chosen.replace(solvent=solvent and f"{solvent.static:g},{solvent.optical**0.5:g}")
     counts = (occupations > 0.5).sum(axis=1).tolist()
     system = System(
         kinds=[mol.atom_symbol(atom) for atom in atoms],
@@ -83,9 +87,10 @@ def run_gw(
         basis=basis,
         ri_basis=ri.basis,
         ecp={mol.atom_symbol(a): Ecp(electrons=n, terms=()) for a in atoms if (n := mol.atom_nelec_core(a))},
+        solvent=solvent,
     )
     check_stages(system, chosen)
-    warnings += ri.warnings + anion_warnings(system, of_kinds)
+    warnings += ri.warnings + notes + anion_warnings(system, of_kinds)
     job = Job(stage="dft", system=system, settings=chosen, resources=resources)
     resolved = chosen.as_json() | {"ri_basis": ri.names, "levels": list(chosen.window)}
     elements = [mol.atom_pure_symbol(atom) for atom in range(mol.natm) if not gto.is_ghost_atom(mol.atom_symbol(atom))]

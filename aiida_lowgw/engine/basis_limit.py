@@ -16,12 +16,13 @@ from .basis.families import zeta
 from .levels import UNMATCHED, Level, Solution
 from .methods.bse import Excitation, state_names
 from .methods.core import binding_energies
+from .methods.spin_orbit import Spinor
 from .result import Result, with_levels
 from .runtime.arrays import Array
 from .settings import Settings
 from .system import System
 
-LEVEL_ENERGIES = ("ks", "sigma_x", "vxc", "g0w0", "evgw0", "evgw")
+LEVEL_ENERGIES = ("ks", "sigma_x", "vxc", "polarisation", "g0w0", "evgw0", "evgw")
 LEAST_OVERLAP = 0.5  # that a state must have with all states of the smaller set together
 FRAGMENTS = 0.05  # smaller overlaps are tails, which any two sets have
 
@@ -131,6 +132,20 @@ def _excitations(line: Line, overlaps: Any, pair: Sequence[Result]) -> tuple[lis
     return [state for state, _ in states], [warning] * bool(alone)
 
 
+def _spinors(larger: Result, levels: Sequence[Level]) -> list[Spinor]:
+    """Each moves as its levels do. One beyond the window counts as the nearest."""
+    pairs, result = list(zip(larger.levels, levels, strict=True)), []
+    for spinor in larger.spinors:
+        nearest = [
+            min(pairs, key=lambda pair: (pair[0].spin != one.spin, abs(pair[0].index - one.index)))
+            for one in spinor.levels
+        ]
+        changes = [[after.energy - before.energy, after.error] for before, after in nearest]
+        shift, error = np.average(changes, axis=0, weights=[one.weight for one in spinor.levels]).tolist()
+        result.append(spinor.model_copy(update={"energy": spinor.energy + shift, "error": error}))
+    return sorted(result, key=lambda spinor: spinor.energy)
+
+
 def _total_energies(line: Line, smaller: Result, larger: Result) -> dict[str, Any]:
     energies: dict[str, Any] = {"total_energy": line.limit(smaller.total_energy, larger.total_energy)}
     if larger.rpa:
@@ -158,6 +173,7 @@ def extrapolated(
     changes = _total_energies(line, smaller, larger) | {
         "uuid": None,
         "excitations": excitations,
+        "spinors": _spinors(larger, levels),
         "core_levels": binding_energies(levels, larger.settings["relativity"]),
         "settings": {**used, **{key: larger.settings[key] for key in ("algorithm", "subspace", "exchange")}},
         "timings": {stage: smaller.timings[stage] + seconds for stage, seconds in larger.timings.items()},

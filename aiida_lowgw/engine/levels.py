@@ -38,6 +38,8 @@ class Level(BaseModel):
     ks: float
     sigma_x: float
     vxc: float
+    polarisation: float = 0.0
+    """The static part of a solvent's Σ."""
     g0w0: float
     z: float
     solutions: list[Solution]
@@ -54,6 +56,10 @@ class Level(BaseModel):
     element: str | None = None
     atoms: list[int] | None = None
     """Of a level that `core` asked for: those on which it lies, counted from 1."""
+    symmetry: str | None = None
+    elements: dict[str, float] = {}
+    molecules: dict[str, float] = {}
+    """The weights of its orbital on each element, and on each of the result's `molecules`, counted from 1."""
 
     @property
     def energy(self) -> float:

@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-from collections import Counter
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Annotated, Any
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, PrivateAttr, create_model
@@ -18,6 +17,7 @@ from .levels import (
     levels_at_the_gap,
     method_name,
 )
+from .methods.spin_orbit import neglect_warnings
 from .numerics import ALLOWANCE, Audit, Numerics
 from .settings import Settings
 from .stages import STAGES
@@ -102,16 +102,12 @@ class Result(StageReports):
         return [warning for warning in self.warnings if warning not in of_levels]
 
 
-def hill_formula(elements: Iterable[str]) -> str:
-    counts = Counter(elements)
-    order = sorted(counts, key=lambda e: ("C" in counts and e != "C", "C" in counts and e != "H", e))
-    return "".join(element + (str(counts[element]) if counts[element] > 1 else "") for element in order)
-
-
-def _joined_levels(reports: Iterable[Report]) -> list[Level]:
+def _joined_levels(reports: Collection[Report]) -> list[Level]:
     """A later stage's level replaces an earlier one's, but a HOMO keeps its label."""
     joined: dict[tuple[int, int], Level] = {}
-    for level in (Level(**fields) for report in reports for fields in report.get("levels", ())):
+    names = {(one["spin"], one["index"]): one for report in reports for one in report.get("assignments", ())}
+    for fields in (fields for report in reports for fields in report.get("levels", ())):
+        level = Level(**fields | names.get((fields["spin"], fields["index"]), {}))
         if (before := joined.get((level.spin, level.index))) and before.label == "HOMO":
             level.label = before.label
         level.warning = ", ".join(level.doubts) or None
@@ -154,12 +150,16 @@ def with_levels(fields: Mapping[str, Any], levels: Sequence[Level], settings: Se
     (homo, lumo), (highest, lowest) = frontier_levels(levels), extreme_levels(levels)
     is_default = settings.window == settings.replace(levels=None).window
     warnings = [*fields["warnings"], *_warnings_of_levels(levels, fields["numerics"], is_default)]
+    top, bottom = highest.energy, lowest.energy
+    if spinors := [dict(spinor) for spinor in fields.get("spinors", ())]:
+        top = max(spinor["energy"] for spinor in spinors if spinor["occupied"])
+        bottom = min(spinor["energy"] for spinor in spinors if not spinor["occupied"])
     of_levels = {
         "homo": homo.energy,
         "lumo": lumo.energy,
-        "ionization_potential": -highest.energy,
-        "electron_affinity": -lowest.energy,
-        "gap": lowest.energy - highest.energy,
+        "ionization_potential": -top,
+        "electron_affinity": -bottom,
+        "gap": bottom - top,
         "levels": levels,
         "warnings": list(dict.fromkeys(warnings)),
     }
@@ -178,8 +178,10 @@ def assemble(
     of_stages = {
         key: value for one in reports.values() for key, value in one.items() if key in StageReports.model_fields
     }
-    hidden = {"levels", "spectra", "shapes", "warnings", "seconds", "chi0_seconds", *of_stages}
+    hidden = {"levels", "assignments", "spectra", "shapes", "warnings", "seconds", "chi0_seconds", *of_stages}
     resolved = {"algorithm": numerics.algorithm, "subspace": numerics.subspace}
+    warnings = [*warnings, *settings.overruled, *(text for one in reports.values() for text in one["warnings"])]
+    warnings += [] if settings.spin_orbit else neglect_warnings(reports["dft"])
     fields = of_stages | {
         "formula": formula,
         "settings": {**used, **resolved, "exchange": "ri" if numerics.ri_exchange else numerics.exchange},
@@ -187,7 +189,7 @@ def assemble(
         "timings": {stage: report["seconds"] for stage, report in reports.items()}
         | {"chi0": reports["screening"]["chi0_seconds"]},
         "peak_memory_mb": round(max(report["peak_memory_mb"] for report in reports.values())),
-        "warnings": [*warnings, *settings.overruled, *(text for one in reports.values() for text in one["warnings"])],
+        "warnings": warnings,
         "details": {
             stage: {key: value for key, value in report.items() if key not in hidden}
             for stage, report in reports.items()

@@ -6,7 +6,7 @@ A declaration stands in the `__init__.py` of the stage's folder, and imports no 
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from importlib import import_module
 from types import ModuleType
@@ -32,19 +32,19 @@ class Column(NamedTuple):
 
 
 class Number(NamedTuple):
-    """As a `Column`, for one of several entries of a run, such as its second excitation."""
+    """As a `Column`, for one of several entries of a run, such as its second excitation. It may be a word."""
 
     name: str
-    value: float | None
+    value: float | str | None
     unit: str = "eV"
     is_watched: bool = False
     """If so, `lowgw converge` holds it to the tolerance, as it does each labelled column in eV but an error."""
 
 
 class Listing(NamedTuple):
-    """A table of a run, with a row for each entry of the result's list `key`."""
+    """A table of a run, with a row for each of its `entries`."""
 
-    key: str
+    entries: Callable[[Document], Sequence[Document]]
     title: Callable[[Document], str]
     cells: Mapping[str, Callable[[Document, Document], str]]
     """For each header: from the run and the entry to the text."""

@@ -14,6 +14,7 @@ _DECLARATIONS = (
     "methods.core:CORE",
     "methods.bse:BSE",
     "methods.rpa:RPA",
+    "methods.spin_orbit:SPIN_ORBIT",
     "methods.shapes:SHAPES",
     "mean_field.geometry:RELAX",
     "periodic:PERIODIC",

@@ -37,7 +37,14 @@ def serve() -> None:
     for stage in STAGES.values():
         if not stage.is_periodic:
             stage.module("stage")
-    for name in ("scipy.interpolate", "scipy.spatial", "pyscf.df", "pyscf.dft", "pyscf.scf.atom_hf"):
+    for name in (
+        "scipy.interpolate",
+        "scipy.spatial",
+        "pyscf.df",
+        "pyscf.dft",
+        "pyscf.scf.atom_hf",
+        "scipy.sparse.csgraph",
+    ):
         import_module(name)
     for model in (Job, Numerics, Settings, System):
         model.model_rebuild()

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections import Counter
+from collections.abc import Iterable
 from functools import cached_property
 from typing import Annotated
 
@@ -42,6 +44,24 @@ def element_of(kind: str) -> str:
 Basis = dict[str, tuple[Shell, ...]]
 
 
+def hill_formula(elements: Iterable[str]) -> str:
+    counts = Counter(elements)
+    order = sorted(counts, key=lambda e: ("C" in counts and e != "C", "C" in counts and e != "H", e))
+    return "".join(element + (str(counts[element]) if counts[element] > 1 else "") for element in order)
+
+
+class Solvent(Frozen):
+    """A dielectric continuum around spheres on the atoms."""
+
+    static: float = Field(ge=1)
+    optical: float = Field(ge=1)
+    """ε∞ = n², of its electrons alone."""
+    radii: dict[str, float]
+    """In bohr, by kind."""
+    points: int
+    """On each sphere."""
+
+
 class System(Frozen):
     """Atoms in bohr. The basis sets are keyed by kind, with shells in order of l."""
 
@@ -53,6 +73,9 @@ class System(Frozen):
     basis: Basis
     ri_basis: Basis
     ecp: dict[str, Ecp] = {}
+    solvent: Solvent | None = None
+    point_charges: tuple[tuple[float, float, float, float], ...] = ()
+    """Each is a charge and its place."""
 
     @cached_property
     def positions(self) -> Array:
@@ -63,9 +86,20 @@ class System(Frozen):
         moved.__dict__.pop("positions", None)
         return moved
 
-    def size(self, basis: Basis) -> int:
+    def _sizes(self, basis: Basis) -> list[int]:
         sizes = {kind: sum(shell.size for shell in shells) for kind, shells in basis.items()}
-        return sum(sizes[kind] for kind in self.kinds)
+        return [sizes[kind] for kind in self.kinds]
+
+    def size(self, basis: Basis) -> int:
+        return sum(self._sizes(basis))
+
+    def starts(self, basis: Basis) -> Array:
+        """The first function of each atom."""
+        return np.cumsum([0, *self._sizes(basis)[:-1]])
+
+    def core_of(self, kind: str) -> int:
+        """The electrons that its ECP stands for."""
+        return self.ecp[kind].electrons if kind in self.ecp else 0
 
 
 class Lattice(Frozen):

@@ -9,7 +9,7 @@ from ..systems.molecule import origin_by_notes
 
 AS_IN_0_1: dict[str, Any] = {"subspace": 0.0, "frozen_core": False, "evgw": False, "core": None, "bse": 0}
 AS_IN_0_1 |= {"broken_symmetry": False, "stability": False, "relativity": "none"}
-AS_IN_0_2 = {"basis_limit": False, "hedin_shift": False}
+AS_IN_0_2 = {"basis_limit": False, "hedin_shift": False, "solvent": None, "point_charges": None, "spin_orbit": False}
 
 
 def upgraded_run(stored: dict[str, Any]) -> dict[str, Any]:
@@ -19,6 +19,9 @@ def upgraded_run(stored: dict[str, Any]) -> dict[str, Any]:
         "numerics": {},
         "accuracy": None,
         "basis_limit": [],
+        "spinors": [],
+        "point_group": None,
+        "molecules": [],
     } | stored
     run["settings"] = AS_IN_0_1 | AS_IN_0_2 | run["settings"]
     if "geometry" not in run:

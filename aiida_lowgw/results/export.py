@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from ..engine.errors import InputError
-from ..engine.methods.bse import leading_transitions, state_names
+from ..engine.methods.bse import DESCRIPTIONS, leading_transitions, state_names
 from ..engine.settings import Settings
 from ..engine.stages import STAGES
 from .files import save_text
@@ -41,7 +41,12 @@ LATER_COLUMNS = {
 }
 """Released columns keep their place. The settings of further stages follow the stages' numbers."""
 OF_METHODS = [key for name, one in STAGES.items() if name in Settings.model_fields for key in one.inputs.declared()]
-FURTHER_SETTINGS = [key for key in ("numerics", *OF_METHODS, "basis_limit") if key not in (*SETTINGS, *LATER_COLUMNS)]
+FURTHER_SETTINGS = [
+    key
+    for key in ("numerics", *OF_METHODS, "basis_limit", "solvent", "point_charges")
+    if key not in (*SETTINGS, *LATER_COLUMNS)
+]
+DIPOLE_COLUMNS = [f"transition_dipole_{axis}_e_angstrom" for axis in "xyz"]
 FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 _NUMBER = re.compile(r"-\d+\.?\d*(?:[eE][-+]?\d+)?")
 UNITS = {"energy": "eV", "cutoff": "angstrom", "timings": "s"}
@@ -67,6 +72,7 @@ def _run_columns(run: Mapping[str, Any]) -> dict[str, Any]:
         | later
         | {"_".join(filter(None, (one.name, one.unit))): one.value for one in numbers(run)}
         | {key: run["settings"].get(key) for key in FURTHER_SETTINGS}
+        | {"point_group": run.get("point_group")}
         | {f"{name}_error_eV": audit["error"] for name, audit in sorted(run.get("numerics", {}).items())}
     )
 
@@ -74,6 +80,8 @@ def _run_columns(run: Mapping[str, Any]) -> dict[str, Any]:
 def _level_columns(run: Mapping[str, Any], level: Mapping[str, Any]) -> dict[str, Any]:
     named = {column: level[key] for key, column in LEVEL_COLUMNS.items()}
     columns = named | {f"{key}_eV": level.get(key) for key in LEVEL_ENERGIES} | {"warning": level.get("warning")}
+    columns |= {"symmetry": level.get("symmetry"), "polarisation_eV": level.get("polarisation")}
+    columns |= {f"on_{key}": value for part in ("elements", "molecules") for key, value in level.get(part, {}).items()}
     if level.get("atoms"):
         shift = next(one["relativistic_shift"] for one in run["core_levels"] if one["element"] == level["element"])
         columns |= {"relativistic_shift_eV": shift, "binding_energy_with_shift_eV": shift - level["g0w0"]}
@@ -85,6 +93,8 @@ def _state_rows(run: Mapping[str, Any]) -> list[dict[str, Any]]:
         {"state": name, "state_spin": state["spin"]}
         | {f"{key}_eV": state.get(key) for key in ("energy", "error")}
         | {"oscillator_strength": state["oscillator_strength"], "transitions": leading_transitions(state)}
+        | {"_".join(filter(None, (key, unit))): state.get(key) for key, unit in DESCRIPTIONS.items()}
+        | dict(zip(DIPOLE_COLUMNS, state.get("transition_dipole") or (), strict=False))
         for name, state in zip(state_names(run["excitations"]), run["excitations"], strict=True)
     ]
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import operator
 import re
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -17,9 +17,21 @@ from ..engine.stages import STAGES
 NUMBERS = ("homo", "lumo", "ionization_potential", "electron_affinity", "gap", "total_energy", "s_squared")
 COLUMNS = {column.name: column for stage in STAGES.values() for column in stage.columns}
 CORE_COLUMN = re.compile(r"[A-Z][a-z]?_1s")
-RESULTS = (*NUMBERS, "name", "title", "formula", "stability")
+RESULTS = (*NUMBERS, "name", "title", "formula", "stability", "point_group")
+MOST_MOLECULES = 20  # of a structure, that get columns of their own
 COMPARISONS = {"<=": operator.le, ">=": operator.ge, "<": operator.lt, ">": operator.gt}
 SAME = 5e-4  # `=` on a result holds to the digits that tables show
+
+
+def _of_frontier(run: Document) -> Iterator[Number]:
+    """Such as homo_symmetry, homo_on_O, and lumo_on_2 for the second molecule."""
+    for name, pick in (("homo", max), ("lumo", min)) if run.get("molecules") else ():
+        level = pick((one for one in run["levels"] if one["label"] == name.upper()), key=lambda one: one["ks"])
+        yield Number(f"{name}_symmetry", level["symmetry"], "")
+        on_molecules = {str(k + 1): 0.0 for k in range(len(run["molecules"]))} | level["molecules"]
+        weights = dict.fromkeys(_composition(run["formula"]), 0.0) | level["elements"]
+        weights |= on_molecules if 1 < len(on_molecules) <= MOST_MOLECULES else {}
+        yield from (Number(f"{name}_on_{key}", weight, "") for key, weight in weights.items())
 
 
 def numbers(run: Document) -> list[Number]:
@@ -27,10 +39,10 @@ def numbers(run: Document) -> list[Number]:
     watched = [name for name, one in COLUMNS.items() if one.label and one.unit == "eV" and not name.endswith("_error")]
     fixed = [Number(name, one.value(run), one.unit, name in watched) for name, one in COLUMNS.items()]
     own = [number for stage in STAGES.values() for number in stage.numbers(run)]
-    return [number for number in fixed + own if number.value is not None]
+    return [number for number in (*fixed, *own, *_of_frontier(run)) if number.value is not None]
 
 
-def derived(run: Document) -> dict[str, float | None]:
+def derived(run: Document) -> dict[str, Any]:
     return dict.fromkeys(COLUMNS) | {number.name: number.value for number in numbers(run)}
 
 
@@ -84,7 +96,7 @@ class Condition:
         if self.sign != "=":
             return (number := _number(value)) is not None and COMPARISONS[self.sign](number, float(self.value))
         if self.name in NUMBERS or (is_derived and _number(self.value) is not None):
-            return value is not None and abs(value - float(self.value)) <= SAME
+            return (number := _number(value)) is not None and abs(number - float(self.value)) <= SAME
         if self.name == "formula" and _composition(self.value) == _composition(str(value)):
             return True
         return str(value).lower() == str(self.value).lower()

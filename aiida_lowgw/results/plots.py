@@ -111,6 +111,17 @@ def density_plot(result: Result, energies: Any, curves: Any) -> Figure:
 
 
 @matplotlib.rc_context(STYLE)
+def projected_plot(energies: Any, panels: Sequence[tuple[Sequence[str], Any]]) -> Figure:
+    """Of `spectra.projected_densities`, stacked."""
+    figure, every = panel_figure(len(panels), size=(4.2, 2.7))
+    for axes, (names, curves) in zip(every, panels, strict=True):
+        axes.stackplot(energies, curves.T, labels=names, alpha=0.8, linewidth=0)
+        axes.set(xlabel="Quasiparticle energy (eV)", ylabel="Density of states (1/eV)", ylim=(0, None))
+        axes.legend(frameon=False, loc="upper left", bbox_to_anchor=(1, 1))
+    return figure
+
+
+@matplotlib.rc_context(STYLE)
 def absorption_plot(result: Result, energies: Any, curves: Any) -> Figure:
     """Of `spectra.absorption`. Ticks mark all excitations, the dark ones too."""
     figure, (axes,) = panel_figure(1, size=(3.8, 2.7))
@@ -153,7 +164,7 @@ def xps_plot(result: Result, energies: Any, curves: Any) -> Figure:
 def self_energy(level: Level, curves: Any) -> Figure:
     figure, (left, right) = panel_figure(2, size=(2.7, 2.3))
     omega, sigma, spectrum = curves
-    line = omega - (level.ks + level.sigma_x - level.vxc)
+    line = omega - (level.ks + level.sigma_x - level.vxc + level.polarisation)
     left.plot(omega, sigma, label="Re Σᶜ(ω)")
     left.plot(omega, line, "--", color="0.5", label="ω − ε − Σˣ + vˣᶜ")
     low, high = np.percentile(sigma, [3, 97])

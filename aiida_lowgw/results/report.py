@@ -15,7 +15,7 @@ from ..engine.levels import method_name
 from ..engine.result import Result
 from ..engine.stages import STAGES
 from . import plots, queries, tables
-from .spectra import absorption, density_of_states, photoemission
+from .spectra import absorption, density_of_states, photoemission, projected_densities
 from .study_plots import study_figure
 from .study_tables import study_notes, study_tables
 
@@ -54,6 +54,14 @@ def methods(runs: Sequence[Mapping[str, Any]]) -> str:
     thresholds = sorted({run["settings"]["subspace"] for run in runs} - {0})
     subspace = f" W was kept in the static subspace above {' or '.join(map(str, thresholds))}." * bool(thresholds)
     further += " 1s levels took Hedin's shift." * any(run["settings"]["hedin_shift"] for run in runs)
+    solvents = " or ".join(sorted({run["settings"]["solvent"] for run in runs} - {None}))
+    further += (
+        f" The solvent ({solvents}) was a C-PCM continuum, whose electrons alone screened excitations "
+        "(Duchemin, Jacquemin and Blase, J. Chem. Phys. 144, 164106, 2016)."
+    ) * bool(solvents)
+    further += " Point charges entered the one-electron Hamiltonian." * any(
+        run["settings"]["point_charges"] for run in runs
+    )
     limits = " or ".join(sorted({tables.basis_text(run) for run in runs if run["basis_limit"]}))
     further += f" Energies at the basis-set limit were extrapolated in 1/ζ³ from {limits}." * bool(limits)
     further += "".join(sorted({f" {tables.accuracy_line(run)}" for run in runs} - {" "}))
@@ -81,6 +89,9 @@ def _run_section(stored: queries.Run, count: int) -> dict[str, Any]:
         "diagram": _image(plots.run_diagram(run)) if plotted else None,
         "density": _image(plots.density_plot(result, *density_of_states(result)))
         if count <= ALL_LEVELS_UP_TO
+        else None,
+        "projected": _image(plots.projected_plot(*projected_densities(result)))
+        if count <= ALL_LEVELS_UP_TO and result.molecules
         else None,
         "further": tables.further_tables(run),
         "absorption": _image(plots.absorption_plot(result, *absorption(result)))

@@ -12,6 +12,7 @@ from ..engine.result import Result
 from ..engine.runtime.arrays import Array
 
 WIDTH = 0.3  # eV, the full width at half maximum
+MOLECULES_SHOWN = 6
 MARGIN, STEPS_PER_WIDTH = 3, 12  # in widths
 
 
@@ -28,9 +29,30 @@ def broadened(lines: Array, weights: Array, width: float) -> tuple[Array, Array]
 
 def density_of_states(result: Result, width: float = WIDTH) -> tuple[Array, Array]:
     """Energies in eV, and the states per eV of the computed levels as [energy, (occupied, unoccupied)]."""
+    if result.spinors:
+        weights = np.array([[one.occupied, not one.occupied] for one in result.spinors], float)
+        return broadened(np.array([one.energy for one in result.spinors]), weights, width)
     states = 2 / len({level.spin for level in result.levels})
     weights = np.array([[level.occupied, not level.occupied] for level in result.levels]) * states
     return broadened(np.array([level.energy for level in result.levels]), weights, width)
+
+
+def projected_densities(result: Result, width: float = WIDTH) -> tuple[Array, list[tuple[list[str], Array]]]:
+    """Energies, and the density of the valence levels on each element; and on each molecule, if there are several.
+
+    Each is some names and their curves. Of many molecules, those of one formula are added up.
+    """
+    levels = [level for level in result.levels if not level.atoms or level.label == "HOMO"]
+    is_few = len(result.molecules) <= MOLECULES_SHOWN
+    names = {str(k): f"{k}: " * is_few + one.formula for k, one in enumerate(result.molecules, 1)}
+    on_molecules = [[(names[key], weight) for key, weight in level.molecules.items()] for level in levels]
+    lines, panels = np.array([level.energy for level in levels]), []
+    for shares in ([list(level.elements.items()) for level in levels], on_molecules)[: 1 + (len(names) > 1)]:
+        columns = sorted({name for own in shares for name, _ in own})
+        weights = np.array([[sum(w for name, w in own if name == column) for column in columns] for own in shares])
+        energies, curves = broadened(lines, weights * 2 / len({level.spin for level in levels}), width)
+        panels.append((columns, curves))
+    return energies, panels
 
 
 def absorption(result: Result, width: float = WIDTH) -> tuple[Array, Array]:

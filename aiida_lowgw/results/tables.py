@@ -7,6 +7,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+from ..engine.assignment import TOLERANCE
 from ..engine.levels import Level, method_name
 from ..engine.result import Result
 from ..engine.stage import Document
@@ -24,6 +25,7 @@ SETTING_NAMES = {
     "separable_ratio": "Points per RI function",
     "subspace": "Subspace threshold",
 }
+WEIGHTS_SHOWN, LEAST_SHOWN = 3, 0.05
 _NUMBER = re.compile(r"(?:-?\d+\.?\d*(?: ± .*)?)?")
 ERROR_NOTE = (
     "± is the numerical error alone. It is not that of the method or of the basis set, which can be far larger."
@@ -32,6 +34,7 @@ LIMIT_NOTE = "± is the numerical error with the uncertainty of the basis-set li
 MARK_NOTE = "! A warning bears on the HOMO or the LUMO. lowgw results show ID prints it."
 _ABOUT_THE_GAP = re.compile(
     "changed the order|is unbound|diffuse functions|almost no gap|lies lower|is too wide|is too small|multireference"
+    "|Spin-orbit coupling is left out"
 )
 
 
@@ -70,6 +73,9 @@ def settings_line(run: Document) -> str:
     extras += " X2C," * (settings.get("relativity") == "x2c")
     extras += " frozen core," * bool(settings.get("frozen_core"))
     extras += " Hedin's shift," * bool(settings.get("hedin_shift"))
+    extras += f" in {settings.get('solvent')}," * bool(settings.get("solvent"))
+    extras += " with point charges," * bool(settings.get("point_charges"))
+    extras += " spin-orbit coupling," * bool(settings.get("spin_orbit"))
     extras += " the limit of" * bool(run.get("basis_limit"))
     return (
         f"{method}@{settings['xc']}, charge {settings['charge']}, spin {settings['spin']},{extras} "
@@ -83,7 +89,10 @@ def mean_field_line(run: Document) -> str:
     if run.get("s_squared") is None:
         return ""
     verdict = {"tested": "a tested minimum", "screened": "stable by its wide gap", "untested": "stability not tested"}
-    return f"Mean field: {run['total_energy']:.4f} eV, ⟨S²⟩ = {run['s_squared']:.3f}, {verdict[run['stability']]}"
+    group = f"; point group {run.get('point_group')}, within {TOLERANCE} Å" * bool(run.get("point_group"))
+    return (
+        f"Mean field: {run['total_energy']:.4f} eV, ⟨S²⟩ = {run['s_squared']:.3f}, {verdict[run['stability']]}{group}"
+    )
 
 
 def frontier_line(run: Document) -> str:
@@ -101,22 +110,33 @@ def accuracy_line(run: Document) -> str:
     return (run.get("accuracy") or {}).get("note", "")
 
 
+def weights_text(weights: Mapping[str, float], prefix: str = "") -> str:
+    """The largest."""
+    ordered = sorted(weights.items(), key=lambda item: -item[1])[:WEIGHTS_SHOWN]
+    return ", ".join(f"{prefix}{name} {weight:.0%}" for name, weight in ordered if weight >= LEAST_SHOWN)
+
+
 def levels_table(run: Document) -> Table:
     levels, method = Result(**run).levels, method_name(run["settings"])
     spins, iterated = len({level.spin for level in levels}), method != "G0W0"
+    has_elements = len({element for level in levels for element in level.elements}) > 1
     rows = [
         [
             level.name(spins),
-            *map(number, (level.ks, level.sigma_x, level.vxc, level.g0w0)),
+            level.symmetry if level.symmetry and run.get("point_group") != "C1" else "",
+            *map(number, (level.ks, level.sigma_x, level.vxc, level.polarisation or None, level.g0w0)),
             number(level.z, 2),
             number(level.error),
             *[number(level.energy)] * iterated,
             ", ".join(f"{root.energy:.2f} ({root.z:.2f})" for root in level.solutions[1:]),
+            weights_text(level.elements) * has_elements,
+            weights_text(level.molecules, "no. ") * (len(run.get("molecules", ())) > 1),
             ", ".join(level.doubts),
         ]
         for level in sorted(levels, key=lambda level: (level.spin, -level.index))
     ]
-    header = ["Level", "KS", "Σx", "v_xc", "G0W0", "Z", "±", *[method] * iterated, "Other roots (Z)", "Warning"]
+    header = ["Level", "Symmetry", "KS", "Σx", "v_xc", "Solvent", "G0W0", "Z", "±", *[method] * iterated]
+    header += ["Other roots (Z)", "Elements", "Molecules", "Warning"]
     return Table(f"Levels of {run['formula']} (eV)", header, rows, LIMIT_NOTE if run.get("basis_limit") else ERROR_NOTE)
 
 
@@ -126,7 +146,7 @@ def further_tables(run: Document) -> list[Table]:
         Table(one.title(run), list(one.cells), [[cell(run, entry) for cell in one.cells.values()] for entry in entries])
         for stage in STAGES.values()
         for one in stage.listings
-        if (entries := run.get(one.key))
+        if (entries := one.entries(run))
     ]
     audits = [
         [name.replace("_", " "), "on" if one["setting"] is True else str(one["setting"]), number(one["error"], 2, 1e3)]

@@ -20,7 +20,8 @@ from .reading import TooManyError, read_record, read_records
 from .smiles import Drawing, Smiles, skeleton
 from .spreadsheets import HEADER_WITHIN, Sheet, read_sheet
 
-MOST_MOLECULES = 10_000
+MOST_MOLECULES = 100_000
+GROUP = "group:"  # starts an argument that names an AiiDA group, where its label alone would be a file or a SMILES
 NOT_STRUCTURES = (".md", ".rst", ".png", ".html", ".pdf", ".py", ".sh", ".yaml", ".csv", ".tsv", ".xlsx")
 SMILES_FILES, TABLES = (".smi", ".smiles", ".ism", ".cxsmi", ".cxsmiles"), (".csv", ".tsv", ".txt")
 NAME_COLUMNS = ("name", "molecule_name", "compound_name", "title", "label", "compound", "molecule", "id", "compound_id")

@@ -11,10 +11,9 @@ from ase.data import atomic_numbers, covalent_radii
 from scipy.spatial import KDTree
 
 from ..engine.errors import InputError
-from ..engine.result import hill_formula
 from ..engine.runtime.arrays import Array
 from ..engine.settings import Settings
-from ..engine.system import GHOST
+from ..engine.system import GHOST, hill_formula
 
 MAX_ATOMS = 50_000
 MAX_COORDINATE = 1e5  # Å
@@ -37,7 +36,9 @@ def origin_by_notes(notes: Sequence[str]) -> str:
 def relaxed_with(settings: Settings) -> str:
     """Likewise, for the settings of a relaxation."""
     moved = ", in the hydrogen atoms only" * (settings.free_atoms == "hydrogens")
-    return f"relaxed with {settings.xc.upper()}-D3 in {settings.basis}{moved}"
+    return f"relaxed with {settings.xc.upper()}-D3 in {settings.basis}{moved}" + f", in {settings.solvent}" * bool(
+        settings.solvent
+    )
 
 
 @dataclass

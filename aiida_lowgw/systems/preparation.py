@@ -6,13 +6,15 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 from ase.data import atomic_numbers
 
 from ..engine.basis import BasisChoice
 from ..engine.basis.catalogue import GENERATED, is_name
 from ..engine.basis.diffuse import anion_warnings
+from ..engine.basis.environment import point_charges, solvent_named
 from ..engine.basis.families import LARGEST_USUAL, partner, zeta
-from ..engine.basis.files import Files
+from ..engine.basis.files import Files, display_name
 from ..engine.basis.sets import orbital_basis, ri_basis
 from ..engine.basis_limit import extrapolated
 from ..engine.errors import InputError
@@ -22,7 +24,7 @@ from ..engine.result import Result, assemble
 from ..engine.runtime.resources import Resources
 from ..engine.settings import ALL_LEVELS, Settings
 from ..engine.system import BOHR, System, element_of
-from .molecule import Molecule, origin_by_notes
+from .molecule import FORCE_FIELD_NOTE, Molecule, origin_by_notes
 from .sense import doubts
 
 SPARE_STATES = 3  # levels on each side, and excitations, that the smaller basis of a limit adds for the matching
@@ -78,10 +80,14 @@ def with_stated_state(molecule: Molecule, settings: Settings) -> Settings:
 
 
 def check_names(settings: Settings, files: Files) -> None:
-    """Refuse a functional or a basis that no molecule could use."""
+    """Refuse a functional, a basis or an environment that no molecule could use."""
     from ..engine.mean_field.functional import functional
 
     functional(settings.xc)
+    if settings.solvent is not None:
+        solvent_named(settings.solvent)
+    if settings.point_charges is not None:
+        point_charges(settings.point_charges, files, np.zeros((0, 3)))
     for option in (settings.basis, settings.ri_basis):
         for choice in option.values() if isinstance(option, dict) else [option] if option else []:
             if choice not in files and choice.lower() != "auto" and not is_name(choice):
@@ -100,6 +106,23 @@ def _parts_of_limit(molecule: Molecule, settings: Settings, files: Files, names:
     elif not smaller.loop and smaller.window != ALL_LEVELS:  # in a loop or the BSE, more levels would change the others
         smaller = smaller.replace(levels=[count + SPARE_STATES for count in smaller.window])
     return prepare(molecule, smaller, files), prepare(molecule, larger, files)
+
+
+def _environment(
+    molecule: Molecule, settings: Settings, files: Files
+) -> tuple[dict[str, Any], dict[str, Any], list[str]]:
+    """The fields of `System`, the settings as they are used, and warnings."""
+    fields: dict[str, Any] = {}
+    used, warnings = dict[str, Any](), list[str]()
+    if settings.solvent is not None:
+        used["solvent"], fields["solvent"] = solvent_named(settings.solvent, molecule.kinds)
+    if (choice := settings.point_charges) is not None:
+        if any(note.startswith(FORCE_FIELD_NOTE) for note in molecule.notes):
+            raise InputError("A geometry that is made from bonds has no place among point charges. Give a 3D file.")
+        table, warnings = point_charges(choice, files, molecule.positions)
+        fields["point_charges"] = table.tolist()
+        used |= {"point_charges": display_name(choice)} if isinstance(choice, str) else {}
+    return fields, used, warnings
 
 
 def prepare(molecule: Molecule, settings: Settings, files: Files) -> Prepared:
@@ -132,6 +155,7 @@ def prepare(molecule: Molecule, settings: Settings, files: Files) -> Prepared:
         relativity=None if relativity == "none" else relativity, broken_symmetry=settings.broken_symmetry and not spin
     )
     settings = settings.replace(evgw0=False) if settings.evgw else settings
+    environment, named, notes = _environment(molecule, settings, files)
     system = System(
         kinds=kinds,
         coordinates=(molecule.positions / BOHR).tolist(),
@@ -140,6 +164,7 @@ def prepare(molecule: Molecule, settings: Settings, files: Files) -> Prepared:
         basis=orbital.basis,
         ri_basis=ri.basis,
         ecp=orbital.ecp,
+        **environment,
     )
     if system.size(system.basis) < system.electrons[0] + (spin in (0, electrons)):
         raise InputError(
@@ -147,7 +172,7 @@ def prepare(molecule: Molecule, settings: Settings, files: Files) -> Prepared:
             "Choose a larger --basis."
         )
     check_stages(system, settings)
-    warnings += anion_warnings(system, elements)
+    warnings += notes + anion_warnings(system, elements)
     used = {
         "basis": orbital.names,
         "ri_basis": ri.names,
@@ -158,4 +183,4 @@ def prepare(molecule: Molecule, settings: Settings, files: Files) -> Prepared:
     }
     counts = {"electrons": electrons, "ecp": cores}
     parts = _parts_of_limit(molecule, settings, files, orbital.names) if settings.basis_limit else ()
-    return Prepared(system, settings, settings.as_json() | used | counts, molecule.formula, warnings, parts)
+    return Prepared(system, settings, settings.as_json() | used | named | counts, molecule.formula, warnings, parts)

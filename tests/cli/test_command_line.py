@@ -87,3 +87,16 @@ def test_plan(home):
     assert one["stages"]["screening"]["flops"] == pytest.approx(many["stages"]["screening"]["flops"])
     assert many["stages"]["screening"]["least_memory_mb"] < one["stages"]["screening"]["least_memory_mb"] / 2
     assert "screening" in home.lowgw("plan", WATER).stdout
+
+
+def test_the_plan_of_a_list_adds_up_its_molecules(home):
+    for name, copies in (("one.smi", 1), ("many.smi", 500)):
+        (home.path / name).write_text("O\nc1ccccc1\nC1CC\n" * copies)
+    one, many = (
+        home.json("plan", name, "--protocol", "fast", "--relax", "--walltime", "1h") for name in ("one.smi", "many.smi")
+    )
+    assert (many["molecules"], many["stages"], many["largest"]["formula"]) == (1000, 5000, "C6H6")
+    assert [many[key] / one[key] for key in ("core_hours", "disk_mb")] == pytest.approx([500, 500])
+    assert 0 <= many["allocations"] - many["core_hours"] / many["allocation_cores"] < 1
+    assert many["warnings"] == ["500 row(s) cannot run."]
+    assert "core-hours" in home.lowgw("plan", "O", "N", "--protocol", "fast").stdout

@@ -51,17 +51,16 @@ PartitionName=main Nodes=ALL Default=YES State=UP MaxTime=2:00:00
 CONF
     # Four jobs for each user, refused in the words of a QOS, which would need SLURM's database.
     cat > "$dir/job_submit.lua" <<LUA
-local accepted = {}
+local accepted, ended = 0, {} -- slurm.jobs can lack the latest, so only those that have ended are taken from it
 function slurm_job_submit(request, partitions, user)
-    local queued, lately = 0, os.time() - 1 -- slurm.jobs may lack those of the last second
-    for _, job in pairs(slurm.jobs) do
-        if job.job_state % 256 <= 2 and job.submit_time < lately then queued = queued + 1 end -- not yet ended
+    if request.partition == "nonesuch" or request.time_limit == 180 then return slurm.SUCCESS end -- refused later
+    for id, job in pairs(slurm.jobs) do
+        if job.job_state % 256 > 2 then ended[id] = true end
     end
-    for _, time in ipairs(accepted) do
-        if time >= lately then queued = queued + 1 end
-    end
+    local queued = accepted
+    for _ in pairs(ended) do queued = queued - 1 end
     if queued < 4 then
-        table.insert(accepted, os.time())
+        accepted = accepted + 1
         return slurm.SUCCESS
     end
     slurm.log_user("QOSMaxSubmitJobPerUserLimit")

@@ -26,6 +26,8 @@ RUNS = [
     for algorithm in ("dense", "sparse", "separable")
 ] + [case("water-cutoff-3.0", algorithm=name, subspace=1e-2, **SMALL | HYBRID) for name in ("dense", "separable")]
 RUNS += [case(name, **SMALL | {"xc": "pbe0", "numerics": LARGE_SCF}) for name in ("water-cutoff-3.0", "methyl-radical")]
+EXTENDED = {"solvent": "water", "point_charges": [[0.3, 0, 0, 4]], "bse": 2, "spin_orbit": True, "cutoff": "inf"}
+RUNS += [case("boron-dihydride-bse", algorithm=name, **SMALL | EXTENDED) for name in ("dense", "separable")]
 
 
 def start(folder, runs, ranks, machines=1, **variables):
@@ -49,13 +51,18 @@ def start(folder, runs, ranks, machines=1, **variables):
 
 
 def finish(process, folder):
-    """The reports of the stages that have groups, and all G0W0 energies."""
+    """The reports of the stages that have groups, and all that they give of levels, spinors and excitations."""
     try:
         assert process.wait(400) == 0
     finally:
         process.terminate()
     reports = json.loads((folder / "reports.json").read_text())
-    return reports, [level["g0w0"] for report in reports for level in report.get("levels", ())]
+    keys = (
+        ("levels", "g0w0"),
+        ("spinors", "energy"),
+        *(("excitations", key) for key in ("energy", "s_squared", "distance")),
+    )
+    return reports, [one[key] for report in reports for part, key in keys for one in report.get(part, ())]
 
 
 @pytest.fixture(scope="module")

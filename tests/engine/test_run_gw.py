@@ -6,7 +6,7 @@ import sys
 import numpy as np
 import pytest
 from pyscf import dft, gto, scf
-from support import CASES, ROOT, WATER_HOMO, WATER_LUMO
+from support import CASES, ROOT, WATER_HOMO, WATER_LUMO, case
 
 from aiida_lowgw.engine import InputError, run_gw
 from aiida_lowgw.engine.system import HARTREE
@@ -57,7 +57,7 @@ def test_one_electron(method):
     )
 
 
-def test_a_solvent_is_warned_of_and_the_mean_field_is_left_as_it_was():
+def test_a_solvent_is_taken_and_the_mean_field_is_left_as_it_was(engine):
     mf = dft.RKS(water(), xc="pbe").PCM().run()
 
     def snapshot():
@@ -68,7 +68,13 @@ def test_a_solvent_is_warned_of_and_the_mean_field_is_left_as_it_was():
     mf.reset()
     before, result = snapshot(), gw(mf)
     assert snapshot() == before
-    assert "Only the mean field is solvated" in result.warnings[0]
+    ours = engine(case("water-cutoff-3.0", solvent="water"))
+    assert (result.homo, result.lumo) == pytest.approx((ours.homo, ours.lumo), abs=2e-3)
+    assert not result.warnings
+    mf.with_solvent.eps, mf.with_solvent.method = 2.4, "IEF-PCM"
+    assert [
+        word in text for word, text in zip(("eps_optical", "C-PCM"), gw(mf.reset().run()).warnings, strict=True)
+    ] == [True] * 2
     assert result.frontier()[0].ks == pytest.approx(mf.mo_energy[4] * HARTREE, abs=1e-3)
     assert result.total_energy == pytest.approx(mf.e_tot * HARTREE)
 

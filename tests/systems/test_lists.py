@@ -76,7 +76,7 @@ def test_every_record_keeps_its_fields_and_every_frame_counts(tmp_path):
 
 
 def test_a_list_past_the_limit_is_refused(tmp_path):
-    with pytest.raises(InputError, match="limit of 10,000"):
+    with pytest.raises(InputError, match="limit of 100,000"):
         listed(tmp_path, "all.smi", "C\n" * (MOST_MOLECULES + 1))
 
 

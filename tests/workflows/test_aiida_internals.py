@@ -1,4 +1,4 @@
-"""What aiida_internals.py counts on. If one of these fails with a new AiiDA, that file must follow it.
+"""What `aiida_internals` counts on. If one of these fails with a new AiiDA, it must follow.
 
 `add_groups` is tested with the archives, in tests/results/test_releases.py.
 """
@@ -29,6 +29,18 @@ print(json.dumps([links, has_hook, [aiida_internals.plain_rows(query), query.all
     assert has_hook
     assert plain == searched
     assert [row[1] for row in plain] == [{"sum": [5, {"deep": None}]}] * 2
+
+
+def test_a_job_has_the_links_and_the_hash_that_aiida_would_give_it(home):
+    home.lowgw("run", "[He]", "--protocol", "fast", "--points", 6)
+    jobs = home.script("""
+jobs = orm.QueryBuilder().append(orm.CalcJobNode, filters={"label": "screening"}).all(flat=True)
+labels = lambda links: [sorted(own.all_link_labels()) for own in (links.get_incoming(), links.get_outgoing())]
+is_hashed = lambda caching: caching.get_hash() == caching.compute_hash()
+print(json.dumps([[*labels(j.base.links), is_hashed(j.base.caching), j.is_sealed, j.checkpoint] for j in jobs]))
+""")
+    inputs = ["code", "parents__dft", "parents__integrals", "screening", "settings", "structure"]
+    assert jobs == [[inputs, ["output_parameters", "remote_folder", "retrieved"], True, True, None]]
 
 
 def test_no_other_file_uses_a_private_name_of_aiida():

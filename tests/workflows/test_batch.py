@@ -158,6 +158,48 @@ def test_a_running_study_is_shown_and_can_be_killed(home, study):
 
 
 @pytest.mark.long
+def test_no_stage_runs_twice_with_many_runs_more_workers_and_a_repair(home, study):
+    (home.path / "many.xyz").write_text("".join(f"2\n\nH 0 0 0\nH 0 0 0.6{k}\n" for k in range(6)))
+    home.run("verdi", "config", "set", "daemon.worker_process_slots", 2)
+    before = len(home.jobs())
+    try:
+        pk = home.json("batch", "many.xyz", *FAST, "--concurrent", 500, "--submit")["id"]
+        eventually(lambda: len(list(home.path.glob(".aiida/scratch/*/*/*/*/input.json"))) > before + 2)
+        for command in (("daemon", "stop"), ("process", "repair"), ("daemon", "start", 2)):
+            home.run("verdi", *command)
+        assert home.wait(pk) == [0, None]
+    finally:
+        home.run("verdi", "daemon", "stop")
+    assert [status for _, status, _ in home.jobs()[before:]] == [0] * 24
+
+
+def test_an_environment_is_stored_and_assignments_are_exported(home, study):
+    (home.path / "charges.txt").write_text("1\n0.5 0 0 4\n")
+    options = ("--solvent", "THF", "--point-charges", "charges.txt", "--bse", 1, "--cutoff", "inf", "--spin-orbit")
+    run = home.json("run", WATER, *FAST, *options)
+    assert (run["settings"]["solvent"], run["settings"]["point_charges"]) == ("tetrahydrofuran", "charges.txt")
+    conditions = [
+        f"--where={text}" for text in ("homo_symmetry=b1", "S1_symmetry=B1", "homo_on_O>0.9", "solvent=tetrahydrofuran")
+    ]
+    files = {"runs.csv": [], "levels.csv": ["--levels"], "states.csv": ["--states"]}
+    home.commands(
+        *(["results", "export", str(home.path / name), *conditions, *kind] for name, kind in files.items()),
+        ["results", "report", str(home.path / "assigned"), run["uuid"]],
+    )
+    (row,), (homo, _), (state,) = (csv.DictReader((home.path / name).read_text().splitlines()) for name in files)
+    assert (row["point_group"], row["S1_character"], homo["symmetry"], state["symmetry"]) == (
+        "C2v",
+        "valence",
+        "b1",
+        "B1",
+    )
+    assert float(state["distance_angstrom"]) == pytest.approx(run["excitations"][0]["distance"], abs=1e-5)
+    assert "on the elements" in (home.path / "assigned" / "index.html").read_text()
+    stored = f"print(json.dumps([n.get_content() for n in orm.load_node({run['uuid']!r}).inputs.basis_files.values()]))"
+    assert home.script(stored) == ["1\n0.5 0 0 4\n"]
+
+
+@pytest.mark.long
 def test_excitations_and_core_levels_in_studies_and_exports(home, study):
     settings = (*FAST[:4], "--points", 12, "--xc", "hf", "--bse", 2, "--core", "O")
     scan = home.json("converge", WATER, *settings, "--values", "subspace=0,0.1", "--tolerance", 5)

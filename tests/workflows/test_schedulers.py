@@ -45,6 +45,41 @@ print(json.dumps([script(*one) for one in (("slurm", 4), ("torque", 4), ("lsf", 
         assert [part for part in parts if part not in script] == [], script
 
 
+def test_the_planner_sizes_each_stage_in_the_keys_of_each_scheduler(home):
+    for scheduler in ("slurm", "hyperqueue"):
+        home.lowgw(
+            *SETUP, "--workdir", home.path, "--label", f"sized-{scheduler}", "--scheduler", scheduler, "--qos", "long"
+        )
+    small, large, on_hq = home.script(f"""
+from pathlib import Path
+from aiida.engine import run_get_node
+from aiida.plugins import CalculationFactory, WorkflowFactory
+from aiida_lowgw.systems.phosphorene import sheet
+from aiida_lowgw.workflows.earlier import job_of
+from aiida_lowgw.workflows.placement import stage_inputs
+
+def script(label, structure, protocol):
+    gw = WorkflowFactory("lowgw.gw").get_builder_from_protocol("lowgw@sized-" + label, structure, protocol)
+    code, options = stage_inputs(inputs := gw._inputs(prune=True), "dft", job_of(inputs, gw.structure, "dft"))
+    ports = dict(code=code, structure=gw.structure, settings=gw.settings, metadata=dict(options=options, dry_run=True))
+    job = run_get_node(CalculationFactory("lowgw.dft"), ports).node
+    return (Path(job.dry_run_info["folder"]) / "_aiidasubmit.sh").read_text()
+
+water = {str(WATER)!r}
+cases = [("slurm", water, "fast"), ("slurm", sheet(6), "phosphorene"), ("hyperqueue", water, "fast")]
+print(json.dumps([script(*case) for case in cases]))
+""")
+    expected = ["--ntasks-per-node=1", "--cpus-per-task=1", "--mem=750", "--time=00:10:00", "--qos=long"]
+    assert [part for part in expected if part not in small] == [], small
+    assert "--ntasks-per-node=2" in large
+    assert "--cpus-per-task=4" in large
+    assert "#HQ --cpus=1\n#HQ --resource mem=750" in on_hq
+
+
+def test_allocations_need_slurm(home):
+    assert "needs SLURM" in home.lowgw("batch", "[He]", "--allocations", 2, status=2).stderr
+
+
 def test_a_scheduler_whose_resources_cannot_be_filled_in_is_refused(home):
     ended = home.lowgw(*SETUP, "--workdir", home.path, "--label", "bare", "--scheduler", "sge", status=2)
     assert "--parallel-env" in ended.stderr

@@ -1,4 +1,4 @@
-"""Basis sets: names, files, ECPs, RI sets, shells, and the PySCF molecule."""
+"""Basis sets: names, files, ECPs, RI sets, the environment, shells, and the PySCF molecule."""
 
 from typing import Annotated, Literal
 
@@ -23,6 +23,12 @@ class SystemSettings(Validated):
     )
     charge: int | None = setting(None, "Default: the file's, or 0.")
     spin: Count | None = setting(None, "Unpaired electrons. Default: the file's, or the lowest state's.")
+    solvent: str | None = setting(
+        None, "A continuum: water, toluene and so on, or a dielectric constant and a refractive index.", "NAME|EPS,N"
+    )
+    point_charges: str | tuple[tuple[float, float, float, float], ...] | None = setting(
+        None, "Fixed charges, as rows of q x y z in e and Å.", "FILE", description="give a file, or rows of q, x, y, z"
+    )
     relativity: Annotated[Literal["none", "x2c"] | None, AnyCase] = setting(
         None, "Spin-free X2C in the mean field. Default: what the basis is made for.", "none|x2c"
     )

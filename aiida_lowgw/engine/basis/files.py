@@ -28,7 +28,7 @@ _NAMED_BLOCK = re.compile(  # CP2K's and Turbomole's: an element and its names, 
 _CP2K_SHELLS = re.compile(r"(?m)^[ \t]*\d+(?:[ \t]+\d+){4,}[ \t]*$")
 
 Files = Mapping[str, str]
-"""The text of basis files, by the name that the settings call them."""
+"""The text of basis files and of point charges, by the name that the settings call them."""
 
 
 @dataclass(frozen=True)
@@ -45,10 +45,11 @@ def _split(choice: str) -> tuple[str, str]:
 
 
 def read_files(settings: SystemSettings) -> dict[str, str]:
-    """The texts of the choices that are not names."""
+    """The texts of the basis sets that are not names, and of the point charges."""
     options = [option for option in (settings.basis, settings.ri_basis) if option]
     choices = [c for option in options for c in (option.values() if isinstance(option, dict) else [option])]
     paths = {c: path for c in choices if not is_name(c) for path in (_split(c)[0], c) if os.path.isfile(path)}  # noqa: PTH113
+    paths |= {charges: charges} if isinstance(charges := settings.point_charges, str) else {}
     return {choice: read_text(Path(path)) for choice, path in paths.items()}
 
 

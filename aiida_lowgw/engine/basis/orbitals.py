@@ -63,8 +63,15 @@ class Channel:
     vxc: Array
     sigma_x: Array
     """NaN for orbitals far from the gap, and for all if it is left to the paper's RI formula."""
+    reaction: Array
+    """Σ_m (nm|v_reac|mn) of a solvent's fast response, as [occupied or empty m, n], for the same orbitals; else 0."""
     frozen: int = 0
     """So many of the lowest orbitals are left out of χ⁰ and Σᶜ."""
+
+    @property
+    def polarisation(self) -> Array:
+        """The static part of a solvent's Σ: ½ Σ_a (na|v_reac|an) − ½ Σ_i (ni|v_reac|in)."""
+        return (self.reaction[1] - self.reaction[0]) / 2
 
     @property
     def has_transitions(self) -> bool:
@@ -94,8 +101,9 @@ def read_channels(file: StageFile, algebra: Algebra) -> list[Channel]:
     energies, counts = file["energies"], file["occupied"].tolist()
     stack = MatrixStack(file.units("orbitals"), Panels.even((file.meta["functions"], energies.shape[1])))
     coefficients = [stack.read(algebra, spin) for spin in range(len(counts))]
-    arrays = zip(energies, coefficients, counts, file["vxc"], file["sigma_x"], strict=True)
-    return [Channel(e, c, count, 2 // len(counts), vxc, sigma_x) for e, c, count, vxc, sigma_x in arrays]
+    reaction = file["reaction"] if "reaction" in file else np.zeros((len(counts), 2, energies.shape[1]))
+    arrays = zip(energies, coefficients, counts, file["vxc"], file["sigma_x"], reaction, strict=True)
+    return [Channel(e, c, count, 2 // len(counts), *rest) for e, c, count, *rest in arrays]
 
 
 def channels_of(task: Task, algebra: Algebra) -> list[Channel]:

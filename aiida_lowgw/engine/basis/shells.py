@@ -77,11 +77,13 @@ class Shells:
         return cls(table, np.zeros((1, 3)), np.array([0.0, sqrt(4 * np.pi)]), zero, zero, zero)
 
     @classmethod
-    def point_charges(cls, positions: Array) -> Shells:
-        """Very tight s functions, each with a charge of 1."""
-        places, height = np.arange(len(positions)), sqrt(4 * np.pi) * (POINT_EXPONENT / np.pi) ** 1.5
-        table, data = _numbered(cls.unit().table.repeat(len(places), axis=0)), np.array([POINT_EXPONENT, height])
-        return cls(table, np.array(positions), data, places, np.full(len(places), POINT_EXPONENT), places)
+    def point_charges(cls, positions: Array, exponents: Array | float = POINT_EXPONENT) -> Shells:
+        """s functions, each with a charge of 1; by default so tight that they are points."""
+        places = np.arange(len(positions))
+        table, exponents = _numbered(cls.unit().table.repeat(len(places), axis=0)), exponents * np.ones(len(places))
+        table[:, 3:5] += 2 * places[:, None].astype(np.int32)
+        data = np.column_stack([exponents, sqrt(4 * np.pi) * (exponents / np.pi) ** 1.5]).ravel()
+        return cls(table, np.array(positions), data, places, exponents, places)
 
     def take(self, shells: Array) -> Shells:
         return Shells(

@@ -32,6 +32,6 @@ INTEGRALS = Stage(
     __name__,
     "M, V and the block-sparse (μν|P) in the truncated Coulomb metric.",
     IntegralsInputs,
-    system=("kinds", "coordinates", "basis", "ri_basis"),
+    system=("kinds", "coordinates", "basis", "ri_basis", "solvent"),
     numerics=("filter",),
 )

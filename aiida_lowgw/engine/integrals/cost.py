@@ -5,6 +5,7 @@ from __future__ import annotations
 from ..linalg.algebra import Demand
 from ..linalg.cost import CHOLESKY, QR, TRIANGULAR, Layout, StageCost, Work
 from ..runtime.units import CHUNK
+from .cavity import expected_points
 from .sizes import Sizes
 from .tiling import Pattern
 
@@ -25,7 +26,9 @@ def stored_integrals(sizes: Sizes) -> float:
 
 def demand(sizes: Sizes) -> Demand:
     """The factors of M and of V. There is one task, the factorisation, so all ranks form one group."""
-    return Demand(2 * sizes.ri_functions**2, CHUNK, tasks=1 if sizes.ri_functions >= DISTRIBUTED_FROM else None)
+    points = expected_points(sizes.task.system)
+    matrices = sizes.ri_functions**2 + max(sizes.ri_functions**2, points * (points + sizes.ri_functions))
+    return Demand(matrices, CHUNK, tasks=1 if sizes.ri_functions >= DISTRIBUTED_FROM else None)
 
 
 def layout(sizes: Sizes) -> Layout:
@@ -41,6 +44,8 @@ def cost(sizes: Sizes) -> StageCost:
     matrix = on.shared(FLOPS_PER_TWO_CENTRE * size**2) + on.moved(sizes.triangle / on.groups) + on.summed(size**2)
     each = matrix + on.factorisation(size, CHOLESKY) + on.factorisation(size, TRIANGULAR) + on.moved(size**2)
     work = each * 2 + on.factorisation(size, QR) + on.saved(sizes.triangle)
+    if points := expected_points(sizes.task.system):
+        work += on.factorisation(points, CHOLESKY) + on.product(points, size, points + size, TRIANGULAR)
     if stored:
         work += on.shared(sizes.kernel_flops) + Work(written=stored / on.ranks)
     return on.cost(work, 0, 0, sizes.triangle + stored)

@@ -4,22 +4,24 @@ from __future__ import annotations
 
 import shutil
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 
 from ..linalg.algebra import Algebra
-from ..linalg.matrix import Matrix
+from ..linalg.matrix import Matrix, add_gram
 from ..linalg.stored import MatrixStack
 from ..runtime.log import log
 from ..runtime.storage import StageFile, WorkFile
 from ..runtime.team import Team
 from ..task import Task
 from . import cost, in_bohr
+from .cavity import Cavity, strength
 from .kernel import Metric
 from .sizes import Sizes
 from .tensor import Tensor
-from .tiling import Pattern, ao_tiling, aux_tiling
+from .tiling import Pattern, Tiling, ao_tiling, aux_tiling
 from .two_centre import screening_factor
 
 DISK_SHARE = 0.25  # of the free disk, which stored integrals may take
@@ -52,6 +54,13 @@ class Integrals:
         return MatrixStack(self.file.units("factor"), self.tensor.aux.panels).read(algebra)
 
 
+def _in_solvent(task: Task, algebra: Algebra, aux: Tiling, bare: Matrix) -> Matrix:
+    """V + v_reac of the solvent's electrons. So it takes the place of V in ε, in W and in the BSE."""
+    if not (solvent := task.system.solvent):
+        return bare
+    return add_gram(bare, Cavity(algebra, task.system).response(aux), -strength(solvent.optical))
+
+
 def run(task: Task, team: Team, folder: Path) -> StageFile:
     sizes, metric = Sizes(task), metric_of(task)
     algebra, pattern = Algebra.fitting(team, cost.demand(sizes), "Factorising the RI metric"), sizes.pattern
@@ -63,7 +72,7 @@ def run(task: Task, team: Team, folder: Path) -> StageFile:
     if is_stored:
         Tensor(pattern, metric).store(team, file.units("blocks"))
     log(f"{pattern.block_sizes.sum():,} three-centre integrals, {'stored' if is_stored else 'left to later stages'}")
-    factor, dependent = screening_factor(algebra, pattern.aux, metric)
+    factor, dependent = screening_factor(algebra, pattern.aux, metric, partial(_in_solvent, task, algebra, pattern.aux))
     MatrixStack(file.units("factor"), pattern.aux.panels).write(algebra, 0, factor)
 
     warnings = [f"{dependent} of {len(factor)} RI functions are linearly dependent and were dropped."] * bool(dependent)

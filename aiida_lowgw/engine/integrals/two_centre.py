@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import numpy as np
 
 from ..basis.shells import Shells
@@ -29,13 +31,15 @@ def metric_factor(algebra: Algebra, aux: Tiling, metric: Metric) -> tuple[Matrix
     return damped_cholesky(lambda: two_centre_matrix(algebra, aux, metric))
 
 
-def screening_factor(algebra: Algebra, aux: Tiling, metric: Metric) -> tuple[Matrix, int]:
+def screening_factor(
+    algebra: Algebra, aux: Tiling, metric: Metric, screened: Callable[[Matrix], Matrix] = lambda bare: bare
+) -> tuple[Matrix, int]:
     """The upper triangular U with UᵀU = Ṽ = M⁻¹ V M⁻¹, and how many RI functions depend on the others.
 
     U is the paper's Lᵀ M⁻¹, with V = L Lᵀ, up to a rotation that makes it triangular and so halves the cost of
-    using it.
+    using it. In a solvent, V is `screened` first.
     """
-    lower = metric_factor(algebra, aux, Metric())[0].T.copy()
+    lower = damped_cholesky(lambda: screened(two_centre_matrix(algebra, aux, Metric())))[0].T.copy()
     factor, dependent = metric_factor(algebra, aux, metric)
     solved = solve_positive(lower, factor, on_left=True)
     del factor

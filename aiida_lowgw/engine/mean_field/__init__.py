@@ -4,13 +4,14 @@ from typing import Annotated, Literal
 
 from pydantic import BaseModel
 
+from ..assignment import Part
 from ..runtime.models import AnyCase, Validated, setting
 from ..stage import Stage
 
 Stability = Literal["tested", "screened", "untested"]
 ORBITALS = "orbitals.npy"
 """Beside the input, if the settings name `orbitals`: as [spin, AO, orbital], the occupied ones alone."""
-SCF_SYSTEM = ("kinds", "coordinates", "electrons", "charge", "basis", "ecp")
+SCF_SYSTEM = ("kinds", "coordinates", "electrons", "charge", "basis", "ecp", "solvent", "point_charges")
 SCF_NUMERICS = (
     "exchange",
     "ri_exchange",
@@ -47,6 +48,8 @@ class DftReport(BaseModel):
     total_energy: float | None = None
     s_squared: float | None = None
     stability: Stability = "untested"
+    point_group: str | None = None
+    molecules: list[Part] = []
 
 
 DFT = Stage(

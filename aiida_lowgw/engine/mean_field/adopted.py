@@ -7,8 +7,10 @@ from typing import Any
 
 import numpy as np
 from pyscf import gto, scf
+from pyscf.solvent.pcm import PCM
 
 from ..basis import catalogue
+from ..basis.environment import cavity_of, solvent_named
 from ..basis.hamiltonian import choose_relativity, has_core, made_for
 from ..basis.molecule import element_of_atom, shells_of_atom
 from ..basis.sets import MAX_ORBITAL_L
@@ -18,17 +20,15 @@ from ..pyscf_internals import private_copy
 from ..runtime.arrays import Array
 from ..runtime.storage import StageFile
 from ..runtime.team import Team
-from ..system import HARTREE, Basis
+from ..system import HARTREE, Basis, Solvent
 from ..task import Task
 from . import stage
 from .determinant import MISPLACED
 from .given import LARGEST_COUPLING
 from .terms.term import Setup
 
-IGNORED = {
-    "with_solvent": "Only the mean field is solvated: GW ignores how the solvent screens an added charge.",
-    "mm_mol": "Only the mean field feels the MM environment: GW ignores its screening.",
-}
+IGNORED = {"mm_mol": "Only the mean field feels the MM environment: GW ignores its screening."}
+SAME_SOLVENT = 0.1  # in ε
 
 
 def occupations_of(mf: Any) -> Array:
@@ -102,6 +102,23 @@ def basis_of(mf: Any) -> tuple[list[int], Basis, list[str]]:
 
 def relativity_of(mf: Any) -> str:
     return "x2c" if getattr(mf, "with_x2c", None) else "none"
+
+
+def solvent_of(mf: Any, kinds: list[str]) -> tuple[Solvent | None, list[str]]:
+    """With warnings of all that is assumed. One of another model takes C-PCM's fast response."""
+    if (model := getattr(mf, "with_solvent", None)) is None:
+        return None, []
+    if not getattr(model, "eps", None):
+        return None, ["Only the mean field is solvated: GW ignores how the solvent screens an added charge."]
+    water, is_pcm = solvent_named("water")[1], type(model) is PCM
+    optical, notes = model.eps_optical or min(water.optical, model.eps), []
+    if not model.eps_optical and abs(model.eps - water.static) > SAME_SOLVENT:
+        notes.append(
+            f"The solvent has no eps_optical, so {optical:.3f} is used. Set it to the refractive index squared."
+        )
+    if not (is_pcm and model.method.upper().replace("-", "") == "CPCM"):
+        notes.append("The solvent's response to an added charge is that of C-PCM, unlike the model of the mean field.")
+    return cavity_of(model if is_pcm else PCM(mf.mol), kinds, model.eps, optical), notes
 
 
 def _potentials(mf: Any, densities: Array) -> tuple[Array, Array]:

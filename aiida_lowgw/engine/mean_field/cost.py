@@ -5,6 +5,7 @@ from __future__ import annotations
 from functools import cached_property
 
 from ..basis.fitting import fitting_basis, small_basis
+from ..integrals.cavity import expected_points
 from ..integrals.orbital_pairs import FEWEST_PER_PASS
 from ..integrals.sizes import FLOPS_PER_HALF_TRANSFORM, FLOPS_PER_INTEGRAL, Sizes
 from ..integrals.tiling import COMPACT_AUX_TILE
@@ -69,6 +70,7 @@ class MeanFieldCost:
         matrices = (LARGE_MATRICES if numerics.settled_orbitals else MATRICES) * sizes.orbitals + (
             1 + 1 / 2**2
         ) * factor
+        matrices += 1.5 * expected_points(sizes.task.system) ** 2  # its factor, in both precisions
         own = min(CHUNK, matrices) + 2 * COMPACT_AUX_TILE * sizes.functions
         return Demand(matrices, own, tasks=1 if sizes.functions >= DISTRIBUTED_FROM else None)
 
@@ -157,6 +159,14 @@ class MeanFieldCost:
         blocks = fit / FIT_BLOCK * domain_flops(FIT_NEIGHBOURS + FIT_BLOCK, FIT_BLOCK)
         return work + on.shared(blocks + ITERATED_PRODUCTS * FLOPS_PER_FIT_PAIR * fit**2)
 
+    def _environment(self, on: Layout) -> Work:
+        """Of a solvent's passes in the SCF and for its Σ, and of the point charges."""
+        sizes, points = self.sizes, expected_points(self.sizes.task.system)
+        passes = COULOMB_FLOPS * COULOMB_PASSES[sizes.task.numerics.rough_scf] + SCREENED * FLOPS_PER_INTEGRAL
+        sources = points * passes + COULOMB_FLOPS * len(sizes.task.system.point_charges)
+        work = on.shared(sizes.primitive_pairs * self._pairs * sources) + on.factorisation(points, CHOLESKY)
+        return work + on.product(self._levels * sizes.orbitals / sizes.functions, points, points / 2 + sizes.functions)
+
     def cost(self) -> StageCost:
         sizes, on, numerics, local = self.sizes, self.layout(), self.sizes.task.numerics, self._local
         n, spins = sizes.functions, sizes.spins
@@ -164,7 +174,7 @@ class MeanFieldCost:
         grid = on.shared(on_grid + self._points * local * XC_FLOPS_PER_AO, products=on_grid)
         solving = (on.product(n, n, n) * PRODUCTS_PER_CYCLE + on.factorisation(n, EIGENVECTORS)) * spins
         exchange, needed = self._all_exchange(on)
-        work = grid * GRID_PASSES[numerics.rough_scf] + self._coulomb(on) + exchange
+        work = grid * GRID_PASSES[numerics.rough_scf] + self._coulomb(on) + exchange + self._environment(on)
         work += solving * (LARGE_EIGENPROBLEMS if numerics.settled_orbitals else CYCLES)
         work += (on.summed(n**2) * (1 + spins) + on.moved(3 * (1 + spins) * n**2)) * CYCLES
         work += Work(START_FLOPS) + on.saved(sizes.orbitals)

@@ -17,7 +17,7 @@ from ..runtime.team import Team
 from ..task import Task
 from .field import Field, FieldOf
 from .terms.exchange import trace_with_density
-from .terms.one_electron import core_hamiltonian, one_electron_matrix
+from .terms.one_electron import core_hamiltonian, nuclear_energy, one_electron_matrix
 
 DEPENDENT = 1e-7  # directions of the AO space with a smaller overlap eigenvalue are dropped
 MISPLACED = 0.1  # electrons outside the lowest orbitals, from which on a state is not the ground state
@@ -61,7 +61,7 @@ class Space:
             dropped = int((values <= DEPENDENT).sum())
             orthonormal = vectors[:, dropped:] / np.sqrt(values[dropped:])
         core = core_hamiltonian(algebra, task.system, mol, task.settings.relativity)
-        return cls(algebra, overlap, orthonormal, core, mol.energy_nuc())
+        return cls(algebra, overlap, orthonormal, core, nuclear_energy(task.system, mol))
 
     @property
     def team(self) -> Team:

@@ -20,11 +20,12 @@ from .terms.exchange import Exchange, exchange_operators, trace_with_density
 from .terms.grid import XcGrid
 from .terms.hartree import Hartree
 from .terms.held_fit import held_size
+from .terms.reaction import Reaction
 from .terms.sampled import Sampled
 from .terms.term import Density, Setup, Term
 from .terms.xc import Semilocal, Vv10
 
-TERMS: tuple[type[Term], ...] = (Hartree, Semilocal, Vv10, Exchange)
+TERMS: tuple[type[Term], ...] = (Hartree, Semilocal, Vv10, Exchange, Reaction)
 ROUGH_LEVEL, MIDDLING_LEVEL = 0, 1  # of PySCF's grids
 ROUGH_DOMAINS = 100.0  # times the threshold of a local exchange
 
@@ -91,10 +92,11 @@ def _with_small_domains(accurate: Potential) -> Potential:
 
 
 def rough_potential(accurate: Potential) -> Potential:
-    """With a coarse grid, which gives J too unless a small fit of exchange does."""
+    """With a coarse grid, which gives J too unless a small fit of exchange does; and with a coarse cavity."""
     setup, semilocal = accurate.setup, Semilocal.of(accurate.setup, ROUGH_LEVEL)
     is_local = bool(setup.task.numerics.local_exchange)
     rough = (_with_small_domains if is_local else _with_small_fits)(accurate) if accurate.terms[Exchange] else accurate
+    rough = rough.with_terms({Reaction: Reaction.of(setup, is_rough=True)})
     has_held_j = not is_local and not all(
         one.omega for _, one in exchange_operators(setup.functional, COARSE.tolerance)
     )

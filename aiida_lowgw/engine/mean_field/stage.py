@@ -8,12 +8,16 @@ from typing import Any
 
 import numpy as np
 
-from ..basis.orbitals import Channel, check_gap
+from ..assignment.orbitals import assign
+from ..basis.molecule import build_mole
+from ..basis.orbitals import DEGENERATE, Channel, check_gap
+from ..basis.spin_orbit import spinors, without_operator
 from ..integrals.core_orbitals import find_core_orbitals
 from ..linalg.algebra import Algebra
 from ..linalg.matrix import Matrix, column_dots
 from ..linalg.stored import MatrixStack, Panels
 from ..runtime.arrays import Array
+from ..runtime.log import log
 from ..runtime.storage import StageFile, WorkFile
 from ..runtime.team import Team
 from ..system import HARTREE
@@ -25,6 +29,8 @@ from .local.sigma_x import local_exchange
 from .patch import Patch, errors_on_patches
 from .scf import algebra_for, converge
 from .terms.coulomb import Exact, Fitted
+from .terms.one_electron import one_electron_matrix
+from .terms.reaction import Reaction
 from .terms.term import has_compact_fit
 
 AUDITED_LEVELS = 5  # on each side of the gap
@@ -58,6 +64,49 @@ def _compact_fit_error(task: Task, algebra: Algebra, channel: Channel) -> float:
     return float(errors_on_patches(algebra, task.system, channel, levels, Patch.hartree_error).max(initial=0))
 
 
+def _spin_orbit_splitting(task: Task, algebra: Algebra, channels: Sequence[Channel]) -> dict[str, float | None]:
+    """In eV, roughly: twice what the coupling moves the HOMO and the LUMO by, or the width to which it splits them."""
+    system, relativity = task.system, task.settings.relativity
+    if without_operator(system, relativity):
+        return {"HOMO": None, "LUMO": None}
+    windows = [np.array(channel.whole_window((AUDITED_LEVELS, AUDITED_LEVELS))) for channel in channels]
+    orbitals = [
+        algebra.whole(algebra.select(c.coefficients, None, own)) for c, own in zip(channels, windows, strict=True)
+    ]
+    energies = [channel.energies[own] for channel, own in zip(channels, windows, strict=True)]
+    before, after = (
+        np.sort(np.concatenate([energies[0], energies[-1]])),
+        spinors(system, relativity, orbitals, energies)[0],
+    )
+    count = sum(int((windows[spin] < channels[spin].occupied).sum()) for spin in (0, -1))
+    result: dict[str, float | None] = {}
+    for name, edge in (("HOMO", count - 1), ("LUMO", count)):
+        shifts = (after - before)[np.abs(before - before[edge]) < 10 * DEGENERATE]
+        result[name] = float(max(np.ptp(shifts), 2 * abs(after[edge] - before[edge]))) * HARTREE
+    return algebra.team.broadcast(result)
+
+
+def _chosen(task: Task, algebra: Algebra, channel: Channel) -> Array:
+    """The orbitals that later stages may take as levels."""
+    windows = [channel.whole_window(task.settings.exchange_window)]
+    if task.settings.core and (core := find_core_orbitals(task, algebra, channel)):
+        windows.append(range(core[0].index, core[-1].index + 1))
+    return np.unique(np.concatenate(windows))
+
+
+def _add_exchange(
+    task: Task, algebra: Algebra, channel: Channel, levels: Array, exchange: Exact | Fitted | None
+) -> float:
+    """Fill in Σx, and return the error of local fits in eV."""
+    sides = channel.coefficients[:, : channel.occupied], algebra.select(channel.coefficients, None, levels)
+    if exchange:
+        channel.sigma_x[levels] = -exchange.exchange_diagonal(*sides)
+        return 0.0
+    values, error = local_exchange(algebra, task.system, *sides, task.numerics.local_exchange)
+    channel.sigma_x[levels] = -values
+    return error * (1 + functional(task.settings.xc).most_exchange) * HARTREE  # a hybrid's K makes the same cuts
+
+
 def write(
     task: Task,
     algebra: Algebra,
@@ -68,31 +117,34 @@ def write(
     exchange: list[Matrix] | Exact | Fitted | None,
     meta: dict[str, Any],
 ) -> StageFile:
-    """Add Σx to a converged mean field, and store it. `exchange` is Σx between AOs, or what computes it,
-    unless the RI basis or local fits do."""
-    spins, (functions, orbitals) = len(coefficients), coefficients[0].shape
+    """Add Σx, a solvent's static Σ and the orbitals' names to a converged mean field, and store it. `exchange` is Σx
+    between AOs, or what computes it, unless the RI basis or local fits do."""
+    system, spins, (functions, orbitals) = task.system, len(coefficients), coefficients[0].shape
     diagonal = np.array([column_dots(c, matrix @ c) for c, matrix in zip(coefficients, vxc, strict=True)])
-    sigma_x, counts = np.full(energies.shape, np.nan), task.system.electrons[:spins]
+    sigma_x, counts = np.full(energies.shape, np.nan), system.electrons[:spins]
+    reaction = np.zeros((spins, 2, orbitals))
     channels = [
-        Channel(energies[s], coefficients[s], counts[s], 2 // spins, diagonal[s], sigma_x[s]) for s in range(spins)
+        Channel(energies[s], coefficients[s], counts[s], 2 // spins, diagonal[s], sigma_x[s], reaction[s])
+        for s in range(spins)
     ]
     warnings, errors = [*meta.get("warnings", ()), *check_gap(channels)], meta.setdefault("errors", {})
+    chosen = [_chosen(task, algebra, channel) for channel in channels]
     for spin, channel in enumerate(() if task.numerics.ri_exchange else channels):
-        c, windows = channel.coefficients, [channel.whole_window(task.settings.exchange_window)]
-        if task.settings.core and (core := find_core_orbitals(task, algebra, channel)):
-            windows.append(range(core[0].index, core[-1].index + 1))
         if isinstance(exchange, list):
-            channel.sigma_x[:] = column_dots(c, exchange[spin] @ c)
+            channel.sigma_x[:] = column_dots(channel.coefficients, exchange[spin] @ channel.coefficients)
             continue
-        levels = np.unique(np.concatenate(windows))
-        sides = c[:, : channel.occupied], algebra.select(c, None, levels)
-        if exchange:
-            channel.sigma_x[levels] = -exchange.exchange_diagonal(*sides)
-        else:
-            values, error = local_exchange(algebra, task.system, *sides, task.numerics.local_exchange)
-            channel.sigma_x[levels] = -values
-            error *= 1 + functional(task.settings.xc).most_exchange  # a hybrid's K makes the same cuts
-            errors["local_exchange"] = max(error * HARTREE, errors.get("local_exchange", 0.0))
+        error = _add_exchange(task, algebra, channel, chosen[spin], exchange)
+        errors |= {} if exchange else {"local_exchange": max(error, errors.get("local_exchange", 0.0))}
+    if system.solvent:
+        log("The solvent's response to the levels")
+        solvent = Reaction(algebra, system, np.zeros(len(system.kinds)))
+        for channel, own in zip(channels, chosen, strict=True):
+            levels = algebra.select(channel.coefficients, None, own)
+            channel.reaction[:, own] = solvent.self_energy(levels, channel.coefficients, channel.occupied)
+        del solvent
+    overlap = one_electron_matrix(algebra, build_mole(system, with_ecp=False), ["int1e_ovlp"])
+    meta |= assign(algebra, system, overlap, channels, chosen)
+    meta["spin_orbit_splitting"] = _spin_orbit_splitting(task, algebra, channels)
     if functions > orbitals:
         warnings.append(
             f"The basis is nearly linearly dependent: {functions - orbitals} of {functions} directions "
@@ -105,13 +157,16 @@ def write(
         "occupied": np.array(counts),
         "vxc": diagonal,
         "sigma_x": sigma_x,
+        "reaction": reaction,
     }
     meta |= {
         "functions": functions,
         "functions_dropped": functions - orbitals,
         "warnings": warnings,
     }
-    arrays["system"] = np.frombuffer(task.system.model_dump_json(warnings=False).encode(), dtype=np.uint8)
+    arrays["system"] = np.frombuffer(
+        system.model_dump_json(exclude={"point_charges"}, warnings=False).encode(), dtype=np.uint8
+    )
     panels = Panels.even((functions, orbitals))
     file = WorkFile(algebra.team, task.path(folder), task.fingerprint, {"orbitals": panels.sizes(spins)})
     for spin, matrix in enumerate(coefficients):

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field, fields
+from typing import Any
 
 from ..basis.orbitals import frontier_energies
 from ..runtime.arrays import Array
@@ -33,6 +34,8 @@ class Elements:
     """−Σ_m W_nm(iτ_j) exp(−|ε_m − edge| τ_j) below and above the near orbitals, as [side, n, j]."""
     edges: Array
     """The energy of the first far orbital on each side; infinite if there is none."""
+    polarisation: Array
+    """The static part of a solvent's Σ."""
     errors: dict[str, Array] = field(default_factory=dict)
     """What the audit found for each approximation and level, in eV. It is not stored."""
 
@@ -41,8 +44,8 @@ class Elements:
 
     @property
     def static(self) -> Array:
-        """ε_n + Σx_n − v_xc,n."""
-        return self.energies[self.levels] + self.sigma_x - self.vxc
+        """ε_n + Σx_n − v_xc,n, and the solvent's part."""
+        return self.energies[self.levels] + self.sigma_x - self.vxc + self.polarisation
 
     @property
     def frontier(self) -> Array:
@@ -53,4 +56,8 @@ class Elements:
 
     @classmethod
     def read(cls, file: StageFile, spin: int) -> Elements:
-        return cls(**{one.name: file[f"spin{spin}/{one.name}"] for one in fields(cls)[:-1]})  # type: ignore[arg-type]
+        """A file of an earlier release has no solvent."""
+        stored: dict[str, Any] = {
+            one.name: file[name] for one in fields(cls) if (name := f"spin{spin}/{one.name}") in file
+        }
+        return cls(**{"polarisation": 0 * stored["vxc"]} | stored)

@@ -79,6 +79,7 @@ def solve_level(continuation: Continuation, level: int, spin: int) -> tuple[Leve
         ks=elements.energies[index] * HARTREE,
         sigma_x=elements.sigma_x[level] * HARTREE + 0.0,
         vxc=elements.vxc[level] * HARTREE,
+        polarisation=elements.polarisation[level] * HARTREE,
         g0w0=best.energy * HARTREE,
         z=best.z if solutions else min(best.z, qp.MIN_WEIGHT - 1e-3),
         solutions=[Solution(energy=root.energy * HARTREE, z=root.z) for root in solutions],

@@ -44,14 +44,15 @@ class LevelPairs:
         self._low = holes[i], split + particles[a]
 
     def exchange(self) -> Array:
-        """The DFT stage's Σx, or the paper's Σx_n = −Σ_i (ni|P) Ṽ_PQ (Q|in)."""
+        """The DFT stage's Σx, or the paper's Σx_n = −Σ_i (ni|P) Ṽ_PQ (Q|in), less a solvent's share in Ṽ."""
         channel, levels = self._channel, self.levels
         if np.isfinite(stored := channel.sigma_x[levels]).all():
             return stored
         sides = channel.coefficients[:, levels[0] : levels[-1] + 1], channel.coefficients[:, : channel.occupied]
         pairs = OrbitalPairs(self._algebra, self._contraction.tensor, *sides)
         factor = self._contraction.integrals.factor(self._algebra)
-        return -pairs.squared_norms(lambda matrix: multiply(matrix, factor, transposed=True))
+        norms = pairs.squared_norms(lambda matrix: multiply(matrix, factor, transposed=True))
+        return channel.reaction[0, levels] - norms
 
     def _wanted(self, first: int, shape: tuple[int, int]) -> tuple[Array, Array]:
         """On the table of pairs whose rows start at the orbital `first`: which are needed for W_nm, and where each
@@ -128,7 +129,7 @@ class LevelPairs:
             near = self._earlier.near
             return np.arange(near[0], self._low[1].max(initial=near[-1]) + 1)
         if isinstance(contraction, SpaceTimeContraction) and (fewest := contraction.task.numerics.far_sum):
-            static = energies[levels] + self.sigma_x - channel.vxc[levels]
+            static = energies[levels] + self.sigma_x - channel.vxc[levels] + channel.polarisation[levels]
             low, high = search_range(energies[levels], static, channel.midgap)
             inside = np.flatnonzero((energies > low.min()) & (energies < high.max()))
             reached = inside if contraction.task.settings.continuation == "w" else levels
@@ -182,9 +183,8 @@ class LevelPairs:
             for values in (w_near, residues, *far):
                 values[group] = values[group].mean(axis=0)
         occupied = np.arange(len(energies)) < channel.occupied
-        return Elements(
-            levels, energies, occupied, self.sigma_x, vxc, near, w_near, poles.energies, residues, far, edges
-        )
+        correlation = near, w_near, poles.energies, residues, far, edges
+        return Elements(levels, energies, occupied, self.sigma_x, vxc, *correlation, channel.polarisation[levels])
 
 
 def _distances_across_gap(energies: Array, split: int) -> tuple[Array, Array]:

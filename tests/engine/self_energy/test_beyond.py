@@ -110,7 +110,7 @@ def test_equivalent_atoms_go_together(engine):
         ("water-core", {"core": "C"}, "no C with a 1s core"),
         ("hydrogen-iodide-ecp", {"core": "all"}, "no ECP"),
         ("water-core", {"core": "O", "evgw0": True}, "is G0W0"),
-        ("methyl-radical", {"bse": 2}, "open shell"),
+        ("methyl-radical", {"bse": 2, "bse_spin": "triplet"}, "open shell"),
         ("water-core", {"tda": True}, "Add --bse"),
     ],
 )

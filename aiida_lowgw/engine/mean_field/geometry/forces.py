@@ -13,6 +13,7 @@ from pyscf.grad import rhf
 from ...linalg.matrix import outer_square
 from ...runtime.arrays import Array
 from ...runtime.team import Team
+from ...system import System
 from ...task import Task
 from ..determinant import canonical_orbitals
 from ..scf import Converged
@@ -68,6 +69,16 @@ def _core_gradient(mol: gto.Mole, atom: int, density: Array, weighted: Array) ->
     return by_centre("int1e_ipovlp", weighted) - sum(by_centre(name, density) for name in names) - nucleus
 
 
+def _solvent_gradient(system: System, mol: gto.Mole, density: Array) -> Array:
+    """By PySCF, whose cavity we use."""
+    from pyscf.solvent.pcm import PCM
+
+    assert system.solvent is not None
+    model = PCM(mol)
+    model.eps, model.radii_table = system.solvent.static, {gto.charge(k): r for k, r in system.solvent.radii.items()}
+    return model.grad(density)
+
+
 def energy_and_gradient(task: Task, team: Team, scf: Converged, atoms: list[int]) -> tuple[float, Array]:
     mol, fitted, density = scf.mol, scf.potential.setup.coulomb, sum(outer_square(factor) for factor in scf.factors)
     assert isinstance(fitted, Fitted)
@@ -82,4 +93,6 @@ def energy_and_gradient(task: Task, team: Team, scf: Converged, atoms: list[int]
         ZeroDampingParam(method=task.settings.xc), grad=True
     )
     team.sum(gradient)[atoms] += (rhf.grad_nuc(mol) + d3["gradient"])[atoms] + fitted.gradient(density, atoms)
+    if task.system.solvent:
+        gradient[atoms] += _solvent_gradient(task.system, mol, whole[0])[atoms]
     return scf.state.energy + float(d3["energy"]), gradient

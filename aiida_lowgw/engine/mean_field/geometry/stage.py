@@ -145,6 +145,8 @@ def run(task: Task, team: Team, folder: Path) -> StageFile:
         raise InputError("The relaxation takes LDA and GGA functionals only. Use pbe.")
     if task.settings.relativity == "x2c" or any(kind.startswith(GHOST) for kind in task.system.kinds):
         raise InputError("The relaxation has no forces for X2C or ghost atoms. Relax without them.")
+    if task.system.point_charges:
+        raise InputError("The relaxation has no forces from point charges. Relax without them.")
     with suppress(StageFileError):
         start = StageFile(folder / "geometry.h5", task.fingerprint)["positions"]
     engine = _Engine(task, team, folder, start)

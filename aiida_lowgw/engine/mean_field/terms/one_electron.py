@@ -32,17 +32,30 @@ def one_electron_matrix(algebra: Algebra, mol: Any, names: Sequence[str], axis: 
     return mirror(algebra.assemble((mol.nao, mol.nao), rows, atoms, np.ptp(slices[atoms, 2:], axis=1) * mol.nao))
 
 
-def nuclear_attraction(algebra: Algebra, system: System, charges: Array) -> Matrix:
-    """By the kernel, which skips far more products of AOs than libcint does."""
-    ao, nuclei, exact = ao_tiling(system), Shells.point_charges(system.positions), Metric()
+def attraction(algebra: Algebra, system: System, positions: Array, charges: Array) -> Matrix:
+    """Of point charges, by the kernel, which skips far more products of AOs than libcint does."""
+    ao, exact = ao_tiling(system), Metric()
     products = Products(algebra, ao, exact.tolerance)
-    return products.potential(Kernel(ao.shells, ao.shells, nuclei, exact), -charges.astype(float))
+    return products.potential(
+        Kernel(ao.shells, ao.shells, Shells.point_charges(positions), exact), -charges.astype(float)
+    )
+
+
+def nuclear_energy(system: System, mol: Any) -> float:
+    """With that of the nuclei among the point charges, but not that of these among themselves."""
+    table = np.reshape(system.point_charges, (-1, 4))
+    at_atoms = [table[:, 0] @ (1 / np.linalg.norm(table[:, 1:] - place, axis=1)) for place in system.positions]
+    return float(mol.energy_nuc() + mol.atom_charges() @ at_atoms)
 
 
 def core_hamiltonian(algebra: Algebra, system: System, mol: Any, relativity: str | None) -> Matrix:
-    """The kinetic energy, the nuclei and the ECPs; or the spin-free X2C Hamiltonian, which each rank forms whole."""
+    """The kinetic energy, the nuclei and the ECPs, or the spin-free X2C Hamiltonian, which each rank forms whole; and
+    the point charges."""
     if relativity == "x2c":
         algebra.team.room(X2C_MATRICES * mol.npgto_nr() ** 2, "The X2C Hamiltonian")
-        return algebra.distributed(SpinFreeX2CHelper(mol).get_hcore())
-    rest = one_electron_matrix(algebra, mol, ["int1e_kin"] + ["ECPscalar"] * bool(mol.has_ecp()))
-    return rest + nuclear_attraction(algebra, system, mol.atom_charges())
+        core = algebra.distributed(SpinFreeX2CHelper(mol).get_hcore())
+    else:
+        core = one_electron_matrix(algebra, mol, ["int1e_kin"] + ["ECPscalar"] * bool(mol.has_ecp()))
+        core += attraction(algebra, system, system.positions, mol.atom_charges())
+    table = np.reshape(system.point_charges, (-1, 4))
+    return core + attraction(algebra, system, table[:, 1:], table[:, 0]) if len(table) else core

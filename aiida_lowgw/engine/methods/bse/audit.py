@@ -13,19 +13,18 @@ from ...runtime.arrays import Array
 from ...screening.contraction import Contraction
 from ...system import HARTREE
 from ...task import Task
+from ..energies import level_errors
 
 SAFETY = 2.0  # one pair of orbitals stands for the whole state
 
 
 def from_levels(task: Task, transitions: Sequence[dict[str, Any]]) -> float:
-    """In eV: of the levels of its leading transitions. One beyond the window has the error of the window's edge."""
-    levels = task.parent(task.settings.loop or "self_energy").meta["levels"]
-    errors = {level["label"]: level["error"] for level in levels}
-    sums = [
-        errors.get(t["occupied"], levels[0]["error"]) + errors.get(t["unoccupied"], levels[-1]["error"])
-        for t in transitions
-    ]
-    return float(np.average(sums, weights=[t["weight"] for t in transitions])) if sums else 2 * max(errors.values())
+    """In eV: of the levels of its leading transitions; without any, of the worst."""
+    if not transitions:
+        return 2 * max(level["error"] for level in task.parent(task.settings.loop or "self_energy").meta["levels"])
+    error = level_errors(task)
+    sums = [sum(error(one["spin"] or 0, index) for index in one["indices"]) for one in transitions]
+    return float(np.average(sums, weights=[one["weight"] for one in transitions]))
 
 
 def from_separable_form(

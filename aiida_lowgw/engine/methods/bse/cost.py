@@ -28,13 +28,17 @@ class KernelCost:
         self._points = point_count(sizes.ri_functions, sizes.task.numerics.separable)
 
     def demand(self) -> Demand:
-        sizes, least, transitions = self.sizes, least_demand(self.sizes), self._occupied * self._empty
+        sizes, least, transitions = (
+            self.sizes,
+            least_demand(self.sizes),
+            self.sizes.spins * self._occupied * self._empty,
+        )
         matrices = least.matrices + SUBSPACE_COPIES * VECTORS_PER_ROOT * self._roots * transitions
         if self.is_separable:
             kept = word_size(sizes) * self._points * sizes.ri_functions
             return Demand(matrices + word_size(sizes) * self._points * sizes.functions, least.own, kept)
         rows = self._occupied * sizes.functions * sizes.ri_functions
-        return Demand(matrices + 2 * rows, least.own + 3 * rows / sizes.task.resources.ranks)
+        return Demand(matrices + 2 * rows, least.own + 3 * sizes.spins * rows / sizes.task.resources.ranks)
 
     def cost(self) -> StageCost:
         sizes, size, count, occupied, empty = (
@@ -45,7 +49,7 @@ class KernelCost:
             self._empty,
         )
         on, vectors = Layout(sizes.task.resources, self.demand()), PRODUCTS_PER_ROOT * self._roots
-        vectors *= len(spins_of(sizes.task.settings.bse_spin))
+        vectors *= max(sizes.spins, len(spins_of(sizes.task.settings.bse_spin)))
         work, terms = on.factorisation(size, INVERSE + 2 * TRIANGULAR), 1 if sizes.task.settings.tda else 2
         if self.is_separable:
             own = count / on.groups

@@ -2,7 +2,8 @@
 
     A x = (ε_a − ε_i) x_ia + κ (ia|jb) x_jb − (ij|W|ab) x_jb        B x = κ (ia|jb) x_jb − (ib|W|ja) x_jb
 
-κ is 2 for singlets and 0 for triplets. Each kernel returns the two interactions, for every group.
+κ is 2 for singlets and 0 for triplets. In an open shell it is 1, and the bare term sums over both spins. A kernel is
+that of one spin channel, and returns the two interactions, for every group.
 """
 
 from __future__ import annotations
@@ -21,7 +22,7 @@ from ...runtime.arrays import Array
 from ...screening.contraction import Contraction
 from ...screening.separable import Separable
 
-KAPPA = {"singlet": 2.0, "triplet": 0.0}
+KAPPA = {"singlet": 2.0, "triplet": 0.0, None: 1.0}
 CHUNK = 2**21  # doubles of an intermediate product
 
 
@@ -29,7 +30,11 @@ class Kernel(Protocol):
     attraction: Matrix
     """(ii|W|aa), as [i, a]."""
 
-    def __call__(self, amplitudes: Sequence[Matrix], kappa: float) -> list[tuple[Matrix, Matrix]]: ...
+    def densities(self, amplitudes: Sequence[Matrix]) -> Array:
+        """Σ_jb U (P|jb) x_jb, as [vector, P]."""
+
+    def __call__(self, amplitudes: Sequence[Matrix], densities: Array | None) -> list[tuple[Matrix, Matrix]]:
+        """`densities` are those of all channels, times κ."""
 
 
 def sides(channel: Channel) -> list[Matrix]:
@@ -48,10 +53,10 @@ def _chunks(count: int, size: float) -> list[slice]:
 class DenseKernel:
     """O(N⁴) for each vector. A rank keeps (ab|P) and (ia|P) of its RI tiles, and (ij|P) and (ia|P) with W on P."""
 
-    def __init__(self, contraction: Contraction, inverse: Matrix, with_b: bool) -> None:
+    def __init__(self, contraction: Contraction, channel: Channel, inverse: Matrix, with_b: bool) -> None:
         """`inverse` is the static ε⁻¹."""
         self._algebra, self._with_b = contraction.algebra, with_b
-        algebra, team, tensor, channel = self._algebra, contraction.team, contraction.tensor, contraction.channels[0]
+        algebra, team, tensor = self._algebra, contraction.team, contraction.tensor
         team.room(3 * channel.coefficients.size, "The dense BSE")
         orbitals = algebra.whole(channel.coefficients)[tensor.ao.shells.order, channel.frozen :]
         count, size = channel.occupied - channel.frozen, contraction.size
@@ -91,17 +96,18 @@ class DenseKernel:
             total += np.einsum("ipi->ip", occupied) @ np.einsum("apa->pa", empty)
         self.attraction = algebra.distributed(team.sum(total))
 
-    def _hartree(self, x: Array) -> Array:
-        """The fitted potential of each vector's transition density, as [vector, P]."""
-        algebra, densities = self._algebra, np.zeros((len(x), len(self._factor)))
+    def densities(self, amplitudes: Sequence[Matrix]) -> Array:
+        algebra, x = self._algebra, np.array([self._algebra.whole(one) for one in amplitudes])
+        densities = np.zeros((len(x), len(self._factor)))
         for own, bare in zip(self._columns, self._bare, strict=True):
             densities[:, own] = (x.transpose(1, 0, 2) @ bare.transpose(0, 2, 1)).sum(axis=0)
-        densities = algebra.distributed(algebra.team.sum(densities))
-        return algebra.whole(multiply(multiply(densities, self._factor, transposed=True), self._factor))
+        return algebra.whole(multiply(algebra.distributed(algebra.team.sum(densities)), self._factor, transposed=True))
 
-    def __call__(self, amplitudes: Sequence[Matrix], kappa: float) -> list[tuple[Matrix, Matrix]]:
+    def __call__(self, amplitudes: Sequence[Matrix], densities: Array | None) -> list[tuple[Matrix, Matrix]]:
         algebra, x = self._algebra, np.array([self._algebra.whole(one) for one in amplitudes])
-        (vectors, count, empty), potentials = x.shape, kappa * self._hartree(x) if kappa else None
+        (vectors, count, empty), potentials = x.shape, None
+        if densities is not None:
+            potentials = algebra.whole(multiply(algebra.distributed(densities.copy()), self._factor))
 
         def of_tile(k: int, virtual: Array) -> Array:
             (occupied, mixed), bare, parts = self._dressed[k], self._bare[k], np.zeros((2, *x.shape))
@@ -129,11 +135,11 @@ class SeparableKernel:
     Each group takes some blocks r, and keeps W_rs = Z ε⁻¹ Zᵀ for them.
     """
 
-    def __init__(self, contraction: Separable, inverse: Matrix, with_b: bool) -> None:
+    def __init__(self, contraction: Separable, channel: Channel, inverse: Matrix, with_b: bool) -> None:
         algebra, size = contraction.algebra, contraction.size
         self._algebra, self._with_b, self._precision = algebra, with_b, contraction.precision
-        reserve = algebra.share(2 * size**2 + 4 * contraction.channels[0].coefficients.size) + BUFFERS
-        self._values, y = contraction.in_space(sides(contraction.channels[0]), reserve)
+        reserve = algebra.share(2 * size**2 + 4 * channel.coefficients.size) + BUFFERS
+        self._values, y = contraction.in_space(sides(channel), reserve)
         self._z = y.blocks  # as [P, r]; the Coulomb metric has one region
         self._own, self._w = (
             algebra.across.share(range(len(self._z))),
@@ -150,22 +156,31 @@ class SeparableKernel:
     def _zeros(self) -> Matrix:
         return self._algebra.zeros(tuple(side.shape[1] for side in self._values[0]), self._precision)  # type: ignore[arg-type]
 
-    def _hartree(self, halves: Sequence[Matrix]) -> Matrix:
-        """(ia|jb) x_jb from Σ_b φ_b(r) x_jb; this group's share."""
-        algebra, total, density = self._algebra, self._zeros(), 0.0
-        for (occupied, _), half, z in zip(self._values, halves, self._z, strict=True):
-            density = density + product(
-                algebra.distributed(row_dots(occupied, half).astype(self._precision)[None]), z.T
-            )
+    def _halves(self, x: Matrix) -> list[Matrix]:
+        """Σ_b φ_b(r) x_jb for each block, as [r, j]."""
+        x = x.astype(self._precision)
+        return [product(empty, x.T) for _, empty in self._values]
+
+    def densities(self, amplitudes: Sequence[Matrix]) -> Array:
+        algebra, total = self._algebra, 0.0
+        at_points = [list(map(row_dots, (holes for holes, _ in self._values), self._halves(x))) for x in amplitudes]
+        for block, z in enumerate(self._z):
+            values: Array = np.array([own[block] for own in at_points], self._precision)
+            total = total + product(algebra.distributed(values), z.T)
+        return algebra.whole(total).astype(float)
+
+    def _hartree(self, density: Array) -> Matrix:
+        """Its potential between i and a; this group's share."""
+        algebra, total = self._algebra, self._zeros()
+        column = algebra.distributed(density[:, None].astype(self._precision))
         for r in self._own:
-            potential = algebra.whole(product(self._z[r].T, density.T))  # type: ignore[attr-defined]
+            potential = algebra.whole(product(self._z[r].T, column))
             product((self._values[r][0] * potential).T, self._values[r][1], add_to=total)
         return total
 
-    def _apply(self, x: Matrix, kappa: float) -> tuple[Matrix, Matrix]:
-        x, blocks = x.astype(self._precision), len(self._values)
-        halves = [product(empty, x.T) for _, empty in self._values]  # as [r, j]
-        results = [kappa * self._hartree(halves) if kappa else self._zeros()]
+    def _apply(self, x: Matrix, density: Array | None) -> tuple[Matrix, Matrix]:
+        halves, blocks = self._halves(x), len(self._values)
+        results = [self._zeros() if density is None else self._hartree(density)]
         results.append(results[0].copy())
         for k, r in enumerate(self._own):
             sums = [0.0 * halves[r], 0.0 * halves[r]]  # as [r, i]
@@ -180,5 +195,5 @@ class SeparableKernel:
                 result -= product(total.T, self._values[r][1])
         return self._algebra.complete(results[0].astype(float)), self._algebra.complete(results[1].astype(float))
 
-    def __call__(self, amplitudes: Sequence[Matrix], kappa: float) -> list[tuple[Matrix, Matrix]]:
-        return [self._apply(x, kappa) for x in amplitudes]
+    def __call__(self, amplitudes: Sequence[Matrix], densities: Array | None) -> list[tuple[Matrix, Matrix]]:
+        return [self._apply(x, None if densities is None else densities[k]) for k, x in enumerate(amplitudes)]

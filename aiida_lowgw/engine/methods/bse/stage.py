@@ -2,52 +2,46 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from ...basis.molecule import build_mole
-from ...basis.orbitals import Channel, shifted, transition_range
+from ...basis.orbitals import Channel, transition_range
 from ...errors import InputError
 from ...grids.minimax import Grid
 from ...integrals.sizes import Sizes
 from ...integrals.stage import Integrals
-from ...levels import label
 from ...linalg.algebra import Algebra
-from ...linalg.matrix import Matrix, add_to_diagonal, dot, own_part
-from ...mean_field.terms.one_electron import one_electron_matrix
+from ...linalg.matrix import Matrix, add_to_diagonal, dot
 from ...runtime.arrays import Array
 from ...runtime.storage import StageFile, WorkFile
 from ...runtime.team import Team
 from ...screening.contraction import Contraction
 from ...screening.separable import Separable
 from ...screening.stage import Screening, screened_interaction
-from ...system import HARTREE
 from ...task import Task
+from ..energies import quasiparticle_energies
 from . import audit, spins_of
+from .amplitudes import flat, least, shaped
 from .cost import KernelCost
 from .coulomb_metric import coulomb_parents
 from .davidson import SPARE_ROOTS, Roots, UnstableError, lowest_roots
-from .kernels import KAPPA, DenseKernel, Kernel, SeparableKernel, sides
+from .description import Describer, Pairs
+from .kernels import KAPPA, DenseKernel, Kernel, SeparableKernel
 
 ADMIXTURE = 0.03  # of a random vector in each start, since a start of some symmetry would never leave it
-TRANSITIONS_SHOWN, LEAST_SHOWN = 5, 0.02
 ORBITAL_PAIRS = 3  # of natural transition orbitals that are kept
+S_SQUARED = {"singlet": 0.0, "triplet": 2.0}
 
 
-def _quasiparticle_energies(task: Task, channel: Channel) -> Array:
-    if task.settings.loop:
-        return task.parent(task.settings.loop)["energies"][0]
-    file, is_occupied = task.parent("self_energy"), np.arange(len(channel.energies)) < channel.occupied
-    return shifted(channel.energies, is_occupied, file["spin0/levels"], file["g0w0"] / HARTREE)
-
-
-def _static_inverse(contraction: Contraction, energies: Array) -> Matrix:
+def _static_inverse(contraction: Contraction, energies: Sequence[Array]) -> Matrix:
     """ε⁻¹(ω = 0) in the whole RI space: from the Kohn-Sham energies, and after evGW from its own."""
     if contraction.task.settings.evgw:
-        contraction.channels = [replace(contraction.channels[0], energies=energies)]
+        contraction.channels = [replace(c, energies=own) for c, own in zip(contraction.channels, energies, strict=True)]
         contraction.grid = Grid(contraction.grid.points, *transition_range(contraction.channels))
     chi = contraction.static(roughly=False)
     chi *= -1.0
@@ -55,83 +49,62 @@ def _static_inverse(contraction: Contraction, energies: Array) -> Matrix:
     return add_to_diagonal(screened_interaction(chi, contraction.factor()), 1.0)
 
 
-def _as_matrix(algebra: Algebra, shape: tuple[int, int], numbers: Array) -> Matrix:
-    """From this rank's numbers of a vector of Davidson's method."""
-    local = own_part(matrix := algebra.zeros(shape))[2]
-    local[:] = numbers.reshape(local.shape)
-    return matrix
+def _gaps(algebra: Algebra, channel: Channel, energies: Array) -> Matrix:
+    """ε_a − ε_i."""
+    holes, particles = energies[channel.frozen : channel.occupied], energies[channel.occupied :]
+    return algebra.filled((len(holes), len(particles)), lambda i, a: particles[a] - holes[i, None])
 
 
-def _least(algebra: Algebra, matrix: Matrix, count: int) -> list[tuple[float, int, int]]:
-    """The least entries, each with its row and its column."""
-    rows, columns, local = own_part(matrix)
-    places = (
-        zip(*np.unravel_index(np.argsort(local, axis=None, kind="stable")[:count], local.shape), strict=True)
-        if local.size
-        else ()
-    )
-    own = [(float(local[i, a]), int(rows[i]), int(columns[a])) for i, a in places]
-    return algebra.team.broadcast(sorted(entry for part in algebra.group.gather(own) for entry in part)[:count])
+def _one_transition(i: int, a: int, rows: Array, columns: Array) -> Array:
+    return np.outer(rows == i, columns == a)
 
 
-def _solve(task: Task, algebra: Algebra, kernel: Kernel, gaps: Matrix, spin: str) -> Roots:
-    """`gaps` are the quasiparticle ε_a − ε_i. The search starts from the lowest diagonal elements of A."""
-    count, shape, random = min(task.settings.bse, gaps.size), gaps.shape, np.random.default_rng(0)
-    diagonal, starts = gaps - kernel.attraction, []
-    for _, i, a in _least(algebra, diagonal, count + count // 2 + SPARE_ROOTS):
-        noise = algebra.random(shape, random) / (gaps * gaps)
-        unit = algebra.filled(shape, lambda rows, columns, i=i, a=a: np.outer(rows == i, columns == a))  # type: ignore[misc]
-        starts.append(own_part(unit + noise * (ADMIXTURE / dot(noise, noise) ** 0.5))[2].ravel())
+def _starts(algebra: Algebra, gaps: Sequence[Matrix], diagonal: Sequence[Matrix], count: int) -> Array:
+    """The transitions with the lowest diagonal elements of A."""
+    random, starts = np.random.default_rng(0), []
+    for _, place, i, a in least(algebra, diagonal, count + count // 2 + SPARE_ROOTS):
+        noise = [algebra.random(own.shape, random) / (own * own) for own in gaps]
+        start = [own * (ADMIXTURE / sum(map(dot, noise, noise)) ** 0.5) for own in noise]
+        start[place] += algebra.filled(gaps[place].shape, partial(_one_transition, i, a))
+        starts.append(flat(start))
+    return np.array(starts)
+
+
+def _solve(task: Task, algebra: Algebra, kernels: Sequence[Kernel], gaps: Sequence[Matrix], spin: str | None) -> Roots:
+    """There is a kernel for each channel that has transitions. The bare term couples them."""
+    count = min(task.settings.bse, sum(own.size for own in gaps))
+    diagonal = [own - kernel.attraction for own, kernel in zip(gaps, kernels, strict=True)]
 
     def products(vectors: Array) -> tuple[Array, Array]:
-        parts = kernel([_as_matrix(algebra, shape, vector) for vector in vectors], KAPPA[spin])
-        a, b = (np.array([own_part(pair[k])[2].ravel() for pair in parts]) for k in range(2))
-        a, b = a + own_part(gaps)[2].ravel() * vectors, b * (not task.settings.tda)
+        pairs = list(
+            zip(kernels, zip(*(shaped(algebra, gaps, vector) for vector in vectors), strict=True), strict=True)
+        )
+        densities = KAPPA[spin] * np.sum([kernel.densities(x) for kernel, x in pairs], axis=0) if KAPPA[spin] else None
+        parts = list(zip(*(kernel(x, densities) for kernel, x in pairs), strict=True))  # as [vector][channel][A or B]
+        a, b = (np.array([flat([pair[k] for pair in own]) for own in parts]) for k in range(2))
+        a, b = a + flat(gaps) * vectors, b * (not task.settings.tda)
         return a + b, a - b
 
     try:
-        return lowest_roots(algebra, products, own_part(diagonal)[2].ravel(), np.array(starts), count)
+        return lowest_roots(algebra, products, flat(diagonal), _starts(algebra, gaps, diagonal, count), count)
     except UnstableError:
         remedy = "" if task.settings.tda else "Try --tda, which is more robust. "
         raise InputError(
-            f"The BSE has a {spin} instability: an excitation energy is imaginary or negative. "
-            f"{remedy}A hybrid --xc or --evgw opens the gap; or the closed shell is not the ground state."
+            f"The BSE has {f'a {spin}' if spin else 'an'} instability: an excitation energy is imaginary or negative. "
+            f"{remedy}A hybrid --xc or --evgw opens the gap; or this is not the ground state."
         ) from None
 
 
-def _dipoles(task: Task, algebra: Algebra, orbitals: list[Matrix]) -> list[Matrix]:
-    """⟨i|r|a⟩ for each direction."""
-    mol = build_mole(task.system, with_ecp=False)
-    return [orbitals[0].T @ (one_electron_matrix(algebra, mol, ["int1e_r"], axis) @ orbitals[1]) for axis in range(3)]
-
-
-def _transition_orbitals(algebra: Algebra, orbitals: list[Matrix], x: Matrix) -> tuple[Array, Array]:
-    """The weights of the leading natural transition orbitals, and the orbitals as [hole or electron, AO, pair]."""
-    values, vectors = algebra.eigh(-(x @ x.T))
-    holes, weights = vectors[:, :ORBITAL_PAIRS], np.maximum(-values[:ORBITAL_PAIRS], 1e-30)
-    both = orbitals[0] @ holes, orbitals[1] @ (x.T @ holes) / np.sqrt(weights)
-    return weights / -values.sum(), np.array([algebra.whole(side) for side in both])
-
-
 def _describe(
-    algebra: Algebra, channel: Channel, energy: float, plus: Matrix, minus: Matrix, dipoles: list[Matrix]
-) -> dict[str, Any]:
-    """An excitation of the result, from X + Y and X − Y: its oscillator strength and its leading transitions."""
-    moment = [2**0.5 * dot(dipole, plus) for dipole in dipoles]
-    leading = [
-        {
-            "occupied": label(channel.frozen + i, channel.occupied),
-            "unoccupied": label(channel.occupied + a, channel.occupied),
-            "weight": -weight,
-        }
-        for weight, i, a in _least(algebra, -(plus * minus), TRANSITIONS_SHOWN)
-        if -weight > LEAST_SHOWN
-    ]
-    return {
-        "energy": energy * HARTREE,
-        "oscillator_strength": 2 / 3 * energy * sum(d**2 for d in moment),
-        "transitions": leading,
-    }
+    task: Task, describer: Describer, energy: float, spin: str | None, plus: list[Matrix], minus: list[Matrix]
+) -> tuple[dict[str, Any], Pairs]:
+    """An excitation of the result, from X + Y and X − Y."""
+    x = [(first + second) / 2 for first, second in zip(plus, minus, strict=True)]
+    pairs = describer.pairs(x, ORBITAL_PAIRS)
+    s_squared = S_SQUARED[spin] if spin else task.parent("dft").meta["s_squared"] + describer.spin_change(x)
+    state = describer.strength(energy, plus, is_allowed=spin != "triplet") | describer.extent(pairs)
+    state |= {"spin": spin, "s_squared": s_squared, "symmetry": describer.symmetry(pairs)}
+    return state | {"transitions": describer.transitions(plus, minus)}, pairs
 
 
 def _excitations(task: Task, team: Team, folder: Path) -> tuple[dict[str, Array], dict[str, Any]]:
@@ -140,26 +113,27 @@ def _excitations(task: Task, team: Team, folder: Path) -> tuple[dict[str, Array]
     screening = Screening.open(task, integrals)
     screening = replace(screening, subspace=None, algorithm=screening.algorithm.replace("sparse", "dense"))
     algebra = Algebra.fitting(team, KernelCost(Sizes(task, integrals.tensor.pattern)).demand(), "The BSE")
-    contraction = screening.contraction(task, algebra, integrals, folder)
-    channel, spins = contraction.channels[0], spins_of(settings.bse_spin)
-    energies = _quasiparticle_energies(task, channel)
+    contraction, energies = screening.contraction(task, algebra, integrals, folder), quasiparticle_energies(task)
+    channels, inverse = contraction.channels, _static_inverse(contraction, energies)
+    active = [spin for spin, channel in enumerate(channels) if channel.has_transitions]
     kind: Any = SeparableKernel if isinstance(contraction, Separable) else DenseKernel
-    inverse = _static_inverse(contraction, energies)
-    kernel = kind(contraction, inverse, not settings.tda)
-    holes, particles = energies[channel.frozen : channel.occupied], energies[channel.occupied :]
-    gaps = algebra.filled((len(holes), len(particles)), lambda i, a: particles[a] - holes[i, None])
-    roots, orbitals = {spin: _solve(task, algebra, kernel, gaps, spin) for spin in spins}, sides(channel)
-    dipoles, excitations, pairs = {"singlet": _dipoles(task, algebra, orbitals), "triplet": []}, list[Any](), []
-    states = [(energy, spin, k) for spin, own in roots.items() for k, energy in enumerate(own.energies.tolist())]
-    for energy, spin, k in sorted(states):
-        plus, minus = (_as_matrix(algebra, gaps.shape, side[k]) for side in (roots[spin].plus, roots[spin].minus))
-        excitations.append(_describe(algebra, channel, energy, plus, minus, dipoles[spin]) | {"spin": spin})
-        pairs.append(_transition_orbitals(algebra, orbitals, (plus + minus) / 2))
+    kernels = [kind(contraction, channels[spin], inverse, not settings.tda) for spin in active]
+    gaps = [_gaps(algebra, channels[spin], energies[spin]) for spin in active]
+    spins = spins_of(settings.bse_spin) if len(channels) == 1 else (None,)
+    roots = {spin: _solve(task, algebra, kernels, gaps, spin) for spin in spins}
+    del kernels
+    describer = Describer(algebra, task.system, channels, active)
+    described = [
+        _describe(task, describer, energy, spin, shaped(algebra, gaps, plus), shaped(algebra, gaps, minus))
+        for spin, own in roots.items()
+        for energy, plus, minus in zip(own.energies.tolist(), own.plus, own.minus, strict=True)
+    ]
+    excitations, pairs = zip(*sorted(described, key=lambda one: one[0]["energy"]), strict=True)
     arrays = {
-        "weights": np.array([own[0] for own in pairs]),
-        "transition_orbitals": np.array([own[1] for own in pairs]),
+        "weights": np.array([own.weights[:ORBITAL_PAIRS] for own in pairs]),
+        "spins": np.array([own.spins[:ORBITAL_PAIRS] for own in pairs]),
+        "transition_orbitals": np.array([np.array([own.holes, own.electrons])[..., :ORBITAL_PAIRS] for own in pairs]),
     }
-    del kernel
     errors = np.zeros(len(pairs))
     if task.numerics.separable:
         kappa = np.array([KAPPA[one["spin"]] for one in excitations])
@@ -171,7 +145,7 @@ def _excitations(task: Task, team: Team, folder: Path) -> tuple[dict[str, Array]
     count = len(excitations) // len(spins)
     fewer = f"The basis allows only {count} excitations, of the {settings.bse} that were asked for."
     meta = {
-        "excitations": excitations,
+        "excitations": list(excitations),
         "algorithm": screening.algorithm,
         "errors": {"separable": float(errors.max())},
         "products": sum(own.products for own in roots.values()),

@@ -90,7 +90,7 @@ def _numbers(run: Document) -> Iterator[Number]:
 
 
 TABLE = Listing(
-    "core_levels",
+    lambda run: run.get("core_levels", ()),
     lambda run: "Core levels (eV)",
     {
         "Level": _name,

@@ -99,6 +99,7 @@ def _level(task: Task, continuation: ContourDeformation, orbital: CoreOrbital, s
         ks=elements.energies[orbital.index] * HARTREE,
         sigma_x=elements.sigma_x[n] * HARTREE,
         vxc=elements.vxc[n] * HARTREE,
+        polarisation=elements.polarisation[n] * HARTREE,
         g0w0=energy * HARTREE,
         z=z,
         solutions=[Solution(energy=energy * HARTREE, z=z)],

@@ -1,10 +1,14 @@
 """The correlation energy in the random-phase approximation."""
 
+from typing import Any
+
 from pydantic import BaseModel
 
+from ...errors import InputError
 from ...runtime.models import setting
 from ...screening import SCREENING, ScreeningInputs
 from ...stage import Column, Stage
+from ...system import System
 
 
 class RpaInputs(ScreeningInputs):
@@ -27,6 +31,11 @@ def _column(key: str, label: str) -> Column:
     return Column(f"rpa_{key}", lambda run: (run.get("rpa") or {}).get(key), label=label)
 
 
+def _check(system: System, settings: Any) -> None:
+    if settings.rpa and system.solvent:
+        raise InputError("The RPA energy is not defined in a solvent. Leave out --rpa or --solvent.")
+
+
 RPA = Stage(
     "rpa",
     __name__,
@@ -34,6 +43,7 @@ RPA = Stage(
     RpaInputs,
     parents=(*SCREENING.parents, SCREENING),
     wanted=lambda settings: settings.rpa,
+    check=_check,
     report=RpaReport,
     columns=(
         _column("correlation", "RPA correlation energy"),

@@ -17,7 +17,7 @@ from ...linalg.matrix import Matrix, add_to_diagonal, cholesky, diagonal, dot, i
 from ...mean_field.potential import Potential
 from ...mean_field.scf import algebra_for
 from ...mean_field.terms.exchange import trace_with_density
-from ...mean_field.terms.one_electron import core_hamiltonian
+from ...mean_field.terms.one_electron import core_hamiltonian, nuclear_energy
 from ...mean_field.terms.term import Setup
 from ...runtime.storage import StageFile, WorkFile
 from ...runtime.team import Team
@@ -56,7 +56,7 @@ def hartree_fock_energy(task: Task[RpaInputs], team: Team) -> float:
     factors = [one.coefficients[:, : one.occupied] * np.sqrt(one.occupation) for one in channels]
     core = core_hamiltonian(algebra, task.system, mol, task.settings.relativity)
     two_electron = Potential.accurate(Setup(algebra, task, mol))(factors).energy
-    return mol.energy_nuc() + trace_with_density([core] * len(factors), factors) + two_electron
+    return nuclear_energy(task.system, mol) + trace_with_density([core] * len(factors), factors) + two_electron
 
 
 def run(task: Task[RpaInputs], team: Team, folder: Path) -> StageFile:

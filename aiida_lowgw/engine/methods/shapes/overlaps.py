@@ -34,4 +34,5 @@ class Overlaps:
         first, second = (own["transition_orbitals"] for own in self._shapes)
         holes, electrons = np.einsum("msak,ab,nsbl->smnkl", first, self._between, second, optimize=True)
         amplitudes = (np.sqrt(own["weights"] / own["weights"].sum(axis=1, keepdims=True)) for own in self._shapes)
-        return np.einsum("mk,nl,mnkl->mn", *amplitudes, holes * electrons) ** 2
+        alike = np.equal.outer(*(own["spins"] for own in self._shapes)).transpose(0, 2, 1, 3)
+        return np.einsum("mk,nl,mnkl->mn", *amplitudes, holes * electrons * alike) ** 2

@@ -27,6 +27,6 @@ def run(task: Task, team: Team, folder: Path) -> StageFile:
     ]
     shapes = {"levels": levels, "orbitals": np.hstack(orbitals)}
     if "bse" in task.parents:
-        shapes |= {name: task.parent("bse")[name] for name in ("weights", "transition_orbitals")}
+        shapes |= {name: task.parent("bse")[name] for name in ("weights", "spins", "transition_orbitals")}
     meta = {"shapes": {name: values.round(DIGITS).tolist() for name, values in shapes.items()}}
     return WorkFile(team, task.path(folder), task.fingerprint, {}).complete({}, meta | {"groups": algebra.groups})
