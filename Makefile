@@ -50,5 +50,5 @@ grids: install
 
 # About an hour. docs/performance.md says what each script needs, and has the commands of the others.
 benchmarks: install
-	cd benchmarks && for name in peers.py overhead.py reading.py "ranks.py counts" predictions.py; do \
+	cd benchmarks && for name in peers.py reading.py "ranks.py counts" predictions.py; do \
 		../$(BIN)/python $$name || exit; done

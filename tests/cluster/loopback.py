@@ -43,8 +43,3 @@ class Loopback(Home):
 
     def submissions(self):
         return (self.folder / "slurmctld.log").read_text().count("_slurm_rpc_submit_batch_job: JobId=")
-
-    def finished_stages(self):
-        """What each engine that has ended well was given, by its own files."""
-        inputs = [path.with_name("input.json").read_text() for path in self.folder.glob("work/*/*/*/output.json")]
-        return [text[: text.index('"resources"')] for text in inputs]

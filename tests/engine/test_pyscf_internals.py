@@ -93,4 +93,4 @@ def test_no_other_file_uses_a_private_name_or_a_c_library_of_pyscf():
         elif isinstance(node, ast.ImportFrom) and (node.module or "").startswith("pyscf"):
             used.update(node.module.split("."), (alias.name for alias in node.names))
     private = re.compile("_[a-z]|(load_library|lib(ao2mo|cgto|cvhf|dft|pbc))$")
-    assert set(filter(private.match, used - defined)) == set()
+    assert set(filter(private.match, used - defined)) == {"_exit"}  # which is public in os

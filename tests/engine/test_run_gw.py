@@ -71,12 +71,12 @@ def test_a_solvent_is_taken_and_the_mean_field_is_left_as_it_was(engine):
     ours = engine(case("water-cutoff-3.0", solvent="water"))
     assert (result.homo, result.lumo) == pytest.approx((ours.homo, ours.lumo), abs=2e-3)
     assert not result.warnings
+    assert result.frontier()[0].ks == pytest.approx(mf.mo_energy[4] * HARTREE, abs=1e-3)
+    assert result.total_energy == pytest.approx(mf.e_tot * HARTREE)
     mf.with_solvent.eps, mf.with_solvent.method = 2.4, "IEF-PCM"
     assert [
         word in text for word, text in zip(("eps_optical", "C-PCM"), gw(mf.reset().run()).warnings, strict=True)
     ] == [True] * 2
-    assert result.frontier()[0].ks == pytest.approx(mf.mo_energy[4] * HARTREE, abs=1e-3)
-    assert result.total_energy == pytest.approx(mf.e_tot * HARTREE)
 
 
 def test_x2c_and_a_pseudopotential_that_is_there():

@@ -106,7 +106,7 @@ def test_tables_and_exports_show_errors_and_approximations(water):
     run["excitations"][1]["error"] = 0.007
     assert "± is the numerical error alone" in tables.levels_table(run).note
     core, optical, approximations = tables.further_tables(run)
-    assert (core.rows[1][-1], optical.rows[1][:3]) == ("540.400", ["S2", "9.000", "0.007"])
+    assert (core.rows[1][-1], list(filter(None, optical.rows[1]))[:3]) == ("540.400", ["S2", "9.000", "0.007"])
     assert approximations.rows == [["subspace", "0.001", "4.20"]]
     header, (row,) = table_rows([run])
     expected = {"S2_eV": 9, "S2_error_eV": 0.007, "subspace_error_eV": 0.0042, "numerics": "default", "tda": False}

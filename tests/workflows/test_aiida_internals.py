@@ -50,6 +50,6 @@ def test_no_other_file_uses_a_private_name_of_aiida():
         node for one in folders for path in (ROOT / one).glob("*.py") for node in ast.walk(ast.parse(path.read_bytes()))
     ]
     attributes = [node for node in nodes if isinstance(node, ast.Attribute) and re.match("_[a-z]", node.attr)]
-    defined = {node.name for node in nodes if isinstance(node, ast.FunctionDef) and re.match("_[a-z]", node.name)}
+    defined = {node.name for node in nodes if isinstance(node, ast.FunctionDef | ast.AsyncFunctionDef)}
     defined |= {node.attr for node in attributes if isinstance(node.ctx, ast.Store)}
     assert {node.attr for node in attributes} - defined <= {"_fields", "_asdict", "_replace"}  # of named tuples

@@ -179,7 +179,7 @@ def test_an_environment_is_stored_and_assignments_are_exported(home, study):
     run = home.json("run", WATER, *FAST, *options)
     assert (run["settings"]["solvent"], run["settings"]["point_charges"]) == ("tetrahydrofuran", "charges.txt")
     conditions = [
-        f"--where={text}" for text in ("homo_symmetry=b1", "S1_symmetry=B1", "homo_on_O>0.9", "solvent=tetrahydrofuran")
+        f"--where={text}" for text in ("homo_symmetry=b1", "S1_symmetry=B1", "homo_on_O>0.8", "solvent=tetrahydrofuran")
     ]
     files = {"runs.csv": [], "levels.csv": ["--levels"], "states.csv": ["--states"]}
     home.commands(

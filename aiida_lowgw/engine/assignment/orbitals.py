@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -39,23 +39,28 @@ def _by(names: Sequence[str], weights: Array) -> dict[str, float]:
 
 
 def assign(
-    algebra: Algebra, system: System, overlap: Matrix, channels: Sequence[Channel], chosen: Sequence[Array]
+    algebra: Algebra,
+    system: System,
+    overlap: Matrix,
+    on_atoms: Callable[[Array], Array],
+    channels: Sequence[Channel],
+    chosen: Sequence[Array],
 ) -> dict[str, Any]:
     """For the DFT stage's report, of the `chosen` orbitals of each channel.
 
-    The weights are Löwdin's, |S^½ C|², and equal within a degenerate set. A ghost's go to the nearest real atom.
+    `on_atoms` divides space among the atoms; weights by basis functions would go astray with diffuse ones. They are
+    equal within a degenerate set. A ghost's go to the nearest real atom.
     """
     group, numbers = group_of(system), np.array([gto.charge(kind) for kind in system.kinds])
     real = np.flatnonzero(numbers)
     elements, parts = np.take(gto.ELEMENTS, numbers[real]), molecules_of(numbers[real], system.positions[real])
     owners = scipy.spatial.KDTree(system.positions[real]).query(system.positions)[1]
-    (values, vectors), listed = algebra.eigh(overlap.copy()), []
+    listed = []
     for spin, (channel, indices) in enumerate(zip(channels, chosen, strict=True)):
         own = algebra.select(channel.coefficients, None, indices)
         orbitals, dual = algebra.whole(own), algebra.whole(overlap @ own)
         characters = np.array([(dual * moved).sum(axis=0) for moved in transformed(system, group, orbitals)])
-        loewdin = algebra.whole(vectors * np.sqrt(np.abs(values)) @ (vectors.T @ own))
-        weights = np.add.reduceat(loewdin**2, system.starts(system.basis))
+        weights = on_atoms(orbitals)
         for k, index in enumerate(indices.tolist()):
             mean = weights[:, np.abs(channel.energies[indices] - channel.energies[index]) < DEGENERATE].mean(axis=1)
             irrep = group.irrep_of(characters[:, k])

@@ -11,6 +11,7 @@ import numpy as np
 from ..assignment.orbitals import assign
 from ..basis.molecule import build_mole
 from ..basis.orbitals import DEGENERATE, Channel, check_gap
+from ..basis.shells import Shells
 from ..basis.spin_orbit import spinors, without_operator
 from ..integrals.core_orbitals import find_core_orbitals
 from ..linalg.algebra import Algebra
@@ -20,7 +21,7 @@ from ..runtime.arrays import Array
 from ..runtime.log import log
 from ..runtime.storage import StageFile, WorkFile
 from ..runtime.team import Team
-from ..system import HARTREE
+from ..system import HARTREE, System
 from ..task import Task
 from .determinant import DEPENDENT, canonical_orbitals
 from .functional import functional
@@ -29,11 +30,14 @@ from .local.sigma_x import local_exchange
 from .patch import Patch, errors_on_patches
 from .scf import algebra_for, converge
 from .terms.coulomb import Exact, Fitted
+from .terms.grid import XcGrid
 from .terms.one_electron import one_electron_matrix
 from .terms.reaction import Reaction
 from .terms.term import has_compact_fit
+from .terms.xc import ROUGH_AO_DECAY
 
 AUDITED_LEVELS = 5  # on each side of the gap
+WEIGHTS_GRID_LEVEL = 1  # for the weights of levels on atoms
 
 
 def run(task: Task, team: Team, folder: Path) -> StageFile:
@@ -84,6 +88,12 @@ def _spin_orbit_splitting(task: Task, algebra: Algebra, channels: Sequence[Chann
         shifts = (after - before)[np.abs(before - before[edge]) < 10 * DEGENERATE]
         result[name] = float(max(np.ptp(shifts), 2 * abs(after[edge] - before[edge]))) * HARTREE
     return algebra.team.broadcast(result)
+
+
+def _assignments(algebra: Algebra, system: System, channels: Sequence[Channel], chosen: list[Array]) -> dict[str, Any]:
+    mol, shells = build_mole(system, with_ecp=False), Shells.place(system.basis, system.kinds, system.positions)
+    grid = XcGrid(algebra, mol, shells, "lda", WEIGHTS_GRID_LEVEL, ROUGH_AO_DECAY)
+    return assign(algebra, system, one_electron_matrix(algebra, mol, ["int1e_ovlp"]), grid.on_atoms, channels, chosen)
 
 
 def _chosen(task: Task, algebra: Algebra, channel: Channel) -> Array:
@@ -142,8 +152,7 @@ def write(
             levels = algebra.select(channel.coefficients, None, own)
             channel.reaction[:, own] = solvent.self_energy(levels, channel.coefficients, channel.occupied)
         del solvent
-    overlap = one_electron_matrix(algebra, build_mole(system, with_ecp=False), ["int1e_ovlp"])
-    meta |= assign(algebra, system, overlap, channels, chosen)
+    meta |= _assignments(algebra, system, channels, chosen)
     meta["spin_orbit_splitting"] = _spin_orbit_splitting(task, algebra, channels)
     if functions > orbitals:
         warnings.append(

@@ -47,10 +47,11 @@ def test_no_solvent_and_no_charge_is_a_vacuum(engine):
 
 def test_a_core_hole_is_screened_as_born_says(engine):
     settings = {"xc": "hf", "core": "Ne", "basis": "cc-pCVDZ", "ri_basis": "auto", "points": 14}
-    wet, dry = (engine(case("neon-in-water", solvent=name, **settings)).core_levels[0] for name in ("water", None))
+    wet, dry = (engine(case("neon-in-water", solvent=name, **settings)).levels for name in ("water", None))
+    wet, dry = (min(levels, key=lambda level: level.index) for levels in (wet, dry))
     born = (1 - 1 / 1.3328**2) / (2 * 1.2 * 1.54 / BOHR) * HARTREE
     assert wet.polarisation == pytest.approx(born, abs=0.02)
-    assert dry.binding_energy - wet.binding_energy == pytest.approx(wet.z * born, abs=0.02)  # of a root of G0W0
+    assert wet.energy - dry.energy == pytest.approx(wet.z * born, abs=0.02)  # of a root of G0W0
 
 
 @pytest.mark.parametrize(

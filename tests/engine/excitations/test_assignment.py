@@ -45,6 +45,12 @@ def test_the_labels_of_turned_and_moved_molecules(engine, name):
         assert sum(level.elements.values()) == pytest.approx(1, abs=1e-3)
 
 
+def test_a_lone_pair_stays_on_its_atom_in_a_diffuse_basis(engine):
+    for basis in ("def2-SVP", "aug-cc-pVTZ"):
+        report = engine.stage(prepare(placed("H2O", 3), Settings(basis=basis, levels=(1, 1)), {}), "dft")
+        assert next(one for one in report["assignments"] if one["index"] == 4)["elements"]["O"] > 0.8
+
+
 @pytest.mark.parametrize(
     ("name", "group"),
     [

@@ -34,6 +34,8 @@ class Block:
     weights: Array
     shells: Array
     functions: Array
+    owners: Array
+    """The atom to whose share of space each point belongs."""
 
 
 class LocalDensity(NamedTuple):
@@ -83,7 +85,8 @@ class XcGrid:
             closest[around] = distances[:, used].min(axis=1, initial=np.inf)
             own = np.flatnonzero(closest[shells.atoms] < reaches)
             kept = padded(points[group][used]) if used.any() else np.zeros((0, 3))
-            return Block(kept, np.pad(weights[used], (0, len(kept) - used.sum())), own, shells.functions_of(own))
+            weights, of_atoms = (np.pad(one[used], (0, len(kept) - used.sum())) for one in (weights, owners[group]))
+            return Block(kept, weights, own, shells.functions_of(own), of_atoms)
 
         groups = list(bisect(points, np.ones(len(points)), GRID_BLOCK))
         length = 1 if algebra.group.size == 1 else int(np.clip(len(groups) // (PATCH * team.size), 1, PATCH))
@@ -151,6 +154,20 @@ class XcGrid:
         for blocks, (density,) in self.patches([factor], [outer_square(factor)]):
             total += sum(team.map(partial(integrate, density), blocks))
         return team.sum(total)
+
+    def on_atoms(self, orbitals: Array) -> Array:
+        """The share of |φ|² in each atom's cell, as [atom, orbital]."""
+
+        def integrate(block: Block) -> tuple[Array, Array]:
+            values = ao_values(self._shells, block.shells, block.points)[0].T @ orbitals[block.functions]
+            atoms = np.unique(block.owners)
+            return atoms, (atoms[:, None] == block.owners) * block.weights @ values**2
+
+        team, total = self._algebra.team, np.zeros((self._mol.natm, orbitals.shape[1]))
+        for atoms, part in team.map(integrate, self.blocks):
+            total[atoms] += part
+        total = team.sum(total)
+        return total / total.sum(axis=0)
 
     def matrices(self, factors: Sequence[Matrix], matrices: Sequence[Matrix]) -> tuple[float, list[Matrix]]:
         """E_xc and v_xc, for the density `matrices` F Fᵀ of both spins or of each."""
