@@ -18,6 +18,8 @@ nav:
       - evGW: evgw.md
       - Core levels: core_levels.md
       - Optical spectra: excitations.md
+      - Assign a spectrum: assignment.md
+      - Solvents, charges, heavy elements: environment.md
       - Use a cluster: clusters.md
   - Look up:
       - Inputs and settings: usage.md
