@@ -144,6 +144,12 @@ class LeanProcess(engine.Process):
         self.linked_outputs = set(links.all_link_labels())
         self._outputs = links.nested() | self._outputs
 
+    def on_output_emitted(self, output_port: str, value: Any, dynamic: bool) -> None:
+        """AiiDA marks a job as uploaded before it links the folder, so a daemon that stops then would lose the link."""
+        super().on_output_emitted(output_port, value, dynamic)
+        if isinstance(self.node, orm.CalcJobNode) and output_port == "remote_folder":
+            self.update_outputs()
+
     def report(self, msg: str, *args: Any, **kwargs: Any) -> None:
         """As AiiDA's, which reads the source of the whole stack to learn the name of one function."""
         step = sys._getframe(1).f_code.co_name
