@@ -19,6 +19,7 @@ MOST_CHARGES = 100_000
 CLOSEST, NEAR = 0.3, 1.0  # Å from an atom, within which a charge is refused, and gets a warning
 LARGEST_CHARGE, FARTHEST = 20.0, 1e5  # e and Å; beyond, the columns are in another order
 NUMBER = re.compile(r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[ed][-+]?\d+)?", re.IGNORECASE)
+COMMENT = re.compile(r"#(?!N/A|[A-Z/0]+[!?]).*|!.*")  # but not a spreadsheet's error, such as #DIV/0!
 ROWS = "Each line must be 'q x y z', in e and Å."
 
 
@@ -61,9 +62,11 @@ def _number(word: str) -> float:
 
 def _rows_of(name: str, text: str) -> tuple[list[int], list[list[float]]]:
     """The numbers of the lines, and their q, x, y and z."""
-    lines = ((number, re.split("[#!]", line)[0].strip()) for number, line in enumerate(text.split("\n"), 1))
+    lines = (
+        (number, COMMENT.sub("", line).replace('"', "").strip()) for number, line in enumerate(text.split("\n"), 1)
+    )
     rows = [(number, re.split(r"\s*[,;]\s*|\s+", line.strip(",;"))) for number, line in lines if line.strip(",; \t")]
-    rows = rows[bool(rows) and [word.strip('"').lower() for word in rows[0][1]] == list("qxyz") :]
+    rows = rows[bool(rows) and list(map(str.lower, rows[0][1])) == list("qxyz") :]
     if rows and len(rows[0][1]) == 1 and rows[0][1][0].isdecimal():
         (first, (count,)), *rows = rows
         if int(count) != len(rows):

@@ -105,7 +105,7 @@ def charges(text):
     [
         "2\n-0.8 2 0 1\n0.4 3 0 1",
         "# water\n\n-8D-1\t2. 0 1 ! O\n+.4, 3, 0, 1\n\n",
-        '"q";"x";"y";"z"\n-0.8;2;0;1\n0.4;3;0;1;\n;;;',
+        '"q";"x";"y";"z"\n"-0.8";2;0;1\n0.4;3;0;1;\n;;;',
     ],
 )
 def test_files_of_charges_as_users_write_them(text):
@@ -119,6 +119,7 @@ def test_files_of_charges_as_users_write_them(text):
         ("3\n1 2 2 2", "counts 3 charges, but 1 follow"),
         ("1 2 2", "line 1: '1 2 2' is not four numbers"),
         ("0,5 2,0 2,0 2,0", "not four numbers"),
+        ("1 2 2 2\n#DIV/0!,2,2,3", "line 2: '#DIV/0' is not four numbers"),
         ("1 2 nan 2", "not four numbers"),
         ("35.2 2 2 0.4", "no atomic charge"),
         ("", "0 charges"),
