@@ -65,8 +65,8 @@ def _images(operations: Array, kinds: Array, positions: Array) -> Array | None:
     return images if distances.max() < TOLERANCE / BOHR and (kinds[images] == kinds).all() else None
 
 
-def _proposed(kinds: Array, positions: Array, threshold: float) -> PointGroup:
-    """libmsym tells atoms apart by their masses."""
+def _proposed(kinds: Array, positions: Array, threshold: float) -> PointGroup | None:
+    """libmsym tells atoms apart by their masses. None where it takes a bent molecule for a line."""
     atoms = [
         pymsym.Element(name=f"{kind}", mass=12.0 + 7 * kind, charge=int(kind) + 1, coordinates=place.tolist())
         for kind, place in zip(kinds, positions, strict=True)
@@ -74,7 +74,9 @@ def _proposed(kinds: Array, positions: Array, threshold: float) -> PointGroup:
     with pymsym.Context(elements=atoms) as context:
         limits = dict.fromkeys(("geometry", "angle", "equivalence", "permutation"), threshold)
         context.set_thresholds(zero=threshold / 2, **limits)
-        name, table, found = context.find_symmetry(), context.character_table, context.symmetry_operations
+        if (name := context.find_symmetry()) in ("C0v", "D0h"):
+            return None
+        table, found = context.character_table, context.symmetry_operations
         names = [species.name for species in table.symmetry_species]
         characters = table.table[:, [operation.conjugacy_class for operation in found]].copy()
         return PointGroup(name, np.array(list(map(_matrix, found))), np.zeros(0), names, characters)
@@ -86,7 +88,7 @@ def _largest_group(kinds: Array, positions: Array) -> PointGroup:
     for threshold in THRESHOLDS if len(kinds) <= MOST_ATOMS else ():
         with suppress(pymsym.Error):
             group = _proposed(kinds, positions, threshold)
-            if "0" in group.name[:2] or len(group.operations) <= len(best.operations):
+            if group is None or len(group.operations) <= len(best.operations):
                 continue
             if (images := _images(group.operations, kinds, positions)) is not None:
                 best = replace(group, images=images)

@@ -45,6 +45,23 @@ def test_the_labels_of_turned_and_moved_molecules(engine, name):
         assert sum(level.elements.values()) == pytest.approx(1, abs=1e-3)
 
 
+@pytest.mark.parametrize("name", ["HCN", "C2H2", "CO2", "H2O", "NH3", "CH4", "C3H4_D2d", "C6H6"])
+def test_any_distortion_has_a_group(name):
+    for seed, noise in enumerate(np.geomspace(1e-4, 0.1, 20)):
+        shaken = placed(name, seed, noise)
+        group = point_group(shaken.symbols, shaken.positions / BOHR)
+        assert group.irrep_of(np.ones(len(group.operations))) in (
+            "A",
+            "A'",
+            "A1",
+            "A1'",
+            "Ag",
+            "A1g",
+            "Sigma+",
+            "Sigma_g+",
+        )
+
+
 def test_a_lone_pair_stays_on_its_atom_in_a_diffuse_basis(engine):
     for basis in ("def2-SVP", "aug-cc-pVTZ"):
         report = engine.stage(prepare(placed("H2O", 3), Settings(basis=basis, levels=(1, 1)), {}), "dft")
