@@ -67,10 +67,10 @@ def wait(home: Home, pk: int) -> None:
 
 
 def local(folder: Path) -> dict[str, Any]:
-    home, start = home_at(folder), time.perf_counter()
+    home = home_at(folder)
     study = home.json("batch", molecules(home), *FAST, "--clean")
     (folder / "study.json").write_text(json.dumps(study))
-    return {"seconds": round(time.perf_counter() - start), "results": len(study["runs"])}
+    return {"results": len(study["runs"])}
 
 
 def outcome(cluster: Loopback, pk: int, start: float) -> dict[str, Any]:
@@ -107,7 +107,7 @@ def faults(folder: Path) -> dict[str, Any]:
         busy_allocation()
         cluster.run("verdi", "daemon", "restart")
         results = outcome(cluster, pk, start)
-    del results["daemon_seconds_per_molecule"]  # of the second daemon only
+    del results["seconds"], results["daemon_seconds_per_molecule"]  # the faults are in them
     return results | {"wall_times_met": (folder / "slurmctld.log").read_text().count("Time limit exhausted")}
 
 

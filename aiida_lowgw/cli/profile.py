@@ -27,7 +27,7 @@ from .stopping import FAILED, running_profiles, stop
 EMBEDDED = "lowgw"
 OPTIONS = {
     "runner.poll.interval": 1,
-    "daemon.timeout": 30,
+    "daemon.timeout": 60,  # a worker that is too busy to stop is killed after 30 s, and verdi must outwait that
     "transport.task_retry_initial_interval": 5,
     "transport.task_maximum_attempts": 10,
 }
