@@ -9,7 +9,6 @@ import numpy as np
 from ase import Atoms
 from harness import case, load, molecule, report_of, save, setup
 
-from aiida_lowgw.engine.job import stages_of
 from aiida_lowgw.systems.preparation import Prepared
 from aiida_lowgw.systems.reading import from_atoms
 
@@ -24,7 +23,8 @@ SPLITTINGS = {  # the structure, the spinors in its highest level, and the measu
 
 
 def seconds(prepared: Prepared) -> dict[str, float]:
-    return {stage: round(report_of(prepared, stage, True)["seconds"], 1) for stage in stages_of(prepared.settings)}
+    """Of the stages that know of a solvent. Their ratio bounds that of the whole run."""
+    return {stage: round(report_of(prepared, stage, True)["seconds"], 1) for stage in ("dft", "integrals")}
 
 
 def solvent(name: str) -> dict[str, Any]:

@@ -2,7 +2,7 @@
 
 local     200 molecules on this machine. The next two parts are compared with it.
 faults    The same in two allocations of the loopback cluster, while much goes wrong. It needs root.
-workers   The same with nothing going wrong, on PostgreSQL, with two daemon workers and --concurrent 500.
+workers   The first 100 with nothing going wrong, on PostgreSQL, with two daemon workers and --concurrent 500.
 release   20 SMILES by the whole command, beside that of an earlier release, which OLD_LOWGW names; and by the daemon.
 lengths   The time and the memory until the first run of a long list has ended.
 """
@@ -47,8 +47,8 @@ def home_at(path: Path) -> Home:
     return home
 
 
-def molecules(home: Home) -> str:
-    frames = [molecule(KINDS[k % len(KINDS)]) for k in range(COUNT)]
+def molecules(home: Home, count: int = COUNT) -> str:
+    frames = [molecule(KINDS[k % len(KINDS)]) for k in range(count)]
     for seed, frame in enumerate(frames):
         frame.rattle(SHAKE, seed=seed)
     ase.io.write(home.path / "list.xyz", frames, format="xyz")
@@ -81,12 +81,12 @@ def outcome(cluster: Loopback, pk: int, start: float) -> dict[str, Any]:
     return {
         "seconds": round(seconds),
         "results": len(there),
-        "largest_difference_ev": float(np.abs(there - here).max()),
+        "largest_difference_ev": float(np.abs(there - here[: len(there)]).max()),
         "submissions": cluster.submissions(),
         "exit_statuses": Counter(str(status) for _, status, _ in cluster.jobs()),
-        "steps_started": len(list(cluster.folder.glob("work/*/*/*/step.taken.json"))),
+        "steps_started": (cluster.folder / "slurmd.log").read_text().count("launch task StepId="),
         "left_in_the_queue": len(cluster.queue("pending", "running")),
-        "daemon_seconds_per_molecule": round(daemon / COUNT, 2),
+        "daemon_seconds_per_molecule": round(daemon / len(there), 2),
     }
 
 
@@ -141,7 +141,7 @@ def workers(folder: Path) -> dict[str, Any]:
         cluster.setup("--no-check", "--memory-per-machine", "4000M")
         cluster.run("verdi", "daemon", "start", 2)
         start = time.perf_counter()
-        pk = cluster.json("batch", molecules(cluster), *IN_ALLOCATIONS, "--concurrent", 500)["id"]
+        pk = cluster.json("batch", molecules(cluster, COUNT // 2), *IN_ALLOCATIONS, "--concurrent", 500)["id"]
         return outcome(cluster, pk, start)
 
 
