@@ -24,11 +24,13 @@ SETTLED, FIT_RESIDUAL, LOCAL_EXCHANGE = 0.15, 1e-6, 1e-5
 COARSE_GRID, COARSE_SLACK = 1, 10.0  # this DFT grid and the small fit of J leave far larger errors than that slack
 GREEN_FILTER = 0.01  # times `filter`
 SEPARABLE_MARGIN = 1.3  # it is an approximation, and so must save that much to be chosen
-SKETCH = 6.0, 20_000
+SKETCH, LARGE_SKETCH, LARGE_SKETCH_FROM = (6.0, 20_000), (3.0, 20_000), 6000  # the last in points
 SINGLE_FROM, SINGLE_HIDDEN = 1500, 1e-5  # RI functions; and an error of the grid that hides the rounding
 SUBSPACE = 1e-3
 SUBSPACE_FROM, SUBSPACE_POINTS = 800, 12  # RI functions and minimax points; with fewer, finding it costs what it saves
 BREAK_EVEN = 2  # pairs (n, m) per RI function that cost as much as their sum in space, at one point per function
+COARSE_FROM, COARSE_UP_TO = 3000, 16  # RI functions and minimax points of a large system on a coarse grid
+COARSE_SUBSPACE, COARSE_GREEN_FILTER = 5e-3, 10.0  # for it, if it has regions
 LOW_TRANSITIONS = 128
 LOOP_BROADENING = 2.0  # c; a root with Z above c / (c + 1) is never broadened
 
@@ -56,7 +58,9 @@ def _of_mean_field(system: System, settings: Settings, is_exact: bool) -> Numeri
 def _as_separable(sizes: Sizes) -> Sizes:
     """The same task with the separable form, in its cheapest regions."""
     task = sizes.task
-    numerics = task.numerics.replace(algorithm="separable", separable=task.settings.separable_ratio, sketch=SKETCH)
+    ratio = task.settings.separable_ratio
+    sketch = LARGE_SKETCH if ratio * sizes.ri_functions >= LARGE_SKETCH_FROM else SKETCH
+    numerics = task.numerics.replace(algorithm="separable", separable=ratio, sketch=sketch)
     regions = FitCost(Sizes(replace(task, numerics=numerics), sizes.pattern)).cheapest_regions()
     return Sizes(replace(task, numerics=numerics.replace(regions=regions)), sizes.pattern)
 
@@ -78,11 +82,13 @@ def _with_algorithm(system: System, settings: Settings, numerics: Numerics, is_e
     return _as_separable(sizes).task.numerics if asked == "separable" else numerics.replace(algorithm=asked)
 
 
-def _subspace(size: int, settings: Settings, algorithm: str) -> float:
+def _subspace(size: int, settings: Settings, algorithm: str, is_coarse: bool) -> float:
     if settings.subspace is not None:
         return settings.subspace
     is_barred = settings.algorithm == "tensor" or algorithm == "sparse" or any(s.needs_whole_w for s in settings.stages)
-    return SUBSPACE * (size >= SUBSPACE_FROM and settings.points >= SUBSPACE_POINTS and not is_barred)
+    return (COARSE_SUBSPACE if is_coarse else SUBSPACE) * (
+        size >= SUBSPACE_FROM and settings.points >= SUBSPACE_POINTS and not is_barred
+    )
 
 
 def resolve(system: System, settings: Settings) -> Numerics:
@@ -95,10 +101,13 @@ def resolve(system: System, settings: Settings) -> Numerics:
     numerics = _with_algorithm(system, settings, numerics, is_exact)
     if is_exact:
         return numerics
-    break_even = int(BREAK_EVEN * numerics.separable**2 * size)
+    is_coarse = bool(numerics.regions) and size >= COARSE_FROM and settings.points <= COARSE_UP_TO
+    break_even = int(BREAK_EVEN * numerics.separable**2 * size) * (not is_coarse)
     return numerics.replace(
-        subspace=_subspace(size, settings, numerics.algorithm),
-        green_filter=GREEN_FILTER * settings.filter * (numerics.algorithm != "dense"),
+        subspace=_subspace(size, settings, numerics.algorithm, is_coarse),
+        green_filter=(COARSE_GREEN_FILTER if is_coarse else GREEN_FILTER)
+        * settings.filter
+        * (numerics.algorithm != "dense"),
         single_precision=SINGLE_HIDDEN * (numerics.algorithm == "separable" and size >= SINGLE_FROM),
         far_sum=(break_even + 1) * (numerics.algorithm != "dense"),
     ).replace(**settings.numerics if isinstance(settings.numerics, dict) else {})

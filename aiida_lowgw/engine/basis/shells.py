@@ -122,9 +122,9 @@ class Shells:
     def functions(self, shells: range) -> range:
         return range(self.offsets[shells.start], self.offsets[shells.stop])
 
-    def reaching(self, points: Array) -> Array:
-        """The shells that are not zero at all of the points."""
-        return np.flatnonzero(self.decay * scipy.spatial.KDTree(points).query(self.centers)[0] ** 2 < OUT_OF_REACH)
+    def reaching(self, points: Array, reach: float = OUT_OF_REACH) -> Array:
+        """The shells that are above exp(−reach) at any of the points."""
+        return np.flatnonzero(self.decay * scipy.spatial.KDTree(points).query(self.centers)[0] ** 2 < reach)
 
     def functions_of(self, shells: Array) -> Array:
         return concatenated_ranges(self.offsets[shells], self.sizes[shells])

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache, cached_property, lru_cache
 from pathlib import Path
 
@@ -14,6 +14,7 @@ POINTS = tuple(range(6, 35, 2))
 TABLE = Path(__file__).with_name("minimax.npz")
 TABLE_VERSION = 1
 SAMPLES = 400
+PLASMON = 1.0  # Ha
 
 
 def chebyshev_nodes(low: float, high: float, count: int) -> Array:
@@ -69,6 +70,17 @@ class Grid:
     def laplace_rule(self) -> tuple[Array, Array]:
         """a_j and w_j of 1/x ≈ Σ w_j exp(−a_j x), for the sum x of two transition energies."""
         return quadrature("time", self.points, self.low, 2 * self.high)
+
+    @cached_property
+    def halved(self) -> Grid:
+        """With half the points. Its Laplace rule is about as accurate as the transforms of this grid."""
+        return replace(self, points=max(POINTS[0], 2 * -(-self.points // 4)))
+
+    @cached_property
+    def laplace_error(self) -> float:
+        """The largest error of that rule, relative to 1/x at a typical plasmon."""
+        times, weights = self.laplace_rule
+        return PLASMON * float(np.abs(weights @ self._decay(times) - 1 / self.energies).max())
 
     @cached_property
     def times(self) -> Array:

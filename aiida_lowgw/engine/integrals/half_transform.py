@@ -6,11 +6,10 @@ The kernel writes a square of AO tiles as [μ, ν, P], from which BLAS sums over
 from __future__ import annotations
 
 import ctypes
-from functools import cache
 
 import numpy as np
-from scipy.linalg import cython_blas
 
+from ..linalg.gemm import address
 from ..runtime.arrays import Array
 from .kernel import load, pointer, usable_builds
 from .tensor import Tensor
@@ -30,22 +29,13 @@ def half_transform_size(pattern: Pattern, orbitals: int) -> float:
     return float((pattern.aux.sizes * ((orbitals + 1) * pattern.near_sizes + square)).max())
 
 
-@cache
-def _dgemm() -> ctypes.c_void_p:
-    """SciPy's. Its Python wrapper would copy strided views, and keep other threads waiting."""
-    capsule, api = ctypes.py_object(cython_blas.__pyx_capi__["dgemm"]), ctypes.pythonapi
-    name = ctypes.PYFUNCTYPE(ctypes.c_char_p, ctypes.py_object)(("PyCapsule_GetName", api))(capsule)
-    address = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)(("PyCapsule_GetPointer", api))
-    return ctypes.c_void_p(address(capsule, name))
-
-
 def _add_products(left: Array, right: Array, out: Array) -> None:
     """out[k] += left @ right[k], for views whose rows are contiguous. BLAS wants no step shorter than a row."""
     sizes, steps = (ctypes.c_int * 4)(*out.shape, left.shape[1]), list[int]()
     for array in (left, right, out):
         steps += [max(stride // array.itemsize, array.shape[-1]) for stride in array.strides[:-1]]
     arrays = map(pointer, (left, right, out))
-    load(usable_builds()[-1]).lowgw_add_products(_dgemm(), sizes, (ctypes.c_int * 5)(*steps), *arrays)
+    load(usable_builds()[-1]).lowgw_add_products(address("dgemm"), sizes, (ctypes.c_int * 5)(*steps), *arrays)
 
 
 def half_transform(tensor: Tensor, tile: int, orbitals: Array) -> Array:
@@ -66,7 +56,7 @@ def half_transform(tensor: Tensor, tile: int, orbitals: Array) -> Array:
         rows, columns = (span(ends), span(ends)) if is_diagonal else map(span, ends.T)
         shape = rows.stop - rows.start, columns.stop - columns.start, width
         square = buffer[: np.prod(shape)].reshape(shape)
-        square[:] = 0
+        ctypes.memset(square.ctypes.data, 0, square.nbytes)  # thrice as fast as NumPy
         for pair, (i, j) in zip(own, ends, strict=True):
             first, second = span(i, rows.start), span(j, columns.start)
             tensor.fill(pair, tile, square[first, second], square[second, first] if is_diagonal else None)

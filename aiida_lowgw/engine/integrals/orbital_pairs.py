@@ -56,21 +56,17 @@ class OrbitalPairs:
     """The same for m. With None, m runs over the AOs in tile order, and each group gets whole n."""
     chosen: Callable[[range], Array] | None = None
     """The pairs that are wanted of some n, in the order wanted; by default all."""
-    functions: Array | None = None
-    """The RI functions that are wanted, in rising order; by default all."""
     reserve: float = 0.0
     """Doubles that the caller needs while it works on a batch."""
     share: float = 1.0
     """Of the rest of the room, that a batch may take."""
 
     def __post_init__(self) -> None:
-        self._columns = np.arange(self.tensor.aux.shells.size) if self.functions is None else self.functions
         self.count: int = len(self.left) if self.right is None else self.right.shape[1]
-        self._edges = np.searchsorted(self._columns, self.tensor.aux.offsets)
 
     def __iter__(self) -> Iterator[tuple[Array, Matrix]]:
         team, pattern, total, start = self.algebra.team, self.tensor.pattern, self.left.shape[1], 0
-        sizes = self.count, len(self._columns), team.size
+        sizes = self.count, pattern.aux.shells.size, team.size
         self.left, self.right = plain(self.left), plain(self.right)
         while start < total and self.count:
             team.room(pass_size(pattern, 1, *sizes), "Transforming the integrals")
@@ -88,13 +84,12 @@ class OrbitalPairs:
         pairs = self.chosen(batch) if self.chosen else np.arange(batch.start * self.count, batch.stop * self.count)
         runs = pairs.reshape(-1, self.count if self.right is None else 1)
         dealt = [runs[group :: algebra.groups].ravel() for group in range(algebra.groups)]
-        matrix = algebra.zeros((len(dealt[algebra.across.rank]), len(self._columns)))
+        matrix = algebra.zeros((len(dealt[algebra.across.rank]), pattern.aux.shells.size))
         is_all = self.chosen is None and algebra.groups == 1
         rows = [slice(None)] if is_all else [own - batch.start * self.count for own in dealt]
-        tiles = np.flatnonzero(np.diff(self._edges))
         fetched = pattern.near_sizes.max() * (len(batch) + self.count) * (algebra.group.size > 1)
         per_round = workers + max(0, spare) // (len(pairs) * pattern.aux.sizes.max() + fetched + 1)
-        own = team.share(tiles.tolist(), pattern.tile_sizes[tiles])
+        own = team.share(range(len(pattern.aux)), pattern.tile_sizes)
         done, orbitals = count(1), f"orbitals {batch.start + 1} to {batch.stop} of {self.left.shape[1]}"
 
         def pieces(turn: list[int]) -> Iterator[Piece]:
@@ -117,8 +112,6 @@ class OrbitalPairs:
         )
 
         def transform(k: int) -> tuple[slice, Array]:
-            columns = slice(*self._edges[tiles[k] : tiles[k] + 2])
-            wanted = self._columns[columns] - tensor.aux.offsets[tiles[k]]
             half = half_transform(tensor, tiles[k], left(k).T)
             if right:
                 values = right(k).T @ half
@@ -127,8 +120,7 @@ class OrbitalPairs:
                 values[:, near[k]] = half
             else:
                 values = half
-            values = values if len(wanted) == half.shape[2] else values[:, :, wanted]
-            return columns, values.reshape(-1, len(wanted))
+            return tensor.aux.slices[tiles[k]], values.reshape(-1, half.shape[2])
 
         return algebra.team.map(transform, range(len(tiles)), workers)
 

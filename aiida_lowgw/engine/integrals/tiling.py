@@ -37,6 +37,21 @@ def bisect(points: Array, weights: Array, limit: float) -> Iterator[Array]:
         stack += [group[cut:], group[:cut]]
 
 
+def even_blocks(points: Array, limit: int) -> Iterator[Array]:
+    """As `bisect` with equal weights, for millions of points: a median needs no sorting."""
+    stack = [(np.arange(len(points)), np.ascontiguousarray(points.T))]
+    while stack:
+        group, own = stack.pop()
+        if len(group) <= limit:
+            yield group
+            continue
+        along, parts = own[np.ptp(own, axis=1).round(6).argmax()], -(-len(group) // limit)
+        cut = round(len(group) * (parts // 2) / parts)
+        is_low = along < (median := np.partition(along, cut)[cut])
+        is_low[np.flatnonzero(along == median)[: cut - np.count_nonzero(is_low)]] = True
+        stack += [(group[side], own.compress(side, axis=1)) for side in (~is_low, is_low)]
+
+
 @dataclass(frozen=True, eq=False)
 class Tiling:
     """Shells in tile order. A site is an atom's diffuse or tight shells; a tile is nearby sites."""
@@ -98,6 +113,10 @@ class Tiling:
 
     def functions(self, tiles: Array) -> Array:
         return concatenated_ranges(self.offsets[tiles], self.sizes[tiles])
+
+    def of_sites(self, sites: Array) -> Array:
+        """Their functions."""
+        return concatenated_ranges(self.site_offsets[sites], np.diff(self.site_offsets)[sites])
 
     @cached_property
     def gaussians(self) -> tuple[Array, Array]:
@@ -161,6 +180,18 @@ class Pattern:
                 row[row] = (cdist(products[own], aux_centers[row]) < reach).any(axis=0)
         kept = active.any(axis=1)
         return cls(ao, aux, np.column_stack(np.divmod(keys, len(ao)))[kept], active[kept])
+
+    def of_sites(self, sites: Array) -> tuple[Pattern, Array]:
+        """With only some RI sites, in new tiles; and the number that each of their functions had."""
+        aux, (centers, exponents) = self.aux, self.aux.gaussians
+        sizes, lengths, is_diffuse = np.diff(aux.site_offsets), np.diff(aux.site_starts), exponents[sites] < AUX_DIFFUSE
+        classes = (sites[is_diffuse == kind] for kind in np.unique(is_diffuse))
+        tiles = [own[group] for own in classes for group in bisect(centers[own], sizes[own], aux.sizes.max())]
+        sites = np.concatenate(tiles)
+        shells = aux.shells.take(concatenated_ranges(aux.site_starts[sites], lengths[sites]))
+        tiling = Tiling(shells, np.cumsum([0, *lengths[sites]]), np.cumsum([0, *map(len, tiles)]))
+        kept = (active := self.active[:, sites]).any(axis=1)
+        return Pattern(self.ao, tiling, self.pairs[kept], active[kept]), aux.of_sites(sites)
 
     @cached_property
     def counts(self) -> Array:

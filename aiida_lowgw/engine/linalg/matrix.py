@@ -15,6 +15,7 @@ from scipy.linalg import blas, lapack
 from ..runtime.arrays import Array
 from .block_cyclic import BlockCyclic
 from .eigen import distributed_eigh, eigh_in_place
+from .gemm import gemm
 
 Matrix = Any
 """`Array | BlockCyclic`. Code that is written for it uses only what both have."""
@@ -23,7 +24,7 @@ DIAGONAL_BLOCKS = 4  # of a distributed matrix, that are factorised at a time
 LARGEST_SYRK = 10_000
 """OpenBLAS's threaded `dsyrk` writes past its buffer from an order of about 15,000 on, and so do `dpotrf` and `dpotri`,
 which call it. That corrupts other arrays, or crashes. So larger arrays go through general products, in wide panels."""
-WIDE_PANEL = 768
+WIDE_PANEL, CONGRUENCE_PANELS = 768, 24
 SHIFTS = (1e-10, 1e-9, 1e-8, 1e-7, 1e-6)  # of the diagonal, tried in turn on a matrix that is nearly singular
 
 
@@ -108,6 +109,17 @@ def mirror(symmetric: Matrix) -> Matrix:
     return symmetric
 
 
+def add_transpose(square: Matrix) -> Matrix:
+    """A ← A + Aᵀ, in place."""
+    if isinstance(square, BlockCyclic):
+        square += square.T
+        return square
+    for row in range(0, len(square), PANEL):
+        rows, later = slice(row, row + PANEL), slice(row, None)
+        square[rows, later] += square[later, rows].T
+    return mirror(square)
+
+
 def _blas(name: str, like: Array) -> Any:
     return blas.get_blas_funcs(name, dtype=like.dtype)
 
@@ -118,13 +130,11 @@ def _for_fortran(matrix: Array) -> tuple[Array, int]:
 
 
 def product(left: Matrix, right: Matrix, add_to: Matrix | None = None) -> Matrix:
-    """left @ right, which may be added to some whole rows of a matrix. It is for loops that also use the other calls
-    here: NumPy has a BLAS of its own, and the idle threads of each would slow the other."""
+    """left @ right, which may be added to a part of a matrix. It is for loops that also use the other calls here:
+    NumPy has a BLAS of its own, and the idle threads of each would slow the other."""
     if isinstance(left, BlockCyclic):
         return left @ right if add_to is None else add_to.add_product(left, right)
-    (a, trans_a), (b, trans_b) = _for_fortran(right), _for_fortran(left)
-    target = {} if add_to is None else {"beta": 1.0, "c": add_to.T, "overwrite_c": 1}
-    return _blas("gemm", left)(1.0, a, b, trans_a=trans_a, trans_b=trans_b, **target).T
+    return gemm(left, right, add_to)
 
 
 def outer_square(factor: Matrix) -> Matrix:
@@ -143,14 +153,16 @@ def add_gram(total: Matrix, rows: Matrix, factor: float = 1.0) -> Matrix:
         add_gram_in_panels(total, rows, factor)
     else:
         a, trans = _for_fortran(rows)
-        blas.dsyrk(factor, a, beta=1.0, c=total.T, trans=trans, lower=1, overwrite_c=1)
+        _blas("syrk", total)(factor, a, beta=1.0, c=total.T, trans=trans, lower=1, overwrite_c=1)
     return total
 
 
 def add_gram_in_panels(total: Array, rows: Array, factor: float, panel: int = WIDE_PANEL) -> Array:
     for start in range(0, len(total), panel):
         own = slice(start, start + panel)
-        total[own, start:] += upper((factor * rows[:, own].T) @ rows[:, start:])
+        scaled, end = factor * rows[:, own].T, start + panel
+        total[own, own] += upper(product(scaled, rows[:, own]))
+        product(scaled, rows[:, end:], add_to=total[own, end:])
     return total
 
 
@@ -168,7 +180,7 @@ def _triangular(routine: str, matrix: Matrix, triangle: Matrix, on_left: bool, t
         return matrix
     if not isinstance(matrix, BlockCyclic):
         if routine == "trsm" and len(matrix) == 1 and not on_left:
-            return blas.dtrsv(triangle.T, matrix[0], lower=1, trans=int(transposed), overwrite_x=1)[None]
+            return _blas("trsv", matrix)(triangle.T, matrix[0], lower=1, trans=int(transposed), overwrite_x=1)[None]
         options = {"side": int(on_left), "lower": 1, "trans_a": int(transposed), "overwrite_b": 1}
         return _blas(routine, matrix)(1.0, triangle.T, matrix.T, **options).T
     matrix.call(routine, "LR"[on_left], "L", "NT"[transposed], "N", *matrix.shape[::-1], 1.0, triangle, matrix)
@@ -201,10 +213,20 @@ def quadratic_forms(rows: Matrix, symmetric: Matrix) -> Array:
 def congruence(symmetric: Matrix, triangle: Matrix) -> Matrix:
     """A ← U A Uᵀ, in place."""
     if not isinstance(symmetric, BlockCyclic):
-        routine = lapack.get_lapack_funcs("sygst", dtype=symmetric.dtype)
-        return routine(symmetric.T, triangle.T, itype=2, lower=1, overwrite_a=1)[0].T
+        return congruence_in_panels(symmetric, triangle)
     scale, info = np.ones(1, symmetric.dtype), np.zeros(1, np.int32)
     symmetric.call("sygst", 2, "L", len(symmetric), symmetric, triangle, scale, info)
+    return symmetric
+
+
+def congruence_in_panels(symmetric: Array, triangle: Array) -> Array:
+    """LAPACK's `sygst` takes as many flops, at half the rate. Here U must have its zeros."""
+    step = max(PANEL, len(mirror(symmetric)) // CONGRUENCE_PANELS)
+    panels = [(slice(start, start + step), slice(start, None)) for start in range(0, len(symmetric), step)]
+    for own, later in panels:
+        symmetric[own, later] = product(triangle[own, later], symmetric[later, later])
+    for own, later in panels:
+        symmetric[: own.stop, own] = product(symmetric[: own.stop, later], triangle[own, later].T)
     return symmetric
 
 
@@ -216,7 +238,7 @@ def _factorise(routine: str, matrix: Matrix, *letters: str) -> Matrix:
         matrix.grid.team.sum(info)
     else:
         overwrite = "overwrite_a" if routine == "potrf" else "overwrite_c"
-        matrix, info = getattr(lapack, f"d{routine}")(matrix.T, lower=1, **{overwrite: 1})
+        matrix, info = lapack.get_lapack_funcs(routine, dtype=matrix.dtype)(matrix.T, lower=1, **{overwrite: 1})
         matrix = matrix.T
     if info:
         raise np.linalg.LinAlgError("the matrix is not positive definite")
@@ -273,7 +295,7 @@ def invert_in_panels(symmetric: Array, panel: int = WIDE_PANEL) -> Array:
     inverse = invert_triangular(cholesky(symmetric))
     for start in range(0, len(inverse), panel):  # U⁻¹U⁻ᵀ; a panel needs no columns to its left
         end = start + panel
-        inverse[:end, start:end] = inverse[:end, start:] @ inverse[start:end, start:].T
+        inverse[:end, start:end] = product(inverse[:end, start:], inverse[start:end, start:].T)
     return upper(inverse)
 
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import tempfile
+import threading
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -157,6 +158,7 @@ class Spool:
         self._team, self._folder, self._reserve = team, folder, reserve
         self._entries: list[tuple[Matrix, Any]] = []
         self._file: Any = None
+        self._reading = threading.Lock()
 
     def append(self, matrix: Matrix) -> None:
         if self._team.room() > self._reserve:
@@ -176,9 +178,10 @@ class Spool:
         matrix, position = self._entries[index]
         if position is None:
             return matrix
-        self._file.seek(position)
-        local = np.load(self._file)
-        TRAFFIC["read"] += local.nbytes
+        with self._reading:
+            self._file.seek(position)
+            local = np.load(self._file)
+            TRAFFIC["read"] += local.nbytes
         return local if matrix is None else replace(matrix, local=local)
 
     def __iter__(self) -> Iterator[Matrix]:

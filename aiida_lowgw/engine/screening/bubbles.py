@@ -6,18 +6,20 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property, reduce
 from operator import iadd, imul
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
 from ..linalg.algebra import Algebra
-from ..linalg.matrix import Matrix, dot, product
+from ..linalg.matrix import Matrix, add_transpose, dot, product
 from ..separable.factorised import rounded
 from ..separable.sparse_y import SparseY
 from .contraction import NEGLIGIBLE, Propagator
 
 PROBE_STEP, PROBE_MARGIN = 4, 0.1  # a block is skipped if every fourth point puts it so far below the threshold
 SINGLE_NEGLIGIBLE = 18.0  # exp(−18) is lost in single precision
+ROWS_PER_THREAD = 4
+T = TypeVar("T")
 Rule = Sequence[tuple[float, float]]
 """Times τ, each with its weight."""
 
@@ -36,12 +38,17 @@ Form = Callable[[list[Matrix], Sequence[Decayed]], list[Matrix]]
 """What is made of G between two blocks of points, from the orbitals at one and the G at the other."""
 
 
+def negligible(precision: type) -> float:
+    """The xτ from which on exp(−xτ) is lost."""
+    return NEGLIGIBLE if precision is np.float64 else SINGLE_NEGLIGIBLE
+
+
 def decayed(greens: Sequence[Propagator], values: list[Matrix], rule: Rule) -> list[Decayed]:
     """Each G at each time, for a block of points with these orbital `values`. A product of two has the weight."""
     precision, result = values[0].dtype.type, []
     for time, weight in rule:
         for k, green in enumerate(greens):
-            alive = green.alive(time, NEGLIGIBLE if precision is np.float64 else SINGLE_NEGLIGIBLE)
+            alive = green.alive(time, negligible(precision))
             decay = (weight**0.5 * np.exp(-green.distances[alive] * time)).astype(precision)
             result.append(Decayed(k, alive, rounded(values[k][:, alive] * decay, precision)))
     return result
@@ -106,6 +113,15 @@ class GreenBlocks:
         self.skipped.append((lost / norm) ** 0.5 if norm else 0.0)
 
 
+def in_turns(algebra: Algebra, function: Callable[[int], T], rows: Sequence[int]) -> Iterator[tuple[int, T]]:
+    """For each row of blocks. Products of single blocks are too small for several threads, so each takes a row, unless
+    ranks share the matrices. The caller has all threads again while it takes the results."""
+    workers = algebra.team.threads if algebra.group.size == 1 else 1
+    step = 1 if workers == 1 else ROWS_PER_THREAD * workers
+    for turn in (rows[start : start + step] for start in range(0, len(rows), step)):
+        yield from zip(turn, list(algebra.team.map(function, turn, workers)), strict=True)
+
+
 def polarizability(blocks: GreenBlocks, y: SparseY, rule: Rule, rows: Sequence[int], scale: float) -> Matrix:
     """scale × Σ weight × Yᵀ [G ∘ G](iτ) Y, from some rows of blocks and their mirror images."""
     algebra, precision = blocks.algebra, blocks.values[0][0].dtype.type
@@ -114,10 +130,16 @@ def polarizability(blocks: GreenBlocks, y: SparseY, rule: Rule, rows: Sequence[i
         y.to_functions(block, at_points, total)
         blocks.flops.append(algebra.share(2.0 * at_points.size * y.width(block)))
 
-    total = algebra.zeros((y.size, y.size), precision)
-    for row in rows:
-        half = algebra.zeros((y.size, len(blocks.values[row][0])), precision)
+    def half_of(row: int) -> tuple[Matrix, list[slice]]:
+        """Yᵀ [G ∘ G], and the runs of its rows that do not vanish."""
+        half, columns = algebra.zeros((y.size, len(blocks.values[row][0])), precision), []
         for column, (block,) in blocks.that_count(row, rule, bubble):
             add(column, rounded(imul(block, scale), precision), half)
-        add(row, rounded(half, precision).T, total)
-    return total + total.T
+            columns.append(column)
+        return rounded(half, precision), y.spans_of(columns)
+
+    total = algebra.zeros((y.size, y.size), precision)
+    for row, (half, spans) in in_turns(algebra, half_of, rows):
+        for span in spans:
+            add(row, half[span].T, total[:, span])
+    return add_transpose(total)

@@ -23,6 +23,7 @@ from ..runtime.arrays import Array
 from ..runtime.log import log
 from ..runtime.storage import StageFile, WorkFile
 from ..runtime.team import Team
+from ..separable.factorised import rounded
 from ..task import Task
 
 NEGLIGIBLE = 36.0  # exp(−36) is lost in a sum of doubles
@@ -144,6 +145,9 @@ class Contraction(ABC):
         factor = self.integrals.factor(self.algebra)
         if not self.subspace:
             return lambda rows: multiply(rows, factor, transposed=True)
+        if self.is_single:  # Q magnifies no rounding
+            subspace = self.subspace.read(self.algebra, dtype=self.precision)
+            return lambda rows: product(rounded(multiply(rows, factor, transposed=True), self.precision), subspace.T)
         both = multiply(self.subspace.read(self.algebra), factor)
         return lambda rows: product(rows, both.T)
 

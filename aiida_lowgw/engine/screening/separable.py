@@ -24,8 +24,9 @@ from ..separable.factorised import Factorised, rounded
 from ..separable.fit import Fit
 from ..separable.interpolation import choose_points
 from ..separable.sparse_y import SparseY
-from .bubbles import GreenBlocks, bubble, decayed, green_blocks, polarizability
+from .bubbles import ROWS_PER_THREAD, GreenBlocks, bubble, decayed, polarizability
 from .contraction import InTime, Propagator, SpaceTimeContraction
+from .far_orbitals import FarOrbitals
 from .subspace import local_factor, local_vectors
 
 STATIC_STEP = 1.6  # in ln τ; the static response is then right to a few per cent
@@ -33,7 +34,7 @@ STATIC_FIRST, STATIC_LAST = 2.0, 0.3  # τ times the lowest and the highest tran
 
 
 class Separable(SpaceTimeContraction):
-    PROGRESS_FORMAT = "4"
+    PROGRESS_FORMAT = "5"
 
     @staticmethod
     def kept_units(numerics: Numerics, aux: Tiling) -> dict[str, Array]:
@@ -63,10 +64,19 @@ class Separable(SpaceTimeContraction):
         stack = local_factor(self.file, self.size) if self.subspace else self._form.remainder
         return stack.read(self.algebra, dtype=self.precision)
 
+    def _reordered(self, matrix: Matrix, for_y: bool) -> Matrix:
+        """Without a subspace, χ⁰ and W have the order of the RI functions, and Y that of its regions."""
+        if not self._form.is_local or self.subspace:
+            return matrix
+        order = self._form.functions if for_y else np.argsort(self._form.functions)
+        return self.algebra.select(matrix, order, order)
+
     def _working_size(self, orbitals: int) -> float:
         """The doubles of a rank for one time point, beside χ⁰ or W: the G of all points, and products of blocks."""
         height = max(rows.stop - rows.start for rows in self._form.blocks)
-        numbers = len(self._form.points) * orbitals + 4 * height * (self.size + height)
+        numbers = len(self._form.points) * orbitals + (3 + ROWS_PER_THREAD * self.team.threads) * height * (
+            self.size + height
+        )
         return self._doubles(numbers) + BUFFERS
 
     def _doubles(self, numbers: float) -> float:
@@ -134,7 +144,7 @@ class Separable(SpaceTimeContraction):
         times, weights = (times, STATIC_STEP * times) if roughly else self.grid.laplace_rule
         rule, count = list(zip(times, 2 * weights, strict=True)), len(self._form.blocks)
         own = self.algebra.across.share(range(count), np.arange(count) + 3.0)
-        total = polarizability(*self._for_chi(), rule, own, self.channels[0].occupation)
+        total = self._reordered(polarizability(*self._for_chi(), rule, own, self.channels[0].occupation), for_y=False)
         return self.algebra.complete(total if roughly else total.astype(float, copy=False))
 
     def polarizability(self, times: Array, out: MatrixStack, pending: list[tuple[int, int]]) -> None:
@@ -142,7 +152,7 @@ class Separable(SpaceTimeContraction):
 
         def point(j: int) -> None:
             chi = polarizability(blocks, y, [(times[j], 1.0)], rows, -self.channels[0].occupation)
-            out.write(algebra.alone, j, chi)
+            out.write(algebra.alone, j, self._reordered(chi, for_y=False))
             log(f"Polarizability at time {j + 1} of {len(times)}")
 
         self.team.run_together(point, algebra.across.share(sorted({j for j, _ in pending})), algebra.group)
@@ -155,30 +165,35 @@ class Separable(SpaceTimeContraction):
         for block in algebra.across.share(range(len(form.blocks))):
             (first, second), (columns, y) = form.values(block, [left, right]), form.y(block, algebra.alone, vectors)
             total[:, columns] += algebra.whole(product(y, first * second)).T
-        matrix = algebra.distributed(algebra.across.sum(total))
+        total = algebra.across.sum(total)
+        matrix = algebra.distributed(total if vectors else total.take(np.argsort(form.functions), axis=1))
         if (factor := self.factor()) is not None:
             matrix = multiply(matrix.astype(factor.dtype), factor, transposed=True).astype(float)
         return algebra.whole(matrix if rows is None else product(matrix, rows.T))
 
     def self_energy(self, levels: Matrix, greens: Sequence[Propagator], screened: InTime) -> Array:
         sides = [k for k, green in enumerate(greens) if len(green.distances)]
-        shape, greens, factor = (len(greens), levels.shape[1]), [greens[k] for k in sides], self.factor()
+        result = np.zeros((len(greens), levels.shape[1], len(screened.times)))
+        greens, square = [greens[k] for k in sides], self._doubles(self.size**2)
         working = self._working_size(sum(len(green.distances) for green in greens) + levels.shape[1])
-        square = self.algebra.share(self.size**2)
-        values, y = self.in_space([*(green.coefficients for green in greens), levels], working + 2 * square)
-        blocks = self._green_blocks(greens, [own[:-1] for own in values])
+        values, y = self.in_space([*(green.coefficients for green in greens), levels], working + 3 * square)
+        far = FarOrbitals(self._green_blocks(greens, [own[:-1] for own in values]), [own[-1] for own in values], y)
+        factor, shape = self.factor(), (len(greens), levels.shape[1])
 
-        def point(time: float, w: Matrix) -> Array:
-            w, result = mirror(w), np.zeros(shape)
+        def in_space(time: float, w: Matrix) -> Array:
+            w = mirror(rounded(w, self.precision))
             if factor is not None:
                 w = multiply(multiply(w, factor), factor, on_left=True, transposed=True)
-            for row in range(len(values)):
-                dressed = y.to_points(row, w).T.copy()
-                for column, between in blocks.that_count(row, [(time, 1.0)], green_blocks):
-                    in_space = y.to_points(column, dressed)
-                    for side, green in zip(sides, between, strict=True):
-                        green *= in_space
-                        result[side] -= 2 * column_dots(values[column][-1], product(green, values[row][-1]))
-            return result
+            return far.in_space(time, self._reordered(w, for_y=True))
 
-        return self._at_each_time(screened, shape, point, working + square)
+        def whiten(rows: Matrix) -> Matrix:
+            if self._form.is_local and not self.subspace:
+                rows = self.algebra.select(rows, None, np.argsort(self._form.functions))
+            return rows if factor is None else multiply(rows, factor, transposed=True)
+
+        point: Callable[[float, Matrix], Array] = in_space
+        if far.is_cheaper_by_pairs(-(-len(screened.times) // self.algebra.groups)):
+            point = far.by_pairs(whiten, Spool(self.team, self.folder, working + 2 * square))
+            del far, values, y, factor
+        result[sides] = self._at_each_time(screened, shape, point, BUFFERS + square)
+        return result

@@ -57,7 +57,7 @@ class Screening:
 
 def screened_interaction(chi: Matrix, factor: Matrix | None) -> Matrix:
     """ε⁻¹ − 1, with ε = 1 − Lᵀ χ̃⁰(iω) L = 1 − U χ⁰(iω) Uᵀ. In the upper triangle; χ⁰ is destroyed."""
-    epsilon = (chi if factor is None else congruence(chi, factor)).astype(float, copy=False)
+    epsilon = chi if factor is None else congruence(chi, factor)
     epsilon *= -1.0
     try:
         return add_to_diagonal(invert_positive(add_to_diagonal(epsilon, 1.0)), -1.0)
@@ -89,9 +89,8 @@ def _screen(contraction: Contraction, chi: MatrixStack, w: MatrixStack) -> None:
         w.write(algebra.alone, pending[k], screened_interaction(matrix, factor))
         log(f"W at frequency {pending[k] + 1} of {contraction.grid.points}")
 
-    reserve = BUFFERS + algebra.share(contraction.size**2) * contraction.is_single
     weights = contraction.grid.cosine_transform()[pending]
-    chi.run_on_combinations(algebra, weights, frequency, reserve, contraction.precision)
+    chi.run_on_combinations(algebra, weights, frequency, BUFFERS, contraction.precision)
 
 
 def _grid_warnings(grid: Grid) -> list[str]:

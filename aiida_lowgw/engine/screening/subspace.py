@@ -3,7 +3,8 @@
 With them as the rows of Q, every later step takes Q U (μν|P) in the place of U (μν|P).
 
 Those vectors would make a sparse Y dense. So where χ⁰ is formed region by region, with Π = B χ Bᵀ, each region takes
-the eigenvectors V of its own block of χ. Then B Vᵀ = Qᵀ F with a triangular F, and Q Π Qᵀ ≈ F (V χ Vᵀ) Fᵀ.
+the eigenvectors V of its own block of χ. All that is left out is predicted from all that is kept, by the regression
+T = χ Vᵀ (V χ Vᵀ)⁻¹. Then B T = Qᵀ F with a triangular F, and Q Π Qᵀ ≈ F (V χ Vᵀ) Fᵀ.
 """
 
 from __future__ import annotations
@@ -15,7 +16,19 @@ import numpy as np
 
 from ..integrals.tiling import Tiling
 from ..linalg.algebra import BUFFERS, Algebra, Demand
-from ..linalg.matrix import Matrix, add_gram, cholesky, congruence, divide, leading_vectors, product
+from ..linalg.matrix import (
+    Matrix,
+    add_gram,
+    add_to_diagonal,
+    cholesky,
+    congruence,
+    divide,
+    leading_vectors,
+    mirror,
+    multiply,
+    product,
+    solve_positive,
+)
 from ..linalg.stored import MatrixStack, Panels
 from ..runtime.arrays import Array
 from ..runtime.storage import StageFile, WorkFile
@@ -23,6 +36,7 @@ from ..separable.factorised import Factorised
 from .contraction import Contraction
 
 NAME, VECTORS, FACTOR = "subspace", "subspace_vectors", "subspace_factor"  # Q, V and F in the stage's file
+RIDGE = 0.01  # times the threshold; it is added to the diagonal of χ in the regression
 EIGENPROBLEM = 2  # N_RI × N_RI matrices of doubles that it takes, in single precision
 
 
@@ -94,14 +108,28 @@ def _vectors_of_regions(algebra: Algebra, static: Matrix, regions: Sequence[Arra
     return [every[k] for k in range(len(regions))]
 
 
-def _save_local(contraction: Contraction, file: WorkFile, algebra: Algebra, vectors: Sequence[Array]) -> None:
-    starts, every = np.cumsum([0, *map(len, vectors)]), np.arange(contraction.integrals.size)
-    size, remainder = int(starts[-1]), Factorised(algebra, file, contraction.integrals).remainder.read(algebra)
-    rows = algebra.zeros((size, len(every)))
-    for own, functions, start in zip(vectors, contraction.regions, starts, strict=False):
-        columns = algebra.select(remainder, None, functions)
+def _combined(algebra: Algebra, matrix: Matrix, regions: Sequence[Array], vectors: Sequence[Array]) -> Matrix:
+    """V times the transpose of a matrix, in double precision."""
+    starts = np.cumsum([0, *map(len, vectors)])
+    rows = algebra.zeros((starts[-1], len(matrix)))
+    for own, functions, start in zip(vectors, regions, starts, strict=False):
+        columns = algebra.select(matrix, None, functions).astype(float, copy=False)
         product(algebra.distributed(own), columns.T, add_to=rows[start : start + len(own)])
-    del remainder
+    return rows
+
+
+def _regression(algebra: Algebra, chi: Matrix, regions: Sequence[Array], vectors: Sequence[Array]) -> Matrix:
+    """Tᵀ, from both triangles of χ."""
+    rows = _combined(algebra, chi, regions, vectors)
+    return solve_positive(rows, cholesky(_combined(algebra, rows, regions, vectors)), on_left=True)
+
+
+def _save_local(
+    contraction: Contraction, file: WorkFile, algebra: Algebra, vectors: Sequence[Array], rows: Matrix
+) -> None:
+    """`rows` are Tᵀ, and are destroyed."""
+    size, form = len(rows), Factorised(algebra, file, contraction.integrals)
+    rows = multiply(rows, form.remainder.read(algebra), transposed=True)
     factor = cholesky(add_gram(algebra.zeros((size, size)), rows.T))
     more = {VECTORS: np.array([own.size for own in vectors]), FACTOR: _upper_triangle(size).sizes()}
     stack, units = _make_room(contraction, file, size, more), file.units(VECTORS)
@@ -120,8 +148,11 @@ def find_subspace(contraction: Contraction, file: WorkFile, threshold: float) ->
     contraction.make_room(EIGENPROBLEM * square / team.size + BUFFERS)
     algebra = Algebra.fitting(team, Demand(EIGENPROBLEM * square, tasks=1), "The static subspace")
     if regions := contraction.regions:
-        vectors = _vectors_of_regions(algebra, static.read(algebra, dtype="float32"), regions, threshold)
-        _save_local(contraction, file, algebra, vectors)
+        chi = mirror(static.read(algebra, dtype="float32"))
+        vectors = _vectors_of_regions(algebra, chi, regions, threshold)
+        rows = _regression(algebra, add_to_diagonal(chi, RIDGE * threshold), regions, vectors)
+        del chi
+        _save_local(contraction, file, algebra, vectors, rows)
     else:
         _save_global(contraction, file, algebra, static.read(algebra, dtype="float32"), threshold)
     scratch.discard()

@@ -6,7 +6,9 @@ To second order, and with W's screening of the pair (n, m) kept as y_nm = ε⁻�
 
 where x is an orbital's distance from mid-gap. The denominator is at least 3 (x_m x_i x_a)^⅓. So a sum over orbitals is
 at most a mean over a few combinations Σ ± x^(−1/6) C with random signs. Their rows b are taken with and without each
-approximation. Occupied and unoccupied m are added without their signs, which also errs on the safe side.
+approximation. Occupied and unoccupied m enter Σ with opposite signs, so of a change that both share the larger counts.
+
+The far m enter as ½ W_nm / (1 + x_m / Ω), with a typical plasmon Ω.
 """
 
 from __future__ import annotations
@@ -18,6 +20,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..basis.orbitals import Channel
+from ..grids.minimax import PLASMON
 from ..integrals.dropped import dropped_rows
 from ..linalg.algebra import Algebra
 from ..linalg.matrix import Matrix, multiply, product, symmetric_product
@@ -35,7 +38,7 @@ LEAST_DISTANCE = 0.02  # Ha
 
 
 def combinations(algebra: Algebra, channel: Channel, kinds: Array, counts: Sequence[int], seed: int) -> Matrix:
-    """For each of some `kinds` of orbitals, given as masks, so many weighted sums with random signs."""
+    """For each of some `kinds` of orbitals, given as masks or weights, so many weighted sums with random signs."""
     random, c = np.random.default_rng(seed), channel.coefficients
     phases = np.sign(algebra.whole(algebra.distributed(random.standard_normal((1, len(c)))) @ c)[0])
     weights = phases * np.maximum(np.abs(channel.energies - channel.midgap), LEAST_DISTANCE) ** (-1 / 6)
@@ -61,7 +64,9 @@ class Sample:
         orbitals, split = np.arange(len(channel.energies)), channel.occupied
         spread = np.linspace(levels[0], levels[-1], SPREAD_OUT).round().astype(int)
         chosen = np.intersect1d(levels, [*spread, *range(split - AT_THE_GAP, split + AT_THE_GAP)])
-        kinds = np.array([orbitals >= split, orbitals < split, orbitals >= split, ~np.isin(orbitals, near)])
+        x = np.abs(channel.energies - channel.midgap)
+        far = ~np.isin(orbitals, near) * x ** (1 / 6) / np.sqrt(1 + x / PLASMON)
+        kinds = np.array([orbitals >= split, orbitals < split, orbitals >= split, far])
         holes = combinations(algebra, channel, kinds[1:2], [HOLES], seed=0)
         partners = combinations(algebra, channel, kinds, [PARTICLES, *[PROBES] * len(KINDS)], seed=1)
         count = HOLES * PARTICLES + len(chosen) * len(KINDS) * PROBES
@@ -145,7 +150,7 @@ class SecondOrder:
         square = self.from_transitions(dressed, change, change).mean(axis=2)
         whole = self.from_transitions(dressed, change, changed + transitions)
         certain = np.abs(whole.mean(axis=2)) - SIGNIFICANT * whole.std(axis=2, ddof=1) / np.sqrt(HOLES)
-        return np.maximum(SAFETY * square, certain).sum(axis=1)
+        return np.maximum(SAFETY * square.max(axis=1), np.maximum(certain, 0).sum(axis=1))
 
     def from_w(self, probes: Array) -> Array:
         """½ W_nm, which is the same sum if the error lies in b_nm."""
@@ -178,7 +183,7 @@ def audit(
             errors["filter"] += np.abs(sigma.from_w(rows["filter"].probes) - direct)[:, :FAR].sum(axis=1)
         if direct[:, FAR].any():
             fitted = sigma.from_w(rows["separable"].probes) if "separable" in rows else direct
-            share = contraction.grid.error + skipped
+            share = contraction.grid.error + contraction.grid.halved.laplace_error + skipped
             errors["far_sum"] = np.abs(fitted - direct)[:, FAR] + share * np.abs(direct[:, FAR])
         size = sigma.from_transitions(dressed, used, used).mean(axis=2).sum(axis=1)
         errors |= {name: share * size for name, share in contraction.relative_errors.items()}

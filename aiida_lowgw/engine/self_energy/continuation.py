@@ -78,7 +78,7 @@ class ContourDeformation(Continuation):
 
     @staticmethod
     def far_times(grid: Grid) -> Array:
-        return grid.laplace_rule[0]
+        return grid.halved.laplace_rule[0]
 
     @cached_property
     def _integral(self) -> scipy.interpolate.CubicSpline:
@@ -138,7 +138,8 @@ class ContourDeformation(Continuation):
 
     def _sigma(self, contour: Contour, level: int, energies: Array) -> Sigma:
         elements, near = self.elements, energies[self.elements.near]
-        far = FarSigma(self.edges(energies), elements.far[:, level], *self.grid.laplace_rule)
+        grid = self.grid if elements.far.shape[-1] == self.grid.points else self.grid.halved  # 0.2.0 took all points
+        far = FarSigma(self.edges(energies), elements.far[:, level], *grid.laplace_rule)
         is_coupled = elements.residues[level] > WEAKEST_POLE
         return ContourSigma(contour, near, self._signs, elements.poles, is_coupled, far, self.grid.low)
 

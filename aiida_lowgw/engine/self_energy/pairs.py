@@ -42,6 +42,8 @@ class LevelPairs:
         holes = holes[holes >= self._channel.frozen]
         i, a = np.nonzero(energies[split + particles] - energies[holes, None] < limit)
         self._low = holes[i], split + particles[a]
+        self._exact_low = tuple(side[: 0 if contraction.task.numerics.separable else None] for side in self._low)
+        """Those that entered χ⁰ with their integrals, and not in the separable form."""
 
     def exchange(self) -> Array:
         """The DFT stage's Σx, or the paper's Σx_n = −Σ_i (ni|P) Ṽ_PQ (Q|in), less a solvent's share in Ṽ."""
@@ -59,7 +61,7 @@ class LevelPairs:
         goes in it, or −1. Of two levels, one order is enough."""
         levels, near, is_wanted, places = self.levels, self.near, np.zeros(shape, bool), np.full(shape, -1)
         is_wanted[levels - first, : len(near)] = (near >= levels[:, None]) | (near < levels[0])
-        is_wanted[self._low[0] - first, self._low[1] - near[0]] = True
+        is_wanted[self._exact_low[0] - first, self._exact_low[1] - near[0]] = True
         places[levels - first, : len(near)] = np.arange(len(levels) * len(near)).reshape(len(levels), -1)
         return is_wanted.ravel(), places.ravel()
 
@@ -75,7 +77,8 @@ class LevelPairs:
         """
         algebra, contraction, channel, size = self._algebra, self._contraction, self._channel, self._contraction.size
         self.near = near = self._near_orbitals()
-        first, last = self._low[0].min(initial=self.levels[0]), self._low[0].max(initial=self.levels[-1])
+        holes, particles = self._exact_low
+        first, last = holes.min(initial=self.levels[0]), holes.max(initial=self.levels[-1])
         left, right = channel.coefficients[:, first : last + 1], channel.coefficients[:, near[0] : near[-1] + 1]
         sampled = np.zeros(0, int)
         if is_audited:
@@ -84,7 +87,7 @@ class LevelPairs:
             left, right = algebra.joined([left, self.sample.holes]), algebra.joined([right, self.sample.partners])
             sampled = n * right.shape[1] + len(near) + m
         width, (is_wanted, places) = right.shape[1], self._wanted(first, (left.shape[1], right.shape[1]))
-        low = (self._low[0] - first) * width + self._low[1] - near[0]
+        low = (holes - first) * width + particles - near[0]
 
         def chosen(batch: range) -> Array:
             pairs = np.arange(batch.start * width, batch.stop * width)
@@ -98,7 +101,8 @@ class LevelPairs:
                 self._keep(self.sample.rows, sampled, pairs, matrix)
             if len(pairs := pairs[is_wanted[pairs]]):
                 matrix = whiten(plain(matrix[: len(pairs)]))
-                self._keep(rows, low, pairs, matrix)
+                if len(low):
+                    self._keep(rows, low, pairs, matrix)
                 self._pairs.append(places[pairs])
                 self._spool.append(rounded(matrix, contraction.precision))
             del matrix
@@ -109,7 +113,7 @@ class LevelPairs:
 
     def _as_screened(self, exact: Array) -> Array:
         """The b_ia of the low transitions, as they entered χ⁰."""
-        if not (len(exact) and self._contraction.task.numerics.separable):
+        if len(exact) == len(self._low[0]):
             return exact
         coefficients = self._channel.coefficients
         return self._contraction.fitted(*(self._algebra.select(coefficients, None, side) for side in self._low))

@@ -14,7 +14,8 @@ from .orbital_products import fitted_orbitals
 from .regions import FitSizes, split
 
 FLOPS_PER_FUNCTION = 1.5e8  # of the integrals that one RI function is fitted to
-LOCAL_MARGIN = 1.5  # times their flops, for what else several regions cost
+LOCAL_MARGIN = 1.2  # times their flops, for what else several regions cost
+SMALLEST_REGION = 500  # RI functions; smaller ones leave more in the subspace
 FLOPS_PER_POINT = 1.5e8  # of choosing the points
 
 
@@ -29,7 +30,7 @@ class FitCost:
     def cheapest_regions(self) -> int:
         """Into how many parts the RI functions are best cut; 0 for none.
 
-        The fit decides: what a sparser Y saves in χ⁰, the larger subspace of regions costs in W and Σ.
+        The fit decides: what a sparser Y saves in χ⁰, the larger subspace of small regions costs in W and Σ.
         """
 
         def flops(parts: int) -> float:
@@ -37,8 +38,9 @@ class FitCost:
             orbitals = fitted_orbitals(size, size, fit.largest, self.sizes.task.numerics.sketch)
             return (fit.flops(*orbitals) + FLOPS_PER_FUNCTION * fit.transformed) * (LOCAL_MARGIN if parts else 1)
 
-        halvings = int(math.log2(max(1, len(self.sizes.pattern.aux) / 2)))
-        return min((0, *(2**k for k in range(1, halvings + 1))), key=flops)
+        halvings = int(math.log2(max(1, self.sizes.ri_functions / SMALLEST_REGION)))
+        best = min((0, *(2**k for k in range(1, halvings + 1))), key=flops)
+        return best * (len(self._in_regions(best).regions) > 1)
 
     @cached_property
     def fit(self) -> FitSizes:

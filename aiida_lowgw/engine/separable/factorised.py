@@ -17,16 +17,17 @@ from ..integrals.stage import Integrals
 from ..integrals.tiling import Tiling
 from ..integrals.values import values_at
 from ..linalg.algebra import Algebra, Piece
-from ..linalg.matrix import Matrix, own_part
+from ..linalg.matrix import Matrix, own_part, product
 from ..linalg.stored import MatrixStack, Panels, panels_per_band
 from ..numerics import Numerics
 from ..runtime.arrays import Array
 from ..runtime.storage import StageFile
+from .clusters import clusters
 
 BLOCK = 640  # points per matrix product
 SMALL = 500  # RI functions
 NOWHERE = 1e6  # bohr
-UNDERFLOW = 0.45  # the power of the smallest number, below which a product of two could underflow
+UNDERFLOW = 0.32  # the power of the smallest number, below which a product of three could underflow
 
 
 def point_count(ri_functions: float, ratio: float) -> int:
@@ -36,6 +37,11 @@ def point_count(ri_functions: float, ratio: float) -> int:
 
 def block_edges(points: int) -> Array:
     return np.linspace(0, points, -(-points // BLOCK) + 1).round().astype(int)
+
+
+def atoms_of_blocks(aux: Tiling, points: int) -> list[Array]:
+    """Where there are regions, a block has the points that are nearest to some atoms."""
+    return clusters(aux.shells, points / BLOCK)
 
 
 def rounded(matrix: Matrix, precision: type) -> Matrix:
@@ -76,7 +82,9 @@ class Factorised:
     def layout(aux: Tiling, numerics: Numerics) -> dict[str, Array]:
         """What is known before the points are chosen."""
         edges = block_edges(point_count(aux.shells.size, numerics.separable))
-        rest = {"edges": np.array([len(edges)])} if numerics.regions else {"z": np.diff(edges) * aux.shells.size}
+        rest = {"z": np.diff(edges) * aux.shells.size}
+        if numerics.regions:
+            rest = {"edges": np.array([len(atoms_of_blocks(aux, edges[-1])) + 1])}
         return {"points": 3 * edges[-1:]} | rest
 
     def _table(self, name: str) -> list[Array]:
@@ -87,7 +95,7 @@ class Factorised:
     def edges(self) -> Array:
         """Of the stored blocks."""
         if self.is_local:
-            return self._table("edges")[0]
+            return np.unique(self._table("edges")[0])
         return np.concatenate([[0], np.cumsum(self.file.units("z").sizes // self.integrals.size)])
 
     @cached_property
@@ -115,6 +123,11 @@ class Factorised:
         return parts
 
     @property
+    def functions(self) -> Array:
+        """The RI function of each column of Y."""
+        return np.concatenate([part.functions for part in self.parts])
+
+    @property
     def remainder(self) -> MatrixStack:
         """The upper triangular B."""
         return MatrixStack(self.file.units("remainder"), self.integrals.tensor.aux.panels)
@@ -122,12 +135,11 @@ class Factorised:
     def y(self, block: int, algebra: Algebra, vectors: Sequence[Array] = ()) -> tuple[Array, Matrix]:
         """The columns in which Y does not vanish at a block of points, and those as [column, r].
 
-        With `vectors` for each region, as [vector, function], its columns are those combinations, region by region.
+        They are numbered region by region. With `vectors` for each region, as [vector, function], its columns are
+        those combinations.
         """
-        rows, columns = self.blocks[block], [part.functions for part in self.parts]
-        if vectors:
-            counts = np.array([len(own) for own in vectors])
-            columns = np.split(np.arange(counts.sum()), np.cumsum(counts)[:-1])
+        rows, counts = self.blocks[block], np.array([len(own) for own in vectors or [p.functions for p in self.parts]])
+        columns = np.split(np.arange(counts.sum()), np.cumsum(counts)[:-1])
         panels = [
             (k, panel)
             for k, part in enumerate(self.parts)
@@ -154,4 +166,4 @@ class Factorised:
         values = self.algebra.filled(
             (len(points), len(functions)), lambda rows, columns: values_at(shells, points[rows], near)[:, columns]
         )
-        return [values @ self.algebra.select(side, functions) for side in sides]
+        return [product(values, self.algebra.select(side, functions)) for side in sides]

@@ -12,10 +12,10 @@ from functools import cached_property
 from pathlib import Path
 
 import numpy as np
-import scipy
 
 from ..basis.orbitals import Channel
 from ..integrals.orbital_pairs import OrbitalPairs
+from ..integrals.tensor import Tensor
 from ..integrals.values import values_at
 from ..linalg.algebra import Algebra
 from ..linalg.matrix import (
@@ -40,6 +40,7 @@ from .regions import Region, local_factor, split
 
 TIKHONOV = 1e-8
 PRODUCTS_AT_ONCE = 2**23  # numbers of K on one rank
+REGIONS_PER_PASS, FEWEST_PASSES = 8, 3  # neighbours share integrals, and progress is saved after each pass
 SHORTEST = 1e-150  # of a row of K
 Whitening = Callable[[Matrix], Matrix]
 
@@ -71,18 +72,20 @@ class Fit:
         sides = sketched_orbitals(algebra, channels, max(len(part.points) for part in form.parts), self.numerics.sketch)
         local = stored.read(algebra) if stored else None
         if len(pending) >= algebra.groups:
-            costs = [len(form.parts[k].points) * len(self._regions[k].functions) for k in pending]
-            pending, algebra = algebra.across.share(pending, costs), algebra.alone
-        team.run_together(lambda k: self._save_region(algebra, k, sides, local), pending, algebra.team)
+            costs = np.array([len(form.parts[k].points) * len(self._regions[k].functions) for k in pending])
+            groups = (np.cumsum(costs) - costs / 2) * algebra.groups // costs.sum()
+            pending, algebra = np.compress(groups == algebra.across.rank, pending).tolist(), algebra.alone
+        step = int(np.clip(len(pending) // FEWEST_PASSES, 1, REGIONS_PER_PASS))
+        passes = [pending[start : start + step] for start in range(0, len(pending), step)]
+        team.run_together(lambda own: self._save_regions(algebra, own, sides, local), passes, algebra.team)
         if file:
             file.discard()
 
     def _lay_out(self) -> None:
-        """Give each region the points of the atoms that it reaches, and room for its part of Y."""
+        """Give each region the points that it reaches, and room for its part of Y."""
         form, file, aux, team = self.form, self.file, self.form.integrals.tensor.aux, self.form.algebra.team
-        owners = scipy.spatial.KDTree(aux.shells.atom_positions).query(form.points)[1]
-        points = [np.flatnonzero(np.isin(owners, region.atoms)) for region in self._regions]
-        functions = [aux.functions(region.tiles) for region in self._regions]
+        points = [np.flatnonzero(region.reaches(form.points)) for region in self._regions]
+        functions = [region.own for region in self._regions]
         tables = {"region_points": points, "region_functions": functions}
         if team.broadcast("y" not in file):
             y = [panels_of(own, len(other), form.edges).sizes() for own, other in zip(points, functions, strict=True)]
@@ -101,7 +104,7 @@ class Fit:
         stored = MatrixStack(file.units("local"), aux.panels)
 
         def save(_: None) -> None:
-            local = local_factor(algebra, aux, self._regions, integrals.factor(algebra))
+            local = local_factor(algebra, self._regions, integrals.factor(algebra))
             stored.write(algebra, 0, local)
             self.form.remainder.write(algebra, 0, divide(integrals.factor(algebra), local))
 
@@ -109,60 +112,80 @@ class Fit:
             algebra.team.run_together(save, [None])
         return file, stored
 
-    def _whitening(self, algebra: Algebra, k: int, local: Matrix | None) -> Whitening:
-        """From rows over the functions that a region combines, which it destroys, to those rows times Aᵀ."""
+    def _integrals(self, algebra: Algebra, regions: list[int], local: Matrix | None) -> tuple[Tensor, list[Whitening]]:
+        """Those of the functions that some regions combine; and for each, the map from their rows to its rows times
+        Aᵀ. With one region, it destroys them."""
+        tensor, own = self.form.integrals.tensor, [self._regions[k] for k in regions]
         if local is None:
             factor = self.form.integrals.factor(algebra)
-            return lambda rows: multiply(rows, factor, transposed=True)
-        own = algebra.select(local, self.form.parts[k].functions, self._regions[k].functions)
-        return lambda rows: product(rows, own.T)
+            return tensor, [lambda rows: multiply(rows, factor, transposed=True)]
+        pattern, functions = tensor.pattern.of_sites(np.unique(np.concatenate([region.sites for region in own])))
 
-    def _save_region(self, algebra: Algebra, k: int, sides: list[Array], local: Matrix | None) -> None:
-        """The rows of K are scaled to unit length."""
-        part = self.form.parts[k]
-        first, second = (self._values(algebra, self.form.points[part.points], side) for side in sides)
+        def whitening(region: Region) -> Whitening:
+            columns = np.flatnonzero(np.isin(functions, region.functions))
+            block = algebra.select(local, region.own, functions[columns])
+            return lambda rows: product(algebra.select(rows, None, columns), block.T)
+
+        return Tensor(pattern, tensor.metric), list(map(whitening, own))
+
+    def _save_regions(self, algebra: Algebra, regions: list[int], sides: list[Array], local: Matrix | None) -> None:
+        """From one pass over the integrals. The rows of K are scaled to unit length."""
+        parts = [self.form.parts[k] for k in regions]
+        points = np.unique(np.concatenate([part.points for part in parts]))
+        first, second = (self._values(algebra, self.form.points[points], side) for side in sides)
         scale = 1 / np.maximum(np.linalg.norm(first, axis=1) * np.linalg.norm(second, axis=1), SHORTEST)[:, None]
         first *= scale
-        target = self._right_side(algebra, k, sides, (first, second), self._whitening(algebra, k, local))
-        solution = _solved(algebra, cholesky(_normal_matrix(algebra, first, second)), target)
-        solution *= scale
-        part.stack.write(algebra, 0, solution)
-        log_if_quiet(f"Fitted region {k + 1} of {len(self._regions)}")
+        places = [np.searchsorted(points, part.points) for part in parts]
+        targets = self._right_sides(algebra, regions, sides, [(first[own], second[own]) for own in places], local)
+        for k, part, own in zip(regions, parts, places, strict=True):
+            factor = cholesky(_normal_matrix(algebra, first[own], second[own]))
+            solution = _solved(algebra, factor, targets.pop(0).astype(float, copy=False))
+            del factor
+            solution *= scale[own]
+            part.stack.write(algebra, 0, solution)
+            log_if_quiet(f"Fitted region {k + 1} of {len(self._regions)}")
 
     def _values(self, algebra: Algebra, points: Array, orbitals: Array) -> Array:
         """A few orbitals as [r, orbital], on every rank."""
         shells, values = self.form.integrals.tensor.ao.shells, np.zeros((len(points), orbitals.shape[1]))
         for start in range(algebra.team.rank * BLOCK, len(points), algebra.team.size * BLOCK):
             near = shells.reaching(own := points[start : start + BLOCK])
-            values[start : start + BLOCK] = (
-                values_at(shells, own, near) @ orbitals[shells.order[shells.functions_of(near)]]
+            values[start : start + BLOCK] = product(
+                values_at(shells, own, near), orbitals[shells.order[shells.functions_of(near)]]
             )
         return algebra.team.sum(values)
 
-    def _right_side(
-        self, algebra: Algebra, k: int, sides: list[Array], values: tuple[Array, Array], whiten: Whitening
-    ) -> Matrix:
-        """K (nm|P) Aᵀ. Each group takes a share of the products.
+    def _right_sides(
+        self,
+        algebra: Algebra,
+        regions: list[int],
+        sides: list[Array],
+        values: list[tuple[Array, Array]],
+        local: Matrix | None,
+    ) -> list[Matrix]:
+        """K (nm|P) Aᵀ of each region. Each group takes a share of the products.
 
         A comes first where it leaves fewer columns, or where it would magnify the rounding of single precision.
         """
-        part, tensor, functions = self.form.parts[k], self.form.integrals.tensor, self._regions[k].functions
+        parts, (tensor, whitenings) = [self.form.parts[k] for k in regions], self._integrals(algebra, regions, local)
         is_early = self.form.is_local or self.precision is not np.float64
-        target = algebra.zeros((len(part.points), len(part.functions)), self.precision)
-        first, second = _balanced(*values, self.precision)
-        step = max(BLOCK, int(PRODUCTS_AT_ONCE // algebra.share(len(part.points))))
-        reserve = algebra.share(target.size + 2 * step * len(functions)) + 3 * PRODUCTS_AT_ONCE
+        targets = [algebra.zeros((len(part.points), len(part.functions)), self.precision) for part in parts]
+        factors = [_balanced(*values.pop(0), self.precision) for _ in parts]
+        step = max(BLOCK, int(PRODUCTS_AT_ONCE // algebra.share(max(map(len, targets)))))
+        reserve = algebra.share(sum(target.size for target in targets) + 2 * step * tensor.aux.shells.size)
         left, right = map(algebra.distributed, sides)
-        for pairs, matrix in OrbitalPairs(algebra, tensor, left, right, functions=functions, reserve=reserve):
+        for pairs, matrix in OrbitalPairs(algebra, tensor, left, right, reserve=reserve + 3 * PRODUCTS_AT_ONCE):
             for start in range(0, len(pairs), step):
-                own, rows = pairs[start : start + step], matrix[start : start + step]
-                rows = rounded(whiten(plain(rows)), self.precision) if is_early else rows
-                product(_products(algebra, first, second, own).T, rows, add_to=target)
+                own = pairs[start : start + step]
+                for target, whiten, (first, second) in zip(targets, whitenings, factors, strict=True):
+                    rows = matrix[start : start + step]
+                    rows = rounded(whiten(plain(rows)), self.precision) if is_early else rows
+                    product(_products(algebra, first, second, own).T, rows, add_to=target)
+                    del rows
                 log_if_quiet(f"Fitting orbital products: {start + len(own)} of the {len(pairs)} of this pass")
-                del rows
             del matrix
-        target = algebra.complete(target.astype(float, copy=False))
-        return target if is_early else whiten(target)
+        targets = list(map(algebra.complete, targets))
+        return targets if is_early else [whitenings[0](targets[0])]
 
 
 def _incomplete(stacks: Sequence[MatrixStack], algebra: Algebra) -> list[int]:
@@ -193,7 +216,9 @@ def _normal_matrix(algebra: Algebra, first: Array, second: Array) -> Matrix:
     for start in range(0, len(rows), BLOCK):
         own, skipped = rows[start : start + BLOCK], np.searchsorted(columns, rows[start])
         others = columns[skipped:]
-        local[start : start + BLOCK, skipped:] = (first[own] @ first[others].T) * (second[own] @ second[others].T)
+        local[start : start + BLOCK, skipped:] = np.multiply(
+            *(product(side[own], side[others].T) for side in (first, second))
+        )
     return add_to_diagonal(matrix, TIKHONOV)
 
 

@@ -12,13 +12,13 @@ from scipy.linalg import lapack
 
 from ..basis.orbitals import Channel
 from ..basis.shells import Shells
-from ..integrals.tiling import bisect
+from ..integrals.tiling import even_blocks
 from ..integrals.values import values_at
 from ..linalg.algebra import Algebra
 from ..linalg.matrix import Matrix, gram_factor, outer_square
 from ..runtime.arrays import Array
 from ..runtime.team import Team
-from .factorised import BLOCK, Factorised, block_edges
+from .factorised import BLOCK, Factorised, atoms_of_blocks
 from .orbital_products import every_orbital
 from .regions import quotas
 
@@ -26,6 +26,7 @@ CANDIDATES = 9  # per atom and point that it is expected to get
 SHORTLIST = 1.8  # of them, so many compete with those of the neighbours
 SPARE_CANDIDATES, SPARE_SHORTLIST = 300, 20  # for each atom, however few points it is expected to get
 NEIGHBOURS = 4  # a shortlist competes with so many times its own number
+FAINT = 10.0  # AOs below exp(−FAINT) have no say in the choice
 EXHAUSTED = 1e-14  # a point that adds less than this is rounding noise
 SPIRAL = 1 / 1.324717957244746 ** np.arange(1, 3)  # multiples of these fill a square evenly
 
@@ -71,7 +72,7 @@ class Products:
             return pivots[:count] - 1, factor.diagonal()[:count] ** 2
 
         for turn in group.rounds(groups, 1, workers if group.size > 1 else np.inf):
-            near = [shells.reaching(candidates.points) for candidates in turn]
+            near = [shells.reaching(candidates.points, FAINT) for candidates in turn]
             functions = [shells.order[shells.functions_of(own)] for own in near]
             sides = [self._near_side(*side, functions) for side in self._sides]
             yield from self._algebra.team.map(partial(rank, turn, near, sides), range(len(turn)), workers)
@@ -124,14 +125,19 @@ def _best_points(team: Team, products: Products, shells: Shells, quotas: Array) 
 def choose_points(form: Factorised, channels: Sequence[Channel]) -> None:
     """Save the points of `form` in compact blocks, unless an earlier attempt did."""
     algebra, tensor, team = form.algebra, form.integrals.tensor, form.algebra.team
-    if form.is_local and team.rank == 0:
-        form.file.units("edges").write(0, block_edges(form.capacity))
-    if not form.stored_points.pending(team):
+    if not (form.stored_points.pending(team) or (form.is_local and form.file.units("edges").pending(team))):
         return
     products = Products(algebra, tensor.ao.shells, every_orbital(algebra, channels))
     chosen = _best_points(team, products, tensor.ao.shells, quotas(tensor.aux, form.capacity))
+    if form.is_local:
+        owners = scipy.spatial.KDTree(tensor.aux.shells.atom_positions).query(chosen)[1]
+        blocks = [np.flatnonzero(np.isin(owners, atoms)) for atoms in atoms_of_blocks(tensor.aux, form.capacity)]
+    else:
+        blocks = list(even_blocks(chosen, BLOCK))
     points = np.full((form.capacity, 3), np.nan)
-    points[: len(chosen)] = chosen[np.concatenate(list(bisect(chosen, np.ones(len(chosen)), BLOCK)))]
+    points[: len(chosen)] = chosen[np.concatenate(blocks)]
     if team.rank == 0:
         form.stored_points.write(0, points)
+        if form.is_local:
+            form.file.units("edges").write(0, np.cumsum([0, *map(len, blocks)]))
     team.gather(None)

@@ -11,8 +11,9 @@ from ..linalg.algebra import Algebra
 from ..linalg.matrix import Matrix, outer_square
 from ..runtime.arrays import Array
 
-MANY_PRODUCTS = 40_000  # from so many on, half as many per point are enough, and the dear side needs no more
-SIDES = 3  # combinations on the right, for each on the left, whose half transform is the dear one
+MANY_PRODUCTS = 40_000  # from so many on, the dear side needs no more combinations
+SIDES = 8  # combinations on the right, for each on the left, whose half transform is the dear one
+EMPTY_WEIGHT, EMPTY_WIDTH = 0.3, 0.15  # of the LUMO on the left; and the Ha above it over which that falls
 LEAST_WEIGHT = 1e-3  # of an orbital that takes part
 
 
@@ -25,7 +26,7 @@ def fitted_orbitals(left: int, right: int, points: int, sketch: Sketch) -> tuple
     if not sketch:
         return left, right
     per_point, least = sketch
-    products = max(least, min(per_point * points, MANY_PRODUCTS), per_point * points / 2)
+    products = max(least, per_point * points)
     few = min(left, round(np.sqrt(min(products, MANY_PRODUCTS) / SIDES)))
     return few, min(right, round(products / few))
 
@@ -39,7 +40,7 @@ def _weighted(channels: Sequence[Channel], left: bool) -> list[tuple[Matrix, Arr
         weights = (1 + np.abs(channel.energies - channel.midgap)) ** (-1.0 if left else -0.5)
         if left:
             above = channel.energies[empty] - channel.energies[empty].min(initial=np.inf)
-            weights[empty] = 0.1 * np.exp(-above / 0.15)
+            weights[empty] = EMPTY_WEIGHT * np.exp(-above / EMPTY_WIDTH)
         weights[: channel.frozen] = 0
         sides.append((channel.coefficients, weights))
     return sides

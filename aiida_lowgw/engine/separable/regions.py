@@ -11,45 +11,46 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-import scipy
+from scipy.spatial.distance import cdist
 
-from ..integrals.tiling import Tiling, bisect
+from ..integrals.tiling import Tiling
 from ..linalg.algebra import Algebra
 from ..linalg.matrix import Matrix, add_to_diagonal, diagonal, invert_triangular, row_factor
 from ..runtime.arrays import Array
-from .factorised import BLOCK
+from .clusters import clusters
+from .factorised import atoms_of_blocks
 
-NEIGHBOURLY = 3.0  # functions are neighbours if their effective Gaussians overlap by more than exp(−NEIGHBOURLY)
+NEIGHBOURLY = 1.4  # functions are neighbours if their effective Gaussians overlap by more than exp(−NEIGHBOURLY)
 REACH = 5.0  # a potential ends r_c beyond where its effective Gaussian is exp(−REACH)
 LEAST_CUTOFF = 5.6  # bohr; with a smaller r_c a potential is no longer faint there, and needs the margin
 
 
 @dataclass(frozen=True, eq=False)
 class Region:
-    tiles: Array
-    """Its own RI tiles."""
+    own: Array
+    """The RI functions of its atoms."""
+    sites: Array
+    """Those of its atoms, and their neighbours that U combines them with: the ones that come later."""
     functions: Array
-    """Theirs, and their neighbours that U combines them with: those that come later."""
-    atoms: Array
-    """Those that the potential of these functions reaches."""
+    """Of these sites."""
+    centers: Array
+    radii: Array
+    """Of the spheres that their potentials fill."""
+
+    def reaches(self, points: Array) -> Array:
+        return (cdist(points, self.centers) < self.radii).any(axis=1)
 
 
 def split(aux: Tiling, cutoff: float, parts: int) -> list[Region]:
-    shells, (centers, exponents) = aux.shells, aux.gaussians
-    atoms, sizes = shells.atom_positions, np.diff(aux.site_offsets)
-    tile_of = np.repeat(np.arange(len(aux)), np.diff(aux.tile_starts))
-    middles = np.add.reduceat(centers, aux.tile_starts[:-1]) / np.diff(aux.tile_starts)[:, None]
-    regions = []
-    for tiles in map(np.sort, bisect(middles, aux.sizes, shells.size / max(1, parts))):
-        own = np.isin(tile_of, tiles)
-        overlaps = scipy.spatial.distance.cdist(centers, centers[own], "sqeuclidean") / np.add.outer(
-            1 / exponents, 1 / exponents[own]
-        )
-        sites = ((overlaps < NEIGHBOURLY) & (tile_of[:, None] >= tile_of[own])).any(axis=1)
-        reached = scipy.spatial.distance.cdist(atoms, centers[sites]) < max(cutoff, LEAST_CUTOFF) + np.sqrt(
-            REACH / exponents[sites]
-        )
-        regions.append(Region(tiles, np.flatnonzero(np.repeat(sites, sizes)), np.flatnonzero(reached.any(axis=1))))
+    """Into about so many parts."""
+    (centers, exponents), regions = aux.gaussians, []
+    atoms, numbers = aux.shells.atoms[aux.site_starts[:-1]], np.arange(len(centers))
+    radii = max(cutoff, LEAST_CUTOFF) + np.sqrt(REACH / exponents)
+    for group in clusters(aux.shells, parts) if parts else [np.unique(atoms)]:
+        own = np.flatnonzero(np.isin(atoms, group))
+        apart = cdist(centers, centers[own], "sqeuclidean") / np.add.outer(1 / exponents, 1 / exponents[own])
+        sites = np.flatnonzero(((apart < NEIGHBOURLY) & (numbers[:, None] >= own)).any(axis=1))
+        regions.append(Region(aux.of_sites(own), sites, aux.of_sites(sites), centers[sites], radii[sites]))
     return regions
 
 
@@ -67,20 +68,23 @@ class FitSizes:
     points: int
 
     @cached_property
+    def _reached(self) -> Array:
+        """As [region, atom]."""
+        return np.array([region.reaches(self.aux.shells.atom_positions) for region in self.regions])
+
+    @cached_property
     def rows(self) -> Array:
         """The points of each region."""
-        of_atoms = quotas(self.aux, self.points)
-        return np.array([of_atoms[region.atoms].sum() for region in self.regions])
+        return self._reached @ quotas(self.aux, self.points)
 
     @cached_property
     def columns(self) -> Array:
         return np.array([float(len(region.functions)) for region in self.regions])
 
     @property
-    def transformed(self) -> int:
-        """The RI functions whose integrals are computed: whole tiles, for each region anew."""
-        tile_of = np.repeat(np.arange(len(self.aux)), self.aux.sizes)
-        return sum(self.aux.sizes[np.unique(tile_of[region.functions])].sum() for region in self.regions)
+    def transformed(self) -> float:
+        """The RI functions whose integrals are computed, for each region anew."""
+        return float(self.columns.sum())
 
     @property
     def largest(self) -> int:
@@ -88,7 +92,7 @@ class FitSizes:
 
     @cached_property
     def _own(self) -> Array:
-        return np.array([self.aux.sizes[region.tiles].sum() for region in self.regions])
+        return np.array([len(region.own) for region in self.regions])
 
     @property
     def entries(self) -> float:
@@ -98,10 +102,9 @@ class FitSizes:
     @cached_property
     def width(self) -> float:
         """The columns of Y that do not vanish in a block of points, on average."""
-        of_atoms = quotas(self.aux, self.points)
-        blocks = list(bisect(self.aux.shells.atom_positions, of_atoms, BLOCK))
-        reached = np.array([np.isin(np.arange(len(of_atoms)), region.atoms) for region in self.regions])
-        return float(sum(of_atoms[own].sum() * self._own @ reached[:, own].any(axis=1) for own in blocks) / self.points)
+        of_atoms, blocks = quotas(self.aux, self.points), atoms_of_blocks(self.aux, self.points)
+        reached = np.array([self._reached[:, own].any(axis=1) for own in blocks])
+        return float(np.array([of_atoms[own].sum() for own in blocks]) @ reached @ self._own / self.points)
 
     def flops(self, left: int, right: int) -> float:
         """Of the normal equations and their solution, for the products of so many orbitals."""
@@ -109,7 +112,7 @@ class FitSizes:
         return float(rows @ (2.5 * self.columns * (left * right + rows) + rows * (rows / 3 + left + right)))
 
 
-def local_factor(algebra: Algebra, aux: Tiling, regions: Sequence[Region], factor: Matrix) -> Matrix:
+def local_factor(algebra: Algebra, regions: Sequence[Region], factor: Matrix) -> Matrix:
     """The upper triangular A, from U, which is destroyed.
 
     In a region, A is the inverse of R, where R Q is those rows of U⁻¹. A QR decomposition gives it in reversed order.
@@ -117,7 +120,7 @@ def local_factor(algebra: Algebra, aux: Tiling, regions: Sequence[Region], facto
     inverse = invert_triangular(add_to_diagonal(factor, diagonal(factor) == 0))  # a dependent function may have no row
     result = algebra.zeros(inverse.shape)
     for region in algebra.across.share(regions, [len(region.functions) ** 2 for region in regions]):
-        backwards, own = region.functions[::-1], aux.functions(region.tiles)
+        backwards, own = region.functions[::-1], region.own
         rows = algebra.select(inverse, backwards, np.arange(backwards[-1], len(inverse)))
         places = len(backwards) - 1 - np.searchsorted(region.functions, own)
         algebra.copy_into(

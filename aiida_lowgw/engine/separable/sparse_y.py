@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -10,6 +10,11 @@ import numpy as np
 from ..linalg.matrix import Matrix, product
 from ..linalg.stored import Spool
 from ..runtime.arrays import Array
+
+
+def _runs_of(columns: Array) -> list[slice]:
+    runs = np.split(columns, np.flatnonzero(np.diff(columns) > 1) + 1)
+    return [slice(int(run[0]), int(run[-1]) + 1) for run in runs]
 
 
 @dataclass
@@ -22,12 +27,18 @@ class SparseY:
     """The runs of columns that each block has."""
 
     def append(self, columns: Array, block: Matrix) -> None:
-        runs = np.split(columns, np.flatnonzero(np.diff(columns) > 1) + 1)
-        self.spans.append([slice(int(run[0]), int(run[-1]) + 1) for run in runs])
+        self.spans.append(_runs_of(columns))
         self.blocks.append(block)
 
     def width(self, block: int) -> int:
         return sum(span.stop - span.start for span in self.spans[block])
+
+    def spans_of(self, blocks: Iterable[int]) -> list[slice]:
+        """The runs of columns that any of these blocks has."""
+        is_there = np.zeros(self.size, bool)
+        for span in (span for block in blocks for span in self.spans[block]):
+            is_there[span] = True
+        return _runs_of(np.flatnonzero(is_there))
 
     def _runs(self, block: int) -> Iterator[tuple[slice, Matrix]]:
         matrix, start = self.blocks[block], 0
@@ -39,9 +50,8 @@ class SparseY:
         for span, run in self._runs(block):
             product(run, at_points, add_to=total[span])
 
-    def to_points(self, block: int, of_functions: Matrix) -> Matrix:
-        """Y of_functions, for the Y of a block."""
-        total = None
+    def to_points(self, block: int, of_functions: Matrix, total: Matrix | None = None) -> Matrix:
+        """Y of_functions, for the Y of a block; it may be added to a `total`."""
         for span, run in self._runs(block):
             total = product(run.T, of_functions[span], add_to=total)
         return total

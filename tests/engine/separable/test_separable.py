@@ -91,9 +91,9 @@ def test_the_local_factor_is_local_and_leaves_little_to_magnify(engine, dropped)
     aux, u = integrals.tensor.aux, integrals.factor(ALONE)
     u[dropped], u[:, dropped] = 0, 0
     parts = regions.split(aux, in_bohr(prepared.settings.cutoff), 4)
-    a = regions.local_factor(ALONE, aux, parts, u.copy())
+    a = regions.local_factor(ALONE, parts, u.copy())
     for region in parts:
-        assert not np.delete(a[aux.functions(region.tiles)], region.functions, axis=1).any()
+        assert not np.delete(a[region.own], region.functions, axis=1).any()
     assert not np.tril(a, -1).any()
     assert np.linalg.norm(u @ np.linalg.inv(a), 2) < 0.1 * np.linalg.norm(u, 2)
 

@@ -14,7 +14,7 @@ from scipy.spatial.distance import cdist
 
 from ...basis.shells import Shells
 from ...integrals.points import becke_cells
-from ...integrals.tiling import bisect
+from ...integrals.tiling import even_blocks
 from ...integrals.values import ao_values, padded, sum_over_derivatives, sum_over_functions
 from ...linalg.algebra import Algebra, Piece
 from ...linalg.matrix import Matrix, outer_square
@@ -88,7 +88,7 @@ class XcGrid:
             weights, of_atoms = (np.pad(one[used], (0, len(kept) - used.sum())) for one in (weights, owners[group]))
             return Block(kept, weights, own, shells.functions_of(own), of_atoms)
 
-        groups = list(bisect(points, np.ones(len(points)), GRID_BLOCK))
+        groups = list(even_blocks(points, GRID_BLOCK))
         length = 1 if algebra.group.size == 1 else int(np.clip(len(groups) // (PATCH * team.size), 1, PATCH))
         groups = [group for k, group in enumerate(groups) if k // length % team.size == team.rank]
         self.blocks = [block for block in team.map(block, groups) if len(block.shells)]
