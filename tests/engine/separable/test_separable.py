@@ -84,7 +84,7 @@ def test_the_local_fit_when_two_ranks_take_it_over(engine, tmp_path):
 
 
 @pytest.mark.parametrize("dropped", [[], [5, 400, 401]])
-def test_the_local_factor_is_local_and_leaves_little_to_magnify(engine, dropped):
+def test_the_local_factor_is_local_and_makes_each_region_orthonormal(engine, dropped):
     prepared = long_chain("dense")
     engine.stage(prepared, "integrals")
     integrals = Integrals.open(engine.task(prepared, "screening"))
@@ -92,10 +92,13 @@ def test_the_local_factor_is_local_and_leaves_little_to_magnify(engine, dropped)
     u[dropped], u[:, dropped] = 0, 0
     parts = regions.split(aux, in_bohr(prepared.settings.cutoff), 4)
     a = regions.local_factor(ALONE, parts, u.copy())
+    u[dropped, dropped] = 1
     for region in parts:
         assert not np.delete(a[region.own], region.functions, axis=1).any()
+        in_terms_of_u = np.linalg.solve(u.T, a[region.own].T)
+        assert in_terms_of_u.T @ in_terms_of_u == pytest.approx(np.eye(len(region.own)), abs=1e-8)
+    assert len(parts) > 1
     assert not np.tril(a, -1).any()
-    assert np.linalg.norm(u @ np.linalg.inv(a), 2) < 0.1 * np.linalg.norm(u, 2)
 
 
 def test_it_reproduces_the_integrals(engine):
