@@ -53,13 +53,13 @@ class Numerics(Validated):
     sketch: tuple[float, int] | None = _approximation(None, audited_with="separable")
     """Its fit takes random combinations of the products of orbitals: so many per point, and at least so many."""
     regions: int = _approximation(0, audited_with="separable")
-    """Its RI functions are cut into so many parts, which are fitted apart."""
+    """Its RI functions are cut into about so many parts, which are fitted apart."""
     single_precision: float = _approximation(0.0)
     """Its large products are in single precision, if the minimax grid has at least this error."""
     subspace: float = _approximation(0.0, "a lower --subspace")
     """W lives in the eigenvectors of the static response above this threshold."""
     far_sum: int = _approximation(0, "a higher --separable-ratio")
-    """Orbitals out of a level's reach are summed in imaginary time, if that saves at least so many pairs (n, m)."""
+    """Orbitals out of a level's reach are summed at a few imaginary times, if they make so many pairs (n, m)."""
     broadening: float = _approximation(0.0, "fewer --levels")
     """A loop broadens a fragmented level by so many times its own linewidth. No loop converges without that, so it
     stays with `exact`."""
@@ -109,7 +109,8 @@ class NumericsSettings(Validated):
     )
     subspace: float | None = setting(
         None,
-        "Keep W where the static response is above T; 0 keeps all. Default: 0.001 from 800 RI functions on.",
+        "Keep W where the static response is above T; 0 keeps all. "
+        "Default: 0.001 from 800 RI functions on, and 0.005 for a large system on a coarse grid.",
         "T",
         ge=0,
         le=0.1,

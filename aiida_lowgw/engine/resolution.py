@@ -24,13 +24,14 @@ SETTLED, FIT_RESIDUAL, LOCAL_EXCHANGE = 0.15, 1e-6, 1e-5
 COARSE_GRID, COARSE_SLACK = 1, 10.0  # this DFT grid and the small fit of J leave far larger errors than that slack
 GREEN_FILTER = 0.01  # times `filter`
 SEPARABLE_MARGIN = 1.3  # it is an approximation, and so must save that much to be chosen
-SKETCH, LARGE_SKETCH, LARGE_SKETCH_FROM = (6.0, 20_000), (3.0, 20_000), 6000  # the last in points
+SKETCH, LARGE_SKETCH, LARGE_SKETCH_FROM = (6.0, 20_000), (3.0, 10_000), 6000  # the last in points
 SINGLE_FROM, SINGLE_HIDDEN = 1500, 1e-5  # RI functions; and an error of the grid that hides the rounding
 SUBSPACE = 1e-3
 SUBSPACE_FROM, SUBSPACE_POINTS = 800, 12  # RI functions and minimax points; with fewer, finding it costs what it saves
 BREAK_EVEN = 2  # pairs (n, m) per RI function that cost as much as their sum in space, at one point per function
 COARSE_FROM, COARSE_UP_TO = 3000, 16  # RI functions and minimax points of a large system on a coarse grid
 COARSE_SUBSPACE, COARSE_GREEN_FILTER = 5e-3, 10.0  # for it, if it has regions
+REGIONS_MARGIN, COARSE_REGIONS_MARGIN = 1.2, 0.95  # times the flops of their fit, for what else they cost or save
 LOW_TRANSITIONS = 128
 LOOP_BROADENING = 2.0  # c; a root with Z above c / (c + 1) is never broadened
 
@@ -55,13 +56,18 @@ def _of_mean_field(system: System, settings: Settings, is_exact: bool) -> Numeri
     )
 
 
+def _is_large_and_coarse(size: float, settings: Settings) -> bool:
+    return size >= COARSE_FROM and settings.points <= COARSE_UP_TO
+
+
 def _as_separable(sizes: Sizes) -> Sizes:
     """The same task with the separable form, in its cheapest regions."""
     task = sizes.task
     ratio = task.settings.separable_ratio
     sketch = LARGE_SKETCH if ratio * sizes.ri_functions >= LARGE_SKETCH_FROM else SKETCH
     numerics = task.numerics.replace(algorithm="separable", separable=ratio, sketch=sketch)
-    regions = FitCost(Sizes(replace(task, numerics=numerics), sizes.pattern)).cheapest_regions()
+    margin = COARSE_REGIONS_MARGIN if _is_large_and_coarse(sizes.ri_functions, task.settings) else REGIONS_MARGIN
+    regions = FitCost(Sizes(replace(task, numerics=numerics), sizes.pattern)).cheapest_regions(margin)
     return Sizes(replace(task, numerics=numerics.replace(regions=regions)), sizes.pattern)
 
 
@@ -101,7 +107,7 @@ def resolve(system: System, settings: Settings) -> Numerics:
     numerics = _with_algorithm(system, settings, numerics, is_exact)
     if is_exact:
         return numerics
-    is_coarse = bool(numerics.regions) and size >= COARSE_FROM and settings.points <= COARSE_UP_TO
+    is_coarse = bool(numerics.regions) and _is_large_and_coarse(size, settings)
     break_even = int(BREAK_EVEN * numerics.separable**2 * size) * (not is_coarse)
     return numerics.replace(
         subspace=_subspace(size, settings, numerics.algorithm, is_coarse),

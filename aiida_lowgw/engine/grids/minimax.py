@@ -45,6 +45,11 @@ def quadrature(kind: str, points: int, low: float, high: float) -> tuple[Array, 
     return nodes, weights
 
 
+def halved_points(points: int) -> int:
+    """The fewest in the table that are at least half as many."""
+    return next(count for count in POINTS if 2 * count >= points)
+
+
 def least_squares(source: Array, target: Array, tikhonov: float) -> Array:
     """The matrix T with T @ source ≈ target; columns are samples of the energy range."""
     scale = np.linalg.norm(source, axis=1) + 1e-300
@@ -74,7 +79,7 @@ class Grid:
     @cached_property
     def halved(self) -> Grid:
         """With half the points. Its Laplace rule is about as accurate as the transforms of this grid."""
-        return replace(self, points=max(POINTS[0], 2 * -(-self.points // 4)))
+        return replace(self, points=halved_points(self.points))
 
     @cached_property
     def laplace_error(self) -> float:

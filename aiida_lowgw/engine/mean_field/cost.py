@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from functools import cached_property
 
+from scipy.spatial.distance import cdist
+
 from ..basis.fitting import fitting_basis, small_basis
 from ..integrals.cavity import expected_points
 from ..integrals.orbital_pairs import FEWEST_PER_PASS
@@ -25,8 +27,10 @@ GRID_PASSES, COULOMB_PASSES, EXCHANGE_PASSES = {True: 3.5, False: 10}, {True: 4.
 PRODUCTS_PER_CYCLE = 4
 GRID_BLOCK, GRID_ARRAYS = 768, 6  # points that a thread works on at a time, and its arrays of AO values there
 GRID_POINTS, HYDROGEN_POINTS, POINTS_PER_LEVEL = 14000, 0.7, 1.8  # per atom at level 3, and factors on that
-XC_FLOPS_PER_PAIR, XC_FLOPS_PER_AO = 4, 500  # at one point of the grid
-LEAST_LOCAL, LOCAL_PER_PARTNER = 100, 1.3  # the AOs that reach a block of the grid, from those that overlap an AO
+XC_FLOPS_PER_PAIR, XC_FLOPS_PER_AO, FLOPS_PER_POINT = 4, 500, 2e5  # at one point of the grid
+AO_DECAY, ROUGH_AO_DECAY = 15.0, 10.0  # an AO is left out of a block where a r² of its effective Gaussian exceeds this
+BLOCK_RADIUS, SAMPLED_ATOMS = 4.0, 100  # bohr; and the atoms at which the AOs of a block are counted
+LEAST_LOCAL, LOCAL_PER_PARTNER = 100, 1.3  # the AOs that reach a localised orbital, from those that overlap an AO
 HELD_FLOPS = 3  # per held integral and orbital
 COULOMB_FLOPS = 9  # per primitive integral, of both passes of a fitted J
 SCREENED = 0.4  # the share of the fit's primitive integrals that the kernel computes
@@ -42,7 +46,7 @@ LARGE_MATRICES, LARGE_EIGENPROBLEMS = 22, 4  # with `settled_orbitals`: in the p
 ITERATED_PRODUCTS, FLOPS_PER_FIT_PAIR = 40, 25  # V times a vector, in all cycles; and its cost for two functions
 DOMAIN_SHARE, PER_DOMAIN = 0.5, 16  # of the fit's functions whose AOs overlap one AO; and orbitals
 LOCAL_PASSES = 3.0  # what a hybrid's K of all cycles costs, in accurate ones
-LARGE_FLOPS = 2  # in the place of COULOMB_FLOPS, since most of a large fit acts as multipoles
+LARGE_FLOPS = 6  # in the place of COULOMB_FLOPS, since most of a large fit acts as multipoles
 
 
 def fit_neighbours(least_exponent: float) -> float:
@@ -121,8 +125,16 @@ class MeanFieldCost:
 
     @property
     def _local(self) -> float:
-        """The AOs that reach one place."""
+        """The AOs that reach a localised orbital."""
         return min(self.sizes.functions, LOCAL_PER_PARTNER * self._pairs / self.sizes.functions + LEAST_LOCAL)
+
+    @property
+    def _on_grid(self) -> float:
+        """The AOs that a block of the grid evaluates, on average."""
+        shells = self.sizes.pattern.ao.shells
+        places = shells.atom_positions[:: 1 + len(shells.atom_positions) // SAMPLED_ATOMS]
+        is_near = cdist(places, shells.centers) < BLOCK_RADIUS + (AO_DECAY / shells.decay) ** 0.5
+        return float((is_near @ shells.sizes).mean())
 
     def _local_exchange(self, on: Layout) -> tuple[Work, float]:
         """Of Σx and a hybrid's K in domains; and the doubles of a rank."""
@@ -168,10 +180,10 @@ class MeanFieldCost:
         return work + on.product(self._levels * sizes.orbitals / sizes.functions, points, points / 2 + sizes.functions)
 
     def cost(self) -> StageCost:
-        sizes, on, numerics, local = self.sizes, self.layout(), self.sizes.task.numerics, self._local
+        sizes, on, numerics, local = self.sizes, self.layout(), self.sizes.task.numerics, self._on_grid
         n, spins = sizes.functions, sizes.spins
         on_grid = self._points * local * XC_FLOPS_PER_PAIR * spins * local
-        grid = on.shared(on_grid + self._points * local * XC_FLOPS_PER_AO, products=on_grid)
+        grid = on.shared(on_grid + self._points * (local * XC_FLOPS_PER_AO + FLOPS_PER_POINT), products=on_grid)
         solving = (on.product(n, n, n) * PRODUCTS_PER_CYCLE + on.factorisation(n, EIGENVECTORS)) * spins
         exchange, needed = self._all_exchange(on)
         work = grid * GRID_PASSES[numerics.rough_scf] + self._coulomb(on) + exchange + self._environment(on)

@@ -23,6 +23,7 @@ from ..runtime.storage import StageFile, WorkFile
 from ..runtime.team import Team
 from ..system import HARTREE, System
 from ..task import Task
+from .cost import ROUGH_AO_DECAY
 from .determinant import DEPENDENT, canonical_orbitals
 from .functional import functional
 from .given import take_orbitals
@@ -34,7 +35,6 @@ from .terms.grid import XcGrid
 from .terms.one_electron import one_electron_matrix
 from .terms.reaction import Reaction
 from .terms.term import has_compact_fit
-from .terms.xc import ROUGH_AO_DECAY
 
 AUDITED_LEVELS = 5  # on each side of the gap
 WEIGHTS_GRID_LEVEL = 1  # for the weights of levels on atoms

@@ -23,7 +23,8 @@ FLOPS_PER_TILE = 1e8  # of the bookkeeping of one RI tile at one time
 SPARSE_EFFICIENCY = 0.65
 SEPARABLE_EFFICIENCY = 0.85
 TRANSPOSES = 7  # of a distributed matrix, that the inverse and the congruence send as much as
-KEPT_SHARE, LOCAL_SHARE = 0.65, 0.8  # of the RI functions, in the static subspace and in that of regions
+KEPT_SHARE, LOCAL_SHARE = 0.65, 0.72  # of the RI functions, in the static subspace and in that of regions
+CONGRUENCE = 1.5  # flops per N³
 STATIC_TIMES = 4  # time points that the G of the static response cost as much as
 SINGLE_UP_TO = 16  # minimax points with which a large system's grid allows single precision
 
@@ -89,7 +90,8 @@ class ScreeningCost:
         together = Layout(sizes.task.resources, Demand(2 * full**2, tasks=1))
         work = on.saved(sizes.triangle + self.size * full) + on.loaded(self.size * full + sizes.triangle)
         if self._is_local:
-            return work + together.product(self.size, self.size, full, 2 * TRIANGULAR + CHOLESKY)
+            regression = together.product(self.size, self.size, full, 4 * TRIANGULAR + CHOLESKY)
+            return work + regression + together.product(self.size, full, full, TRIANGULAR)
         work += together.factorisation(full, EIGENVECTORS / 2) + on.factorisation(full, 2 * TRIANGULAR)
         return work + on.product(rows, self.size, full)
 
@@ -164,9 +166,7 @@ class ScreeningCost:
         work, doubles = getattr(self, f"_{self.algorithm}")(on, bool(stored))
         work += on.verified(sizes.orbitals + sizes.triangle + stored) + on.loaded(sizes.orbitals) + on.saved(stack) * 2
         has_factor = self._is_local or not (self.threshold or is_separable)
-        frequency = (
-            on.factorisation(size, INVERSE) + on.factorisation(size, 2 * TRIANGULAR * word_size(sizes)) * has_factor
-        )
+        frequency = on.factorisation(size, (INVERSE + CONGRUENCE * has_factor) * word_size(sizes))
         frequency += on.moved(size**2) * TRANSPOSES
         fitting = max(1, int((FILLED * on.room - BUFFERS) * on.members / size**2) - 1)
         at_once = min(on.turns(sizes.points), fitting)

@@ -33,7 +33,7 @@ HOLES, PARTICLES, PROBES = 8, 32, 6  # combinations of the i, of the a, and of e
 OCCUPIED, EMPTY, FAR = KINDS = range(3)  # of m
 AT_THE_GAP, SPREAD_OUT = 2, 6  # levels on each side of the gap that are audited, and further ones over the window
 FREQUENCY = 0.5  # Ha; at about this one ε⁻¹ is taken
-SAFETY, SIGNIFICANT = 2.0, 2.0  # times the term in δb²; and standard errors of a change
+SAFETY, SIGNIFICANT = 2.5, 2.0  # times the term in δb²; and standard errors of a change
 LEAST_DISTANCE = 0.02  # Ha
 
 

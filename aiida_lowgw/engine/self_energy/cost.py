@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+from ..grids.minimax import halved_points
 from ..integrals.cost import stored_integrals
 from ..integrals.sizes import Sizes
 from ..linalg.algebra import BUFFERS, Demand
 from ..linalg.cost import TRIANGULAR, Layout, StageCost, Work
 from ..linalg.stored import panels_per_band
 from ..screening.cost import ScreeningCost, least_demand, word_size
+from ..screening.far_orbitals import flops_by_pairs, flops_in_space
 from ..separable.factorised import BLOCK, point_count
 from .pairs import ROWS
 
@@ -35,6 +37,10 @@ class SelfEnergyCost:
         self._word, self._count = word_size(sizes), point_count(sizes.ri_functions, numerics.separable)
 
     @property
+    def _far_times(self) -> int:
+        return halved_points(self.sizes.points) if self.sizes.task.settings.continuation == "w" else self.sizes.points
+
+    @property
     def elements(self) -> float:
         """The doubles of the result, which every rank holds."""
         return self.sizes.spins * self.levels * self.near * (self.sizes.points + POLES)
@@ -48,7 +54,7 @@ class SelfEnergyCost:
             matrices += self._word * self._count * sizes.functions
             kept = self._word * self._count * self._screening.y_width(self.size)
         own = least.own + self.elements + 4 * self._low * sizes.ri_functions
-        return Demand(matrices, own, kept, sizes.points if has_far else None)
+        return Demand(matrices, own, kept, self._far_times if has_far else None)
 
     def layout(self) -> Layout:
         return Layout(self.sizes.task.resources, self.demand())
@@ -56,20 +62,21 @@ class SelfEnergyCost:
     def _far(self, on: Layout) -> Work:
         """Of one spin."""
         sizes, size, count = self.sizes, self.size, self._count
-        work = on.verified(self.stack) + on.moved(self.stack, on.ranks)
+        work, times = on.verified(self.stack) + on.moved(self.stack, on.ranks), on.turns(self._far_times)
         if self.algorithm == "sparse":
             half = float(sizes.pattern.aux.sizes @ sizes.pattern.near_sizes)
             point = Work(SPARSE_FLOPS * self.levels * half * (size / 2 + 2 * sizes.functions) / on.members)
             point += on.factorisation(size, 2 * TRIANGULAR) + on.moved(size**2)
-            return work + point * on.turns(sizes.points) + on.loaded(size**2, sizes.triangle)
-        height = min(count, BLOCK * panels_per_band(on.members))
+            return work + point * times + on.loaded(size**2, sizes.triangle)
+        height, far = min(count, BLOCK * panels_per_band(on.members)), sizes.functions - self.near
         fit, width = self._screening.fit, self._screening.y_width(size)
-        pair = on.product(height, height, width + sizes.functions - self.near)
-        pair += on.product(height, self.levels, 2 * height)
+        pair = on.product(height, height, width + far) + on.product(height, self.levels, 2 * height)
         point = (on.product(height, width, size) + pair * ((count / height + 1) / 2)) * (count / height)
         point += on.factorisation(size, 2 * TRIANGULAR) * fit.is_local
+        by_pairs = flops_by_pairs(count, width, size, self.levels * far, times)
+        share = min(1.0, by_pairs / flops_in_space(count, width, size, far, times))
         work += on.loaded(fit.stored) + self._projection(on, count) * (not fit.is_local)
-        return work + point * (self._word * on.turns(sizes.points))
+        return work + point * (self._word * times * share)
 
     def _projection(self, on: Layout, rows: float) -> Work:
         full = self.sizes.ri_functions
@@ -96,7 +103,7 @@ class SelfEnergyCost:
         if self.near < sizes.functions:
             far = (
                 on.demand.per_rank(on.members)
-                + (on.demand.kept + self._word * on.turns(sizes.points) * size**2) / on.members
+                + (on.demand.kept + self._word * on.turns(self._far_times) * size**2) / on.members
             )
             doubles = max(doubles, far + BUFFERS)
         spilled = max(0.0, rows + on.demand.per_rank(on.members) - on.room) * on.ranks

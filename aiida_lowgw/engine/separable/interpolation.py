@@ -25,7 +25,7 @@ from .regions import quotas
 CANDIDATES = 9  # per atom and point that it is expected to get
 SHORTLIST = 1.8  # of them, so many compete with those of the neighbours
 SPARE_CANDIDATES, SPARE_SHORTLIST = 300, 20  # for each atom, however few points it is expected to get
-NEIGHBOURS = 4  # a shortlist competes with so many times its own number
+NEIGHBOURS, NEAR_ATOMS = 4, 32  # a shortlist competes with so many times its own number, from so many atoms
 FAINT = 10.0  # AOs below exp(−FAINT) have no say in the choice
 EXHAUSTED = 1e-14  # a point that adds less than this is rounding noise
 SPIRAL = 1 / 1.324717957244746 ** np.arange(1, 3)  # multiples of these fill a square evenly
@@ -110,9 +110,12 @@ def _best_points(team: Team, products: Products, shells: Shells, quotas: Array) 
     points, weights = (np.concatenate([one[k] for one in lists]) for k in (1, 2))
     owners, gains = np.repeat(np.arange(len(atoms)), [len(one[1]) for one in lists]), np.zeros(len(points))
 
+    neighbours = cells.query(atoms, NEAR_ATOMS)[1]
+
     def nearest(atom: int) -> Array:
-        distances = scipy.spatial.KDTree(points[owners == atom]).query(points)[0]
-        return np.argsort(distances, kind="stable")[: (1 + NEIGHBOURS) * (owners == atom).sum()].copy()
+        shortlist, around = points[owners == atom], np.flatnonzero(np.isin(owners, neighbours[atom]))
+        distances = scipy.spatial.KDTree(shortlist).query(points[around])[0]
+        return around[np.argsort(distances, kind="stable")[: (1 + NEIGHBOURS) * len(shortlist)]]
 
     rivals = list(team.map(nearest, own))
     rankings = list(products.ranked([Candidates(points[near], weights[near]) for near in rivals], workers))

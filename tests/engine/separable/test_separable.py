@@ -59,6 +59,16 @@ def test_the_shortcuts_of_large_systems(engine, continuation):
     assert all(result.numerics[name].error > 0 for name in numerics)
 
 
+@pytest.mark.parametrize("subspace", [0, 5e-3])
+def test_regions_with_and_without_a_subspace(engine, subspace):
+    settings = {"points": 14, "evgw0": False, "levels": [1, 1], "continuation": "w", "separable_ratio": 3}
+    dense = engine(case(SHEET, algorithm="dense", **settings))
+    numerics = {"regions": 3, "far_sum": 1}
+    result = engine(case(SHEET, algorithm="separable", subspace=subspace, numerics=numerics, **settings))
+    for level, exact in zip(result.levels, dense.levels, strict=True):
+        assert abs(level.g0w0 - exact.g0w0) < min(level.error, 3e-3)
+
+
 def long_chain(algorithm, **changes):
     """Longer than a potential reaches."""
     settings = {"algorithm": algorithm, "points": 6, "levels": (1, 1), "grid_level": 1, "exchange": "ri"}

@@ -9,10 +9,9 @@ from pyscf.dft import gen_grid, numint
 
 from ...basis.shells import Shells
 from ...linalg.matrix import Matrix
+from ..cost import AO_DECAY, ROUGH_AO_DECAY
 from .grid import XcGrid
 from .term import Density, Setup, Term
-
-AO_DECAY, ROUGH_AO_DECAY = 15.0, 10.0  # an AO is left out of a block where a r² of its effective Gaussian exceeds this
 
 
 @dataclass(frozen=True)
