@@ -10,13 +10,20 @@ from typing import Any
 
 from harness import load, molecule, run, save, setup
 
+from aiida_lowgw.engine import resolution
 from aiida_lowgw.engine.job import stages_of
-from aiida_lowgw.engine.resolution import FIT_RESIDUAL, LOCAL_EXCHANGE, SETTLED
 from aiida_lowgw.engine.result import Result
+from aiida_lowgw.engine.settings import Settings
 
 STRUCTURES = ("ice32", "silicon5.5", "sheet3")
 LEAST_Z = 0.5
-LOCAL = {"regions": 16, "settled_orbitals": SETTLED, "iterative_fit": FIT_RESIDUAL, "local_exchange": LOCAL_EXCHANGE}
+LOCAL = {
+    "regions": 8,
+    "sketch": resolution.LARGE_SKETCH,
+    "subspace": resolution.COARSE_SUBSPACE,
+    "green_filter": resolution.COARSE_GREEN_FILTER * Settings.model_fields["filter"].default,
+    "far_sum": 1,
+}
 
 
 def result(name: str, **settings: Any) -> Result:

@@ -1,7 +1,7 @@
 """HOMO and LUMO by `separable` against `dense`, in meV: `separable.py [CASE ...]`.
 
-A case is a CAS number of GW100, or one of `OTHERS`. phosphorene.py has the sheets in their own basis. A sheet is fitted
-in several regions from 5×5 on, even in STO-3G; to save time, the 4×4 one is cut into regions of that size.
+A case is a CAS number of GW100, or one of `OTHERS`. phosphorene.py has the sheets in their own basis. The 4×4 one in
+STO-3G is cut into small regions, so that each reaches only a part of it.
 """
 
 from __future__ import annotations
@@ -27,7 +27,7 @@ OTHERS: dict[str, tuple[Molecule, str, dict[str, Any]]] = {  # the structure, th
     "C32H66": (alkane(32), "fast", {"points": 6}),
     "sheet4": (sheet(4), "fast", {"basis": "sto-3g", "ri_basis": "def2-SVP-RIFIT", "points": 8, "exchange": "ri"}),
 }
-FORCED_REGIONS = {"sheet4": 16}  # at least so many
+FORCED_REGIONS = {"sheet4": 16}  # about so many
 
 
 def measure(structure: Molecule, protocol: str, settings: dict[str, Any], regions: int = 0) -> dict[str, Any]:

@@ -66,7 +66,7 @@ def script(label, structure, protocol):
     return (Path(job.dry_run_info["folder"]) / "_aiidasubmit.sh").read_text()
 
 water = {str(WATER)!r}
-cases = [("slurm", water, "fast"), ("slurm", sheet(6), "phosphorene"), ("hyperqueue", water, "fast")]
+cases = [("slurm", water, "fast"), ("slurm", sheet(7), "phosphorene"), ("hyperqueue", water, "fast")]
 print(json.dumps([script(*case) for case in cases]))
 """)
     expected = ["--ntasks-per-node=1", "--cpus-per-task=1", "--mem=750", "--time=00:10:00", "--qos=long"]

@@ -27,7 +27,7 @@ def fitted_orbitals(left: int, right: int, points: int, sketch: Sketch) -> tuple
         return left, right
     per_point, least = sketch
     products = max(least, per_point * points)
-    few = min(left, round(np.sqrt(min(products, MANY_PRODUCTS) / SIDES)))
+    few = min(left, round(max(np.sqrt(min(products, MANY_PRODUCTS) / SIDES), products / right)))
     return few, min(right, round(products / few))
 
 
