@@ -19,7 +19,7 @@ STRUCTURES = ("ice32", "silicon5.5", "sheet3")
 LEAST_Z = 0.5
 LOCAL = {
     "regions": 8,
-    "sketch": resolution.LARGE_SKETCH,
+    "sketch": resolution.REGIONS_SKETCH,
     "subspace": resolution.COARSE_SUBSPACE,
     "green_filter": resolution.COARSE_GREEN_FILTER * Settings.model_fields["filter"].default,
     "far_sum": 1,

@@ -110,7 +110,7 @@ class NumericsSettings(Validated):
     subspace: float | None = setting(
         None,
         "Keep W where the static response is above T; 0 keeps all. "
-        "Default: 0.001 from 800 RI functions on, and 0.005 for a large system on a coarse grid.",
+        "Default: 0.001 from 800 RI functions on, and 0.004 for a large system on a coarse grid.",
         "T",
         ge=0,
         le=0.1,

@@ -13,6 +13,7 @@ from .numerics import Numerics
 from .runtime.resources import Resources
 from .screening.cost import ScreeningCost
 from .separable.cost import FitCost
+from .separable.orbital_products import MANY_PRODUCTS
 from .settings import Settings
 from .system import System
 from .task import Task
@@ -24,13 +25,14 @@ SETTLED, FIT_RESIDUAL, LOCAL_EXCHANGE = 0.15, 1e-6, 1e-5
 COARSE_GRID, COARSE_SLACK = 1, 10.0  # this DFT grid and the small fit of J leave far larger errors than that slack
 GREEN_FILTER = 0.01  # times `filter`
 SEPARABLE_MARGIN = 1.3  # it is an approximation, and so must save that much to be chosen
-SKETCH, LARGE_SKETCH, LARGE_SKETCH_FROM = (6.0, 20_000), (3.0, 10_000), 6000  # the last in points
+SKETCH, REGIONS_SKETCH = (6.0, 20_000), (5.0, 10_000)  # products per point, and in all; B magnifies a region's noise
+FEWEST_PER_POINT = 3.0  # to which the first falls once there are MANY_PRODUCTS
 SINGLE_FROM, SINGLE_HIDDEN = 1500, 1e-5  # RI functions; and an error of the grid that hides the rounding
 SUBSPACE = 1e-3
 SUBSPACE_FROM, SUBSPACE_POINTS = 800, 12  # RI functions and minimax points; with fewer, finding it costs what it saves
 BREAK_EVEN = 2  # pairs (n, m) per RI function that cost as much as their sum in space, at one point per function
 COARSE_FROM, COARSE_UP_TO = 3000, 16  # RI functions and minimax points of a large system on a coarse grid
-COARSE_SUBSPACE, COARSE_GREEN_FILTER = 5e-3, 10.0  # for it, if it has regions
+COARSE_SUBSPACE, COARSE_GREEN_FILTER = 4e-3, 10.0  # for it, if it has regions
 REGIONS_MARGIN, COARSE_REGIONS_MARGIN = 1.2, 0.95  # times the flops of their fit, for what else they cost or save
 LOW_TRANSITIONS = 128
 LOOP_BROADENING = 2.0  # c; a root with Z above c / (c + 1) is never broadened
@@ -64,11 +66,12 @@ def _as_separable(sizes: Sizes) -> Sizes:
     """The same task with the separable form, in its cheapest regions."""
     task = sizes.task
     ratio = task.settings.separable_ratio
-    sketch = LARGE_SKETCH if ratio * sizes.ri_functions >= LARGE_SKETCH_FROM else SKETCH
-    numerics = task.numerics.replace(algorithm="separable", separable=ratio, sketch=sketch)
+    per_point = min(SKETCH[0], max(FEWEST_PER_POINT, round(MANY_PRODUCTS / (ratio * sizes.ri_functions), 1)))
+    numerics = task.numerics.replace(algorithm="separable", separable=ratio, sketch=(per_point, SKETCH[1]))
     margin = COARSE_REGIONS_MARGIN if _is_large_and_coarse(sizes.ri_functions, task.settings) else REGIONS_MARGIN
     regions = FitCost(Sizes(replace(task, numerics=numerics), sizes.pattern)).cheapest_regions(margin)
-    return Sizes(replace(task, numerics=numerics.replace(regions=regions)), sizes.pattern)
+    numerics = numerics.replace(regions=regions, sketch=REGIONS_SKETCH) if regions else numerics
+    return Sizes(replace(task, numerics=numerics), sizes.pattern)
 
 
 def chi0_choices(sizes: Sizes) -> dict[str, float]:

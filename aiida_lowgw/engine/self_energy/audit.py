@@ -6,7 +6,7 @@ To second order, and with W's screening of the pair (n, m) kept as y_nm = ε⁻�
 
 where x is an orbital's distance from mid-gap. The denominator is at least 3 (x_m x_i x_a)^⅓. So a sum over orbitals is
 at most a mean over a few combinations Σ ± x^(−1/6) C with random signs. Their rows b are taken with and without each
-approximation. Occupied and unoccupied m enter Σ with opposite signs, so of a change that both share the larger counts.
+approximation. Occupied and unoccupied m are added without their signs, which also errs on the safe side.
 
 The far m enter as ½ W_nm / (1 + x_m / Ω), with a typical plasmon Ω.
 """
@@ -33,7 +33,7 @@ HOLES, PARTICLES, PROBES = 8, 32, 6  # combinations of the i, of the a, and of e
 OCCUPIED, EMPTY, FAR = KINDS = range(3)  # of m
 AT_THE_GAP, SPREAD_OUT = 2, 6  # levels on each side of the gap that are audited, and further ones over the window
 FREQUENCY = 0.5  # Ha; at about this one ε⁻¹ is taken
-SAFETY, SIGNIFICANT = 2.5, 2.0  # times the term in δb²; and standard errors of a change
+SAFETY, SIGNIFICANT = 2.0, 2.0  # times the term in δb²; and standard errors of a change
 LEAST_DISTANCE = 0.02  # Ha
 
 
@@ -150,7 +150,7 @@ class SecondOrder:
         square = self.from_transitions(dressed, change, change).mean(axis=2)
         whole = self.from_transitions(dressed, change, changed + transitions)
         certain = np.abs(whole.mean(axis=2)) - SIGNIFICANT * whole.std(axis=2, ddof=1) / np.sqrt(HOLES)
-        return np.maximum(SAFETY * square.max(axis=1), np.maximum(certain, 0).sum(axis=1))
+        return np.maximum(SAFETY * square, certain).sum(axis=1)
 
     def from_w(self, probes: Array) -> Array:
         """½ W_nm, which is the same sum if the error lies in b_nm."""

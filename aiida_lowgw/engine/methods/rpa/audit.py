@@ -10,9 +10,7 @@ import numpy as np
 from ...integrals.orbital_pairs import OrbitalPairs
 from ...runtime.arrays import Array
 from ...screening.contraction import Contraction
-from ...self_energy.audit import HOLES, SIGNIFICANT, Sample, variants_of
-
-SAFETY = 2.0  # times the term in δb²
+from ...self_energy.audit import HOLES, SAFETY, SIGNIFICANT, Sample, variants_of
 
 
 def _effect(coupling: Array, change: Array) -> float:
