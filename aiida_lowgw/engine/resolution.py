@@ -33,7 +33,6 @@ SUBSPACE_FROM, SUBSPACE_POINTS = 800, 12  # RI functions and minimax points; wit
 BREAK_EVEN = 2  # pairs (n, m) per RI function that cost as much as their sum in space, at one point per function
 COARSE_FROM, COARSE_UP_TO = 3000, 16  # RI functions and minimax points of a large system on a coarse grid
 COARSE_SUBSPACE, COARSE_GREEN_FILTER = 4e-3, 10.0  # for it, if it has regions
-REGIONS_MARGIN, COARSE_REGIONS_MARGIN = 1.2, 0.95  # times the flops of their fit, for what else they cost or save
 LOW_TRANSITIONS = 128
 LOOP_BROADENING = 2.0  # c; a root with Z above c / (c + 1) is never broadened
 
@@ -58,18 +57,13 @@ def _of_mean_field(system: System, settings: Settings, is_exact: bool) -> Numeri
     )
 
 
-def _is_large_and_coarse(size: float, settings: Settings) -> bool:
-    return size >= COARSE_FROM and settings.points <= COARSE_UP_TO
-
-
 def _as_separable(sizes: Sizes) -> Sizes:
     """The same task with the separable form, in its cheapest regions."""
     task = sizes.task
     ratio = task.settings.separable_ratio
     per_point = min(SKETCH[0], max(FEWEST_PER_POINT, round(MANY_PRODUCTS / (ratio * sizes.ri_functions), 1)))
     numerics = task.numerics.replace(algorithm="separable", separable=ratio, sketch=(per_point, SKETCH[1]))
-    margin = COARSE_REGIONS_MARGIN if _is_large_and_coarse(sizes.ri_functions, task.settings) else REGIONS_MARGIN
-    regions = FitCost(Sizes(replace(task, numerics=numerics), sizes.pattern)).cheapest_regions(margin)
+    regions = FitCost(Sizes(replace(task, numerics=numerics), sizes.pattern)).cheapest_regions()
     numerics = numerics.replace(regions=regions, sketch=REGIONS_SKETCH) if regions else numerics
     return Sizes(replace(task, numerics=numerics), sizes.pattern)
 
@@ -110,7 +104,7 @@ def resolve(system: System, settings: Settings) -> Numerics:
     numerics = _with_algorithm(system, settings, numerics, is_exact)
     if is_exact:
         return numerics
-    is_coarse = bool(numerics.regions) and _is_large_and_coarse(size, settings)
+    is_coarse = bool(numerics.regions) and size >= COARSE_FROM and settings.points <= COARSE_UP_TO
     break_even = int(BREAK_EVEN * numerics.separable**2 * size) * (not is_coarse)
     return numerics.replace(
         subspace=_subspace(size, settings, numerics.algorithm, is_coarse),

@@ -74,9 +74,8 @@ class Separable(SpaceTimeContraction):
     def _working_size(self, orbitals: int) -> float:
         """The doubles of a rank for one time point, beside χ⁰ or W: the G of all points, and products of blocks."""
         height = max(rows.stop - rows.start for rows in self._form.blocks)
-        numbers = len(self._form.points) * orbitals + (3 + ROWS_PER_THREAD * self.team.threads) * height * (
-            self.size + height
-        )
+        rows_at_once = 3 + ROWS_PER_THREAD * self.team.threads
+        numbers = len(self._form.points) * orbitals + rows_at_once * height * (self.size + height)
         return self._doubles(numbers) + BUFFERS
 
     def _doubles(self, numbers: float) -> float:

@@ -36,7 +36,7 @@ from ..separable.factorised import Factorised
 from .contraction import Contraction
 
 NAME, VECTORS, FACTOR = "subspace", "subspace_vectors", "subspace_factor"  # Q, V and F in the stage's file
-RIDGE = 0.01  # times the threshold; it is added to the diagonal of χ in the regression
+RIDGE = 4e-5  # on the diagonal of χ in the regression; more than rounding and skipped blocks take away
 EIGENPROBLEM = 2  # N_RI × N_RI matrices of doubles that it takes, in single precision
 
 
@@ -150,7 +150,7 @@ def find_subspace(contraction: Contraction, file: WorkFile, threshold: float) ->
     if regions := contraction.regions:
         chi = mirror(static.read(algebra, dtype="float32"))
         vectors = _vectors_of_regions(algebra, chi, regions, threshold)
-        rows = _regression(algebra, add_to_diagonal(chi, RIDGE * threshold), regions, vectors)
+        rows = _regression(algebra, add_to_diagonal(chi, RIDGE), regions, vectors)
         del chi
         _save_local(contraction, file, algebra, vectors, rows)
     else:

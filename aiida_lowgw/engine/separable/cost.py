@@ -14,6 +14,7 @@ from .orbital_products import fitted_orbitals
 from .regions import FitSizes, split
 
 FLOPS_PER_FUNCTION = 1.5e8  # of the integrals that one RI function is fitted to
+LOCAL_MARGIN = 1.2  # times their flops, for what else several regions cost
 SMALLEST_REGION = 500  # RI functions; smaller ones leave more in the subspace
 FLOPS_PER_POINT = 1.5e8  # of choosing the points
 
@@ -26,8 +27,8 @@ class FitCost:
         aux = self.sizes.pattern.aux
         return FitSizes(aux, split(aux, in_bohr(self.sizes.task.settings.cutoff), parts), self.points)
 
-    def cheapest_regions(self, margin: float) -> int:
-        """Into how many parts the RI functions are best cut; 0 for none. The flops of several count times the `margin`.
+    def cheapest_regions(self) -> int:
+        """Into how many parts the RI functions are best cut; 0 for none.
 
         The fit decides: what a sparser Y saves in χ⁰, the larger subspace of small regions costs in W and Σ.
         """
@@ -35,7 +36,7 @@ class FitCost:
         def flops(parts: int) -> float:
             fit, size = self._in_regions(parts), int(self.sizes.ri_functions)
             orbitals = fitted_orbitals(size, size, fit.largest, self.sizes.task.numerics.sketch)
-            return (fit.flops(*orbitals) + FLOPS_PER_FUNCTION * fit.transformed) * (margin if parts else 1)
+            return (fit.flops(*orbitals) + FLOPS_PER_FUNCTION * fit.transformed) * (LOCAL_MARGIN if parts else 1)
 
         halvings = int(math.log2(max(1, self.sizes.ri_functions / SMALLEST_REGION)))
         best = min((0, *(2**k for k in range(2, halvings + 1))), key=flops)

@@ -41,6 +41,7 @@ from .regions import Region, local_factor, split
 TIKHONOV = 1e-8
 PRODUCTS_AT_ONCE = 2**23  # numbers of K on one rank
 REGIONS_PER_PASS, FEWEST_PASSES = 8, 3  # neighbours share integrals, and progress is saved after each pass
+VALUES_SHARE = 0.1  # of the room, for the orbitals at the points of a pass's regions
 SHORTEST = 1e-150  # of a row of K
 Whitening = Callable[[Matrix], Matrix]
 
@@ -69,13 +70,16 @@ class Fit:
         if not (pending or (form.is_local and form.remainder.pending(team))):
             return
         file, stored = self._local_factor(scratch) if form.is_local else (None, None)
-        sides = sketched_orbitals(algebra, channels, max(len(part.points) for part in form.parts), self.numerics.sketch)
+        largest = max(len(part.points) for part in form.parts)
+        sides = sketched_orbitals(algebra, channels, largest, self.numerics.sketch)
         local = stored.read(algebra) if stored else None
+        at_points = largest * sum(side.shape[1] for side in sides)
+        most = np.clip(VALUES_SHARE * team.common_room() // at_points, 1, REGIONS_PER_PASS)
         if len(pending) >= algebra.groups:
             costs = np.array([len(form.parts[k].points) * len(self._regions[k].functions) for k in pending])
             groups = (np.cumsum(costs) - costs / 2) * algebra.groups // costs.sum()
             pending, algebra = np.compress(groups == algebra.across.rank, pending).tolist(), algebra.alone
-        step = int(np.clip(len(pending) // FEWEST_PASSES, 1, REGIONS_PER_PASS))
+        step = int(np.clip(len(pending) // FEWEST_PASSES, 1, most))
         passes = [pending[start : start + step] for start in range(0, len(pending), step)]
         team.run_together(lambda own: self._save_regions(algebra, own, sides, local), passes, algebra.team)
         if file:

@@ -50,8 +50,9 @@ class SparseY:
         for span, run in self._runs(block):
             product(run, at_points, add_to=total[span])
 
-    def to_points(self, block: int, of_functions: Matrix, total: Matrix | None = None) -> Matrix:
-        """Y of_functions, for the Y of a block; it may be added to a `total`."""
+    def to_points(self, block: int, of_functions: Matrix) -> Matrix:
+        """Y of_functions, for the Y of a block."""
+        total = None
         for span, run in self._runs(block):
             total = product(run.T, of_functions[span], add_to=total)
         return total
