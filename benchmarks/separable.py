@@ -27,7 +27,7 @@ OTHERS: dict[str, tuple[Molecule, str, dict[str, Any]]] = {  # the structure, th
     "C32H66": (alkane(32), "fast", {"points": 6}),
     "sheet4": (sheet(4), "fast", {"basis": "sto-3g", "ri_basis": "def2-SVP-RIFIT", "points": 8, "exchange": "ri"}),
 }
-FORCED_REGIONS = {"sheet4": 16}  # about so many
+FORCED_REGIONS = {"C32H66": 4, "sheet4": 16}  # about so many
 
 
 def measure(structure: Molecule, protocol: str, settings: dict[str, Any], regions: int = 0) -> dict[str, Any]:

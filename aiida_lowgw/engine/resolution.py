@@ -31,8 +31,9 @@ SINGLE_FROM, SINGLE_HIDDEN = 1500, 1e-5  # RI functions; and an error of the gri
 SUBSPACE = 1e-3
 SUBSPACE_FROM, SUBSPACE_POINTS = 800, 12  # RI functions and minimax points; with fewer, finding it costs what it saves
 BREAK_EVEN = 2  # pairs (n, m) per RI function that cost as much as their sum in space, at one point per function
-COARSE_FROM, COARSE_UP_TO = 3000, 16  # RI functions and minimax points of a large system on a coarse grid
-COARSE_SUBSPACE, COARSE_GREEN_FILTER = 4e-3, 10.0  # for it, if it has regions
+REGIONS_FROM = 3000  # RI functions; with fewer, regions add error and save little
+COARSE_UP_TO = 16  # minimax points
+COARSE_SUBSPACE, COARSE_GREEN_FILTER = 4e-3, 10.0  # for a system with regions, on such a grid
 LOW_TRANSITIONS = 128
 LOOP_BROADENING = 2.0  # c; a root with Z above c / (c + 1) is never broadened
 
@@ -63,7 +64,8 @@ def _as_separable(sizes: Sizes) -> Sizes:
     ratio = task.settings.separable_ratio
     per_point = min(SKETCH[0], max(FEWEST_PER_POINT, round(MANY_PRODUCTS / (ratio * sizes.ri_functions), 1)))
     numerics = task.numerics.replace(algorithm="separable", separable=ratio, sketch=(per_point, SKETCH[1]))
-    regions = FitCost(Sizes(replace(task, numerics=numerics), sizes.pattern)).cheapest_regions()
+    fit = FitCost(Sizes(replace(task, numerics=numerics), sizes.pattern))
+    regions = fit.cheapest_regions() if sizes.ri_functions >= REGIONS_FROM else 0
     numerics = numerics.replace(regions=regions, sketch=REGIONS_SKETCH) if regions else numerics
     return Sizes(replace(task, numerics=numerics), sizes.pattern)
 
@@ -89,9 +91,8 @@ def _subspace(size: int, settings: Settings, algorithm: str, is_coarse: bool) ->
     if settings.subspace is not None:
         return settings.subspace
     is_barred = settings.algorithm == "tensor" or algorithm == "sparse" or any(s.needs_whole_w for s in settings.stages)
-    return (COARSE_SUBSPACE if is_coarse else SUBSPACE) * (
-        size >= SUBSPACE_FROM and settings.points >= SUBSPACE_POINTS and not is_barred
-    )
+    threshold = COARSE_SUBSPACE if is_coarse else SUBSPACE
+    return threshold * (size >= SUBSPACE_FROM and settings.points >= SUBSPACE_POINTS and not is_barred)
 
 
 def resolve(system: System, settings: Settings) -> Numerics:
@@ -104,13 +105,12 @@ def resolve(system: System, settings: Settings) -> Numerics:
     numerics = _with_algorithm(system, settings, numerics, is_exact)
     if is_exact:
         return numerics
-    is_coarse = bool(numerics.regions) and size >= COARSE_FROM and settings.points <= COARSE_UP_TO
+    is_coarse = bool(numerics.regions) and settings.points <= COARSE_UP_TO
+    green_filter = (COARSE_GREEN_FILTER if is_coarse else GREEN_FILTER) * settings.filter
     break_even = int(BREAK_EVEN * numerics.separable**2 * size) * (not is_coarse)
     return numerics.replace(
         subspace=_subspace(size, settings, numerics.algorithm, is_coarse),
-        green_filter=(COARSE_GREEN_FILTER if is_coarse else GREEN_FILTER)
-        * settings.filter
-        * (numerics.algorithm != "dense"),
+        green_filter=green_filter * (numerics.algorithm != "dense"),
         single_precision=SINGLE_HIDDEN * (numerics.algorithm == "separable" and size >= SINGLE_FROM),
         far_sum=(break_even + 1) * (numerics.algorithm != "dense"),
     ).replace(**settings.numerics if isinstance(settings.numerics, dict) else {})
