@@ -56,7 +56,7 @@ def half_transform(tensor: Tensor, tile: int, orbitals: Array) -> Array:
         rows, columns = (span(ends), span(ends)) if is_diagonal else map(span, ends.T)
         shape = rows.stop - rows.start, columns.stop - columns.start, width
         square = buffer[: np.prod(shape)].reshape(shape)
-        ctypes.memset(square.ctypes.data, 0, square.nbytes)  # thrice as fast as NumPy
+        ctypes.memset(square.ctypes.data, 0, square.nbytes)  # NumPy would fill it number by number
         for pair, (i, j) in zip(own, ends, strict=True):
             first, second = span(i, rows.start), span(j, columns.start)
             tensor.fill(pair, tile, square[first, second], square[second, first] if is_diagonal else None)

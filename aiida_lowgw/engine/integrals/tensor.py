@@ -7,7 +7,6 @@ from contextlib import contextmanager
 
 import numpy as np
 
-from ..basis.shells import concatenated_ranges
 from ..runtime.arrays import Array
 from ..runtime.team import Team
 from ..runtime.units import Units
@@ -28,10 +27,7 @@ class Tensor:
         """The RI functions and shells that a pair has in the RI tiles first ≤ t < last."""
         aux, (start, stop) = self.aux, self.aux.tile_starts[[first, last]]
         sites = start + np.flatnonzero(self.pattern.active[pair, start:stop])
-        functions, shells = (
-            concatenated_ranges(s[sites], s[sites + 1] - s[sites]) for s in (aux.site_offsets, aux.site_starts)
-        )
-        return functions, shells
+        return aux.functions_of_sites(sites), aux.shells_of_sites(sites)
 
     def block(self, pair: int, first: int, last: int) -> tuple[Array, Array]:
         """The kept RI functions P of the RI tiles first ≤ t < last, and (μν|P) as [P, μ, ν]."""

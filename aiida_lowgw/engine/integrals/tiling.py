@@ -114,9 +114,11 @@ class Tiling:
     def functions(self, tiles: Array) -> Array:
         return concatenated_ranges(self.offsets[tiles], self.sizes[tiles])
 
-    def of_sites(self, sites: Array) -> Array:
-        """Their functions."""
-        return concatenated_ranges(self.site_offsets[sites], np.diff(self.site_offsets)[sites])
+    def functions_of_sites(self, sites: Array) -> Array:
+        return concatenated_ranges(self.site_offsets[sites], self.site_offsets[sites + 1] - self.site_offsets[sites])
+
+    def shells_of_sites(self, sites: Array) -> Array:
+        return concatenated_ranges(self.site_starts[sites], self.site_starts[sites + 1] - self.site_starts[sites])
 
     @cached_property
     def gaussians(self) -> tuple[Array, Array]:
@@ -188,10 +190,10 @@ class Pattern:
         classes = (sites[is_diffuse == kind] for kind in np.unique(is_diffuse))
         tiles = [own[group] for own in classes for group in bisect(centers[own], sizes[own], aux.sizes.max())]
         sites = np.concatenate(tiles)
-        shells = aux.shells.take(concatenated_ranges(aux.site_starts[sites], lengths[sites]))
+        shells = aux.shells.take(aux.shells_of_sites(sites))
         tiling = Tiling(shells, np.cumsum([0, *lengths[sites]]), np.cumsum([0, *map(len, tiles)]))
         kept = (active := self.active[:, sites]).any(axis=1)
-        return Pattern(self.ao, tiling, self.pairs[kept], active[kept]), aux.of_sites(sites)
+        return Pattern(self.ao, tiling, self.pairs[kept], active[kept]), aux.functions_of_sites(sites)
 
     @cached_property
     def counts(self) -> Array:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from functools import cached_property
 
-from scipy.spatial.distance import cdist
+import scipy
 
 from ..basis.fitting import fitting_basis, small_basis
 from ..integrals.cavity import expected_points
@@ -133,7 +133,7 @@ class MeanFieldCost:
         """The AOs that a block of the grid evaluates, on average."""
         shells = self.sizes.pattern.ao.shells
         places = shells.atom_positions[:: 1 + len(shells.atom_positions) // SAMPLED_ATOMS]
-        is_near = cdist(places, shells.centers) < BLOCK_RADIUS + (AO_DECAY / shells.decay) ** 0.5
+        is_near = scipy.spatial.distance.cdist(places, shells.centers) < BLOCK_RADIUS + (AO_DECAY / shells.decay) ** 0.5
         return float((is_near @ shells.sizes).mean())
 
     def _local_exchange(self, on: Layout) -> tuple[Work, float]:

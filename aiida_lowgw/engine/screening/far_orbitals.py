@@ -7,7 +7,7 @@ b_nm = Zᵀ (φ_n ∘ φ_m) once, and is cheaper for a few levels.
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -90,10 +90,9 @@ class FarOrbitals:
         def at_time(time: float, w: Matrix) -> Array:
             result = np.zeros(shape)
             for number, (k, n, orbitals) in enumerate(batches):
-                exponents = greens[k].distances[orbitals] * time
-                if len(alive := np.flatnonzero(exponents < cut)):
-                    forms = quadratic_forms(rows[number][alive[0] : alive[-1] + 1], w)
-                    result[k, n] -= forms @ np.exp(-exponents[alive])
+                batch = replace(greens[k], distances=greens[k].distances[orbitals])
+                if (alive := batch.alive(time, cut)).stop:
+                    result[k, n] -= quadratic_forms(rows[number][alive], w) @ np.exp(-batch.distances[alive] * time)
             return result
 
         return at_time

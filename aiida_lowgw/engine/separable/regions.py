@@ -11,7 +11,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy.spatial.distance import cdist
+import scipy
 
 from ..integrals.tiling import Tiling
 from ..linalg.algebra import Algebra
@@ -38,7 +38,7 @@ class Region:
     """Of the spheres that their potentials fill."""
 
     def reaches(self, points: Array) -> Array:
-        return (cdist(points, self.centers) < self.radii).any(axis=1)
+        return (scipy.spatial.distance.cdist(points, self.centers) < self.radii).any(axis=1)
 
 
 def split(aux: Tiling, cutoff: float, parts: int) -> list[Region]:
@@ -48,9 +48,11 @@ def split(aux: Tiling, cutoff: float, parts: int) -> list[Region]:
     radii = max(cutoff, LEAST_CUTOFF) + np.sqrt(REACH / exponents)
     for group in clusters(aux.shells, parts) if parts else [np.unique(atoms)]:
         own = np.flatnonzero(np.isin(atoms, group))
-        apart = cdist(centers, centers[own], "sqeuclidean") / np.add.outer(1 / exponents, 1 / exponents[own])
+        squares = scipy.spatial.distance.cdist(centers, centers[own], "sqeuclidean")
+        apart = squares / np.add.outer(1 / exponents, 1 / exponents[own])
         sites = np.flatnonzero(((apart < NEIGHBOURLY) & (numbers[:, None] >= own)).any(axis=1))
-        regions.append(Region(aux.of_sites(own), sites, aux.of_sites(sites), centers[sites], radii[sites]))
+        own_functions, functions = aux.functions_of_sites(own), aux.functions_of_sites(sites)
+        regions.append(Region(own_functions, sites, functions, centers[sites], radii[sites]))
     return regions
 
 
