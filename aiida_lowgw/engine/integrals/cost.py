@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from ..linalg.algebra import Demand
-from ..linalg.cost import CHOLESKY, QR, TRIANGULAR, Layout, StageCost, Work
+from ..linalg.cost import CHOLESKY, TRIANGULAR, Layout, StageCost, Work
 from ..runtime.units import CHUNK
 from .cavity import expected_points
 from .sizes import Sizes
@@ -27,7 +27,7 @@ def stored_integrals(sizes: Sizes) -> float:
 def demand(sizes: Sizes) -> Demand:
     """The factors of M and of V. There is one task, the factorisation, so all ranks form one group."""
     points = expected_points(sizes.task.system)
-    matrices = sizes.ri_functions**2 + max(sizes.ri_functions**2, points * (points + sizes.ri_functions))
+    matrices = 2 * sizes.ri_functions**2 + points * (points + sizes.ri_functions)
     return Demand(matrices, CHUNK, tasks=1 if sizes.ri_functions >= DISTRIBUTED_FROM else None)
 
 
@@ -42,8 +42,8 @@ def least_memory(sizes: Sizes) -> float:
 def cost(sizes: Sizes) -> StageCost:
     on, size, stored = layout(sizes), sizes.ri_functions, stored_integrals(sizes)
     matrix = on.shared(FLOPS_PER_TWO_CENTRE * size**2) + on.moved(sizes.triangle / on.groups) + on.summed(size**2)
-    each = matrix + on.factorisation(size, CHOLESKY) + on.factorisation(size, TRIANGULAR) + on.moved(size**2)
-    work = each * 2 + on.factorisation(size, QR) + on.saved(sizes.triangle)
+    each = matrix + on.factorisation(size, 2 * CHOLESKY) + on.moved(size**2)
+    work = each * 2 + on.factorisation(size, TRIANGULAR) + on.saved(sizes.triangle)
     if points := expected_points(sizes.task.system):
         work += on.factorisation(points, CHOLESKY) + on.product(points, size, points + size, TRIANGULAR)
     if stored:

@@ -15,7 +15,7 @@ from .kernel import load, pointer, usable_builds
 from .tensor import Tensor
 from .tiling import Pattern
 
-ORBITALS_PER_DEPTH, DEEPEST = 32, 4
+ORBITALS_PER_DEPTH, DEEPEST = 40, 4
 
 
 def _depth(orbitals: int) -> int:

@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
 from ..basis.shells import Shells
 from ..linalg.algebra import Algebra, Piece
-from ..linalg.matrix import Matrix, damped_cholesky, row_factor, solve_positive
+from ..linalg.matrix import Matrix, cholesky, congruence, damped_cholesky, invert_triangular
+from ..linalg.triangles import multiply_upper, reversed_cholesky
 from .kernel import Kernel, Metric
 from .tiling import Tiling
 
@@ -38,9 +40,15 @@ def screening_factor(
 
     U is the paper's Lᵀ M⁻¹, with V = L Lᵀ, up to a rotation that makes it triangular and so halves the cost of
     using it. In a solvent, V is `screened` first.
+
+    With M⁻¹ = GᵀG and G V Gᵀ = CᵀC, it is C G. No matrix on the way has the squared condition of M.
     """
-    lower = damped_cholesky(lambda: screened(two_centre_matrix(algebra, aux, Metric())))[0].T.copy()
-    factor, dependent = metric_factor(algebra, aux, metric)
-    solved = solve_positive(lower, factor, on_left=True)
-    del factor
-    return row_factor(solved), dependent
+    factor, dependent = damped_cholesky(
+        lambda: two_centre_matrix(algebra, aux, metric), factorise=partial(reversed_cholesky, algebra)
+    )
+    inverse = invert_triangular(factor)
+    coulomb, _ = damped_cholesky(
+        lambda: screened(two_centre_matrix(algebra, aux, Metric())),
+        factorise=lambda bare: cholesky(congruence(bare, inverse)),
+    )
+    return multiply_upper(coulomb, inverse), dependent

@@ -1,4 +1,4 @@
-"""SciPy's general matrix product, called directly. Its Python wrapper would copy every strided view, and keep other
+"""SciPy's matrix products, called directly. Their Python wrappers would copy every strided view, and keep other
 threads waiting."""
 
 from __future__ import annotations
@@ -12,7 +12,7 @@ from scipy.linalg import cython_blas
 
 from ..runtime.arrays import Array
 
-ARGUMENTS = 13  # of gemm; all are pointers
+ARGUMENTS = {"gemm": 13, "trmm": 11, "trsm": 11}  # all are pointers
 
 
 @cache
@@ -24,9 +24,13 @@ def address(routine: str) -> ctypes.c_void_p:
 
 
 @cache
-def _routine(dtype: np.dtype) -> Callable[..., None]:
-    gemm = address("sgemm" if dtype == np.float32 else "dgemm")
-    return ctypes.cast(gemm, ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * ARGUMENTS))
+def _routine(name: str, dtype: np.dtype) -> Callable[..., None]:
+    pointer = address(("s" if dtype == np.float32 else "d") + name)
+    return ctypes.cast(pointer, ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * ARGUMENTS[name]))
+
+
+def _integers(*numbers: int) -> list[object]:
+    return [ctypes.byref(ctypes.c_int(number)) for number in numbers]
 
 
 def _row_step(matrix: Array) -> int:
@@ -54,12 +58,20 @@ def gemm(left: Array, right: Array, add_to: Array | None = None) -> Array:
     if left.shape[1] != len(right) or (out.shape, out.dtype) != (shape, dtype) or not _row_step(out):
         raise ValueError(f"cannot add the product of {left.shape} and {right.shape} to this {out.shape}")
     (a, a_letter, a_step), (b, b_letter, b_step) = _operand(right.astype(dtype, copy=False)), _operand(left)
-    n, m, k, lda, ldb, ldc = (
-        ctypes.byref(ctypes.c_int(size)) for size in (*shape, len(right), a_step, b_step, _row_step(out))
-    )
+    n, m, k, lda, ldb, ldc = _integers(*shape, len(right), a_step, b_step, _row_step(out))
     scales = np.array([1, add_to is not None], dtype)
     alpha, beta = scales.ctypes.data, scales[1:].ctypes.data
-    _routine(dtype)(
+    _routine("gemm", dtype)(
         a_letter, b_letter, m, n, k, alpha, a.ctypes.data, lda, b.ctypes.data, ldb, beta, out.ctypes.data, ldc
     )
     return out
+
+
+def with_triangle(routine: str, rows: Array, triangle: Array) -> None:
+    """B ← B U by "trmm", or B U⁻¹ by "trsm", for views with contiguous rows."""
+    steps, order = (_row_step(triangle), _row_step(rows)), rows.shape[1]
+    if not all(steps) or (triangle.shape, triangle.dtype) != ((order, order), rows.dtype):
+        raise ValueError(f"cannot apply this triangle of {triangle.shape} to {rows.shape}")
+    (m, n, lda, ldb), one = _integers(order, len(rows), *steps), np.ones(1, rows.dtype)
+    arrays = one.ctypes.data, triangle.ctypes.data, lda, rows.ctypes.data, ldb
+    _routine(routine, rows.dtype)(b"L", b"L", b"N", b"N", m, n, *arrays)

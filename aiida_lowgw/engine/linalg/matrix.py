@@ -22,7 +22,7 @@ Matrix = Any
 PANEL = 256  # rows that are handled at a time, so that temporaries stay small
 DIAGONAL_BLOCKS = 4  # of a distributed matrix, that are factorised at a time
 LARGEST_SYRK = 10_000
-"""OpenBLAS's threaded `dsyrk` writes past its buffer from an order of about 15,000 on, and so do `dpotrf` and `dpotri`,
+"""OpenBLAS's threaded `dsyrk` writes past its buffer from an order of about 15,000 on, and so do `dpotrf` and `dlauum`,
 which call it. That corrupts other arrays, or crashes. So larger arrays go through general products, in wide panels."""
 WIDE_PANEL, CONGRUENCE_PANELS = 768, 24
 SHIFTS = (1e-10, 1e-9, 1e-8, 1e-7, 1e-6)  # of the diagonal, tried in turn on a matrix that is nearly singular
@@ -266,7 +266,9 @@ def cholesky_in_panels(symmetric: Matrix, panel: int = WIDE_PANEL) -> Matrix:
     return upper(symmetric)
 
 
-def damped_cholesky(make: Callable[[], Matrix], shifts: tuple[float, ...] = SHIFTS) -> tuple[Matrix, int]:
+def damped_cholesky(
+    make: Callable[[], Matrix], shifts: tuple[float, ...] = SHIFTS, factorise: Callable[[Matrix], Matrix] = cholesky
+) -> tuple[Matrix, int]:
     """U with UᵀU = A + δ diag(A), for the first δ that allows it, and how many functions depend on those before them.
 
     `make` returns A anew. Damping is smooth and needs no pivots, so it gives the same on any number of ranks.
@@ -276,7 +278,7 @@ def damped_cholesky(make: Callable[[], Matrix], shifts: tuple[float, ...] = SHIF
         lengths = diagonal(matrix)
         lengths = np.maximum(lengths, 1e-8 * lengths.max())
         try:
-            factor = cholesky(add_to_diagonal(matrix, shift * lengths))
+            factor = factorise(add_to_diagonal(matrix, shift * lengths))
         except np.linalg.LinAlgError:
             del matrix
             continue
@@ -284,19 +286,19 @@ def damped_cholesky(make: Callable[[], Matrix], shifts: tuple[float, ...] = SHIF
     raise np.linalg.LinAlgError("the matrix is far from positive definite")
 
 
-def invert_positive(symmetric: Matrix) -> Matrix:
-    """A ← A⁻¹, in place."""
-    if isinstance(symmetric, BlockCyclic) or len(symmetric) <= LARGEST_SYRK:
-        return _factorise("potri", cholesky(symmetric))
-    return invert_in_panels(symmetric)
+def upper_square(triangle: Matrix) -> Matrix:
+    """U ← U Uᵀ, in place. After `cholesky` and `invert_triangular`, it completes an inverse."""
+    if isinstance(triangle, BlockCyclic):
+        triangle.call("lauum", "L", len(triangle), triangle)
+        return triangle
+    return _factorise("lauum", triangle) if len(triangle) <= LARGEST_SYRK else upper_square_in_panels(triangle)
 
 
-def invert_in_panels(symmetric: Array, panel: int = WIDE_PANEL) -> Array:
-    inverse = invert_triangular(cholesky(symmetric))
-    for start in range(0, len(inverse), panel):  # U⁻¹U⁻ᵀ; a panel needs no columns to its left
+def upper_square_in_panels(triangle: Array, panel: int = WIDE_PANEL) -> Array:
+    for start in range(0, len(triangle), panel):  # a panel needs no columns to its left
         end = start + panel
-        inverse[:end, start:end] = product(inverse[:end, start:], inverse[start:end, start:].T)
-    return upper(inverse)
+        triangle[:end, start:end] = product(triangle[:end, start:], triangle[start:end, start:].T)
+    return upper(triangle)
 
 
 def invert_triangular(triangle: Matrix) -> Matrix:

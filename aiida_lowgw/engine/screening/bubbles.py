@@ -128,18 +128,18 @@ def polarizability(blocks: GreenBlocks, y: SparseY, rule: Rule, rows: Sequence[i
 
     def add(block: int, at_points: Matrix, total: Matrix) -> None:
         y.to_functions(block, at_points, total)
-        blocks.flops.append(algebra.share(2.0 * at_points.size * y.width(block)))
+        blocks.flops.append(algebra.share(2.0 * at_points.size * y.widths[block]))
 
-    def half_of(row: int) -> tuple[Matrix, list[slice]]:
-        """Yᵀ [G ∘ G], and the runs of its rows that do not vanish."""
+    def half_of(row: int) -> list[tuple[slice, Matrix]]:
+        """[G ∘ G] Y, in the runs of columns that do not vanish."""
         half, columns = algebra.zeros((y.size, len(blocks.values[row][0])), precision), []
         for column, (block,) in blocks.that_count(row, rule, bubble):
             add(column, rounded(imul(block, scale), precision), half)
             columns.append(column)
-        return rounded(half, precision), y.spans_of(columns)
+        return [(span, rounded(half[span].T.copy(), precision)) for span in y.spans_of(columns)]
 
     total = algebra.zeros((y.size, y.size), precision)
-    for row, (half, spans) in in_turns(algebra, half_of, rows):
-        for span in spans:
-            add(row, half[span].T, total[:, span])
+    for row, runs in in_turns(algebra, half_of, rows):
+        for span, half in runs:
+            add(row, half, total[:, span])
     return add_transpose(total)

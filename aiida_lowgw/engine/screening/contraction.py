@@ -25,6 +25,7 @@ from ..runtime.storage import StageFile, WorkFile
 from ..runtime.team import Team
 from ..separable.factorised import rounded
 from ..task import Task
+from .dielectric import Screen, screen_with_upper
 
 NEGLIGIBLE = 36.0  # exp(−36) is lost in a sum of doubles
 
@@ -139,6 +140,10 @@ class Contraction(ABC):
     def factor(self) -> Matrix | None:
         """The upper triangular matrix that turns its χ⁰ into U χ⁰ Uᵀ, or None if it is that already."""
         return None if self.subspace else self.integrals.factor(self.algebra)
+
+    def screen(self) -> Screen:
+        """From its χ⁰(iω) to ε⁻¹ − 1."""
+        return screen_with_upper(self.factor())
 
     def whitening(self) -> Callable[[Matrix], Matrix]:
         """From rows (nm|P), which it destroys, to the b_nm in the space of W: U (nm|P), or Q U (nm|P)."""

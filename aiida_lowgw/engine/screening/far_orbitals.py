@@ -25,7 +25,7 @@ ALIVE = 0.75  # share of the far orbitals that have not decayed, averaged over t
 
 def flops_in_space(points: float, width: float, size: float, orbitals: float, times: int, kept: float = 1.0) -> float:
     """For a Y of that `width`, a W of that `size`, and the share of the blocks of G that is `kept`."""
-    blocks, factors = kept * points**2 * (width + ALIVE * orbitals), 2 * size**3 * (width < size)
+    blocks, factors = kept * points**2 * (width + ALIVE * orbitals), size**3 * (width < size)
     return times * (blocks + 2 * points * width * size + factors)
 
 
@@ -42,8 +42,8 @@ class FarOrbitals:
 
     def is_cheaper_by_pairs(self, times: int) -> bool:
         """The last row of blocks tells how sparse G is."""
-        heights, orbitals = list(map(len, self.levels)), sum(len(green.distances) for green in self.blocks.greens)
-        width = float(np.average([self.y.width(block) for block in range(len(heights))], weights=heights))
+        heights, orbitals = self.y.heights, sum(len(green.distances) for green in self.blocks.greens)
+        width = float(np.average(self.y.widths, weights=heights))
         sizes, pairs = (sum(heights), width, self.y.size), orbitals * self.levels[0].shape[1]
         last_row = self.blocks.that_count(len(heights) - 1, [(0.0, 1.0)], green_blocks)
         kept = sum(heights[column] for column, _ in last_row) / sum(heights)

@@ -1,20 +1,20 @@
 """`separable`: with U (μν|P) ≈ Σ_r φ_μ(r) φ_ν(r) Z_rP, the contractions are elementwise products.
 
-With Z = Y Fᵀ, U χ⁰ Uᵀ = −F Yᵀ [G ∘ G] Y Fᵀ and Σ_n = −φ_nᵀ [G ∘ Y Fᵀ (ε⁻¹ − 1) F Yᵀ] φ_n, block by block of points.
+With Z = Y F, U χ⁰ Uᵀ = −Fᵀ Yᵀ [G ∘ G] Y F and Σ_n = −φ_nᵀ [G ∘ Y F (ε⁻¹ − 1) Fᵀ Yᵀ] φ_n, block by block of points.
 Y is sparse, and the triangular F is applied to whole matrices. A fit in one region has no F.
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
 from ..grids.minimax import Grid
 from ..integrals.tiling import Tiling
 from ..linalg.algebra import BUFFERS, Algebra
-from ..linalg.matrix import Matrix, column_dots, dot, mirror, multiply, plain, product
+from ..linalg.matrix import Matrix, column_dots, dot, plain, product
 from ..linalg.stored import MatrixStack, Spool
 from ..numerics import Numerics
 from ..runtime.arrays import Array
@@ -25,7 +25,9 @@ from ..separable.fit import Fit
 from ..separable.interpolation import choose_points
 from ..separable.sparse_y import SparseY
 from .bubbles import ROWS_PER_THREAD, GreenBlocks, bubble, decayed, polarizability
+from .columns import AllOfRegions, Columns, SubspaceOfRegions
 from .contraction import InTime, Propagator, SpaceTimeContraction
+from .dielectric import Screen
 from .far_orbitals import FarOrbitals
 from .subspace import local_factor, local_vectors
 
@@ -34,7 +36,7 @@ STATIC_FIRST, STATIC_LAST = 2.0, 0.3  # τ times the lowest and the highest tran
 
 
 class Separable(SpaceTimeContraction):
-    PROGRESS_FORMAT = "5"
+    PROGRESS_FORMAT = "6"
 
     @staticmethod
     def kept_units(numerics: Numerics, aux: Tiling) -> dict[str, Array]:
@@ -58,18 +60,23 @@ class Separable(SpaceTimeContraction):
     def regions(self) -> list[Array]:
         return [part.functions for part in self._form.parts] if self._form.is_local else []
 
-    def factor(self) -> Matrix | None:
-        if not self._form.is_local:
-            return None
-        stack = local_factor(self.file, self.size) if self.subspace else self._form.remainder
-        return stack.read(self.algebra, dtype=self.precision)
+    def factor(self) -> None:
+        return None
 
-    def _reordered(self, matrix: Matrix, for_y: bool) -> Matrix:
-        """Without a subspace, χ⁰ and W have the order of the RI functions, and Y that of its regions."""
-        if not self._form.is_local or self.subspace:
-            return matrix
-        order = self._form.functions if for_y else np.argsort(self._form.functions)
-        return self.algebra.select(matrix, order, order)
+    def _columns(self) -> Columns:
+        form = self._form
+        if not form.is_local:
+            return Columns()
+        if self.subspace:
+            return SubspaceOfRegions(self.algebra, local_factor(self.file, self.size), self.precision)
+        return AllOfRegions(self.algebra, form.remainder, self.precision, form.functions)
+
+    def screen(self) -> Screen:
+        return self._columns().screen()
+
+    def _vectors(self) -> Sequence[Array]:
+        """Those of each region's functions that the subspace keeps, if there are both."""
+        return local_vectors(self.file, self.regions) if self.subspace and self._form.is_local else ()
 
     def _working_size(self, orbitals: int) -> float:
         """The doubles of a rank for one time point, beside χ⁰ or W: the G of all points, and products of blocks."""
@@ -87,8 +94,7 @@ class Separable(SpaceTimeContraction):
         if self.subspace and not form.is_local:
             rows = self.subspace.read(self.algebra)
             return lambda block: (np.arange(self.size), product(rows, form.y(block, algebra)[1]))
-        vectors = local_vectors(self.file, self.regions) if self.subspace else ()
-        return lambda block: form.y(block, algebra, vectors)
+        return partial(form.y, algebra=algebra, vectors=self._vectors())
 
     def _scaled(self, block: int, sides: Sequence[Matrix], y: Matrix) -> list[Matrix]:
         """Some sets of orbitals at a block of points, and last its Y.
@@ -100,7 +106,8 @@ class Separable(SpaceTimeContraction):
 
     def in_space(self, sides: Sequence[Matrix], reserve: float) -> tuple[list[list[Matrix]], SparseY]:
         """Those of every block, in the working precision."""
-        values, sparse = [], SparseY(self.size, Spool(self.team, self.folder, reserve))
+        starts = np.cumsum([len(own) for own in self._vectors() or self.regions][:-1], dtype=int).tolist()
+        values, sparse = [], SparseY(self.algebra, self.size, starts, Spool(self.team, self.folder, reserve))
         sides, read = [plain(side) for side in sides], self._reader(self.algebra)
         for block in range(len(self._form.blocks)):
             columns, y = read(block)
@@ -143,7 +150,7 @@ class Separable(SpaceTimeContraction):
         times, weights = (times, STATIC_STEP * times) if roughly else self.grid.laplace_rule
         rule, count = list(zip(times, 2 * weights, strict=True)), len(self._form.blocks)
         own = self.algebra.across.share(range(count), np.arange(count) + 3.0)
-        total = self._reordered(polarizability(*self._for_chi(), rule, own, self.channels[0].occupation), for_y=False)
+        total = self._columns().to_store(polarizability(*self._for_chi(), rule, own, self.channels[0].occupation))
         return self.algebra.complete(total if roughly else total.astype(float, copy=False))
 
     def polarizability(self, times: Array, out: MatrixStack, pending: list[tuple[int, int]]) -> None:
@@ -151,23 +158,19 @@ class Separable(SpaceTimeContraction):
 
         def point(j: int) -> None:
             chi = polarizability(blocks, y, [(times[j], 1.0)], rows, -self.channels[0].occupation)
-            out.write(algebra.alone, j, self._reordered(chi, for_y=False))
+            out.write(algebra.alone, j, self._columns().to_store(chi))
             log(f"Polarizability at time {j + 1} of {len(times)}")
 
         self.team.run_together(point, algebra.across.share(sorted({j for j, _ in pending})), algebra.group)
 
     def fitted(self, left: Matrix, right: Matrix) -> Array:
-        form, algebra, total = self._form, self.algebra, np.zeros((left.shape[1], self.size))
+        form, algebra = self._form, self.algebra
         rows = self.subspace.read(algebra) if self.subspace and not form.is_local else None
-        vectors = local_vectors(self.file, self.regions) if self.subspace and form.is_local else ()
-        total = total if rows is None else np.zeros((len(total), self.integrals.size))
+        vectors, total = self._vectors(), np.zeros((left.shape[1], self.size if rows is None else self.integrals.size))
         for block in algebra.across.share(range(len(form.blocks))):
             (first, second), (columns, y) = form.values(block, [left, right]), form.y(block, algebra.alone, vectors)
             total[:, columns] += algebra.whole(product(y, first * second)).T
-        total = algebra.across.sum(total)
-        matrix = algebra.distributed(total if vectors else total.take(np.argsort(form.functions), axis=1))
-        if (factor := self.factor()) is not None:
-            matrix = multiply(matrix.astype(factor.dtype), factor, transposed=True).astype(float)
+        matrix = self._columns().rows_from(algebra.distributed(algebra.across.sum(total))).astype(float, copy=False)
         return algebra.whole(matrix if rows is None else product(matrix, rows.T))
 
     def self_energy(self, levels: Matrix, greens: Sequence[Propagator], screened: InTime) -> Array:
@@ -177,22 +180,14 @@ class Separable(SpaceTimeContraction):
         working = self._working_size(sum(len(green.distances) for green in greens) + levels.shape[1])
         values, y = self.in_space([*(green.coefficients for green in greens), levels], working + 3 * square)
         far = FarOrbitals(self._green_blocks(greens, [own[:-1] for own in values]), [own[-1] for own in values], y)
-        factor, shape = self.factor(), (len(greens), levels.shape[1])
+        columns, shape = self._columns(), (len(greens), levels.shape[1])
 
         def in_space(time: float, w: Matrix) -> Array:
-            w = mirror(rounded(w, self.precision))
-            if factor is not None:
-                w = multiply(multiply(w, factor), factor, on_left=True, transposed=True)
-            return far.in_space(time, self._reordered(w, for_y=True))
-
-        def whiten(rows: Matrix) -> Matrix:
-            if self._form.is_local and not self.subspace:
-                rows = self.algebra.select(rows, None, np.argsort(self._form.functions))
-            return rows if factor is None else multiply(rows, factor, transposed=True)
+            return far.in_space(time, columns.between(rounded(w, self.precision)))
 
         point: Callable[[float, Matrix], Array] = in_space
         if far.is_cheaper_by_pairs(-(-len(screened.times) // self.algebra.groups)):
-            point = far.by_pairs(whiten, Spool(self.team, self.folder, working + 2 * square))
-            del far, values, y, factor
-        result[sides] = self._at_each_time(screened, shape, point, BUFFERS + square)
+            point = far.by_pairs(columns.rows_from, Spool(self.team, self.folder, working + 2 * square))
+            del far, values, y, columns
+        result[sides] = self._at_each_time(screened, shape, point, BUFFERS + 2 * square)
         return result

@@ -9,12 +9,11 @@ from pathlib import Path
 import numpy as np
 
 from ..basis.orbitals import channels_of, transition_range
-from ..errors import InputError
 from ..grids.minimax import Grid
 from ..integrals.sizes import Sizes
 from ..integrals.stage import Integrals
 from ..linalg.algebra import BUFFERS, Algebra
-from ..linalg.matrix import Matrix, add_to_diagonal, congruence, invert_positive
+from ..linalg.matrix import Matrix
 from ..linalg.stored import MatrixStack
 from ..runtime.log import log
 from ..runtime.storage import StageFile, WorkFile
@@ -55,19 +54,6 @@ class Screening:
         return kind(algebra, task, integrals, self.grid, channels, folder, self.file, self.subspace)
 
 
-def screened_interaction(chi: Matrix, factor: Matrix | None) -> Matrix:
-    """ε⁻¹ − 1, with ε = 1 − Lᵀ χ̃⁰(iω) L = 1 − U χ⁰(iω) Uᵀ. In the upper triangle; χ⁰ is destroyed."""
-    epsilon = chi if factor is None else congruence(chi, factor)
-    epsilon *= -1.0
-    try:
-        return add_to_diagonal(invert_positive(add_to_diagonal(epsilon, 1.0)), -1.0)
-    except np.linalg.LinAlgError:
-        raise InputError(
-            "The dielectric matrix is not positive: the grid or the integral filter is too coarse for "
-            "this system. Raise --points or --cutoff, or lower --filter."
-        ) from None
-
-
 def _polarise(contraction: Contraction, chi: MatrixStack) -> dict[str, float]:
     """Complete χ⁰(iτ), and tell what that took."""
     start, team, pending = time.perf_counter(), contraction.team, chi.pending_rows(contraction.team)
@@ -83,10 +69,10 @@ def _polarise(contraction: Contraction, chi: MatrixStack) -> dict[str, float]:
 
 def _screen(contraction: Contraction, chi: MatrixStack, w: MatrixStack) -> None:
     """Complete ε⁻¹(iω) − 1, from the cosine transform of χ⁰(iτ). A group takes one frequency."""
-    algebra, factor, pending = contraction.algebra, contraction.factor(), w.pending(contraction.team)
+    algebra, screened, pending = contraction.algebra, contraction.screen(), w.pending(contraction.team)
 
     def frequency(k: int, matrix: Matrix) -> None:
-        w.write(algebra.alone, pending[k], screened_interaction(matrix, factor))
+        w.write(algebra.alone, pending[k], screened(matrix))
         log(f"W at frequency {pending[k] + 1} of {contraction.grid.points}")
 
     weights = contraction.grid.cosine_transform()[pending]

@@ -4,7 +4,7 @@ With them as the rows of Q, every later step takes Q U (μν|P) in the place of 
 
 Those vectors would make a sparse Y dense. So where χ⁰ is formed region by region, with Π = B χ Bᵀ, each region takes
 the eigenvectors V of its own block of χ. All that is left out is predicted from all that is kept, by the regression
-T = χ Vᵀ (V χ Vᵀ)⁻¹. Then B T = Qᵀ F with a triangular F, and Q Π Qᵀ ≈ F (V χ Vᵀ) Fᵀ.
+T = χ Vᵀ (V χ Vᵀ)⁻¹. Then (B T)ᵀ = F Q with a triangular F, and Q Π Qᵀ ≈ Fᵀ (V χ Vᵀ) F.
 """
 
 from __future__ import annotations
@@ -30,6 +30,7 @@ from ..linalg.matrix import (
     solve_positive,
 )
 from ..linalg.stored import MatrixStack, Panels
+from ..linalg.triangles import reversed_cholesky
 from ..runtime.arrays import Array
 from ..runtime.storage import StageFile, WorkFile
 from ..separable.factorised import Factorised
@@ -76,7 +77,7 @@ def _static_response(contraction: Contraction) -> tuple[WorkFile, MatrixStack]:
 
     def compute(_: None) -> None:
         static = contraction.static(roughly=True)
-        factor = None if contraction.regions else contraction.factor()
+        factor = contraction.factor()
         stack.write(contraction.algebra, 0, static if factor is None else congruence(static, factor))
 
     team.run_together(compute, [None] * len(stack.pending(team)))
@@ -108,20 +109,22 @@ def _vectors_of_regions(algebra: Algebra, static: Matrix, regions: Sequence[Arra
     return [every[k] for k in range(len(regions))]
 
 
-def _combined(algebra: Algebra, matrix: Matrix, regions: Sequence[Array], vectors: Sequence[Array]) -> Matrix:
-    """V times the transpose of a matrix, in double precision."""
-    starts = np.cumsum([0, *map(len, vectors)])
-    rows = algebra.zeros((starts[-1], len(matrix)))
-    for own, functions, start in zip(vectors, regions, starts, strict=False):
-        columns = algebra.select(matrix, None, functions).astype(float, copy=False)
-        product(algebra.distributed(own), columns.T, add_to=rows[start : start + len(own)])
-    return rows
-
-
-def _regression(algebra: Algebra, chi: Matrix, regions: Sequence[Array], vectors: Sequence[Array]) -> Matrix:
+def _regression(
+    algebra: Algebra, chi: Matrix, regions: Sequence[Array], vectors: Sequence[Array], precision: type
+) -> Matrix:
     """Tᵀ, from both triangles of χ."""
-    rows = _combined(algebra, chi, regions, vectors)
-    return solve_positive(rows, cholesky(_combined(algebra, rows, regions, vectors)), on_left=True)
+    starts = np.cumsum([0, *map(len, vectors)])
+
+    def combined(matrix: Matrix) -> Matrix:
+        """V times its transpose."""
+        rows = algebra.zeros((starts[-1], len(matrix)), precision)
+        for own, functions, start in zip(vectors, regions, starts, strict=False):
+            columns = algebra.select(matrix, None, functions).astype(precision, copy=False)
+            product(algebra.distributed(own).astype(precision), columns.T, add_to=rows[start : start + len(own)])
+        return rows
+
+    rows = combined(chi)
+    return solve_positive(rows, cholesky(combined(rows)), on_left=True)
 
 
 def _save_local(
@@ -129,14 +132,14 @@ def _save_local(
 ) -> None:
     """`rows` are Tᵀ, and are destroyed."""
     size, form = len(rows), Factorised(algebra, file, contraction.integrals)
-    rows = multiply(rows, form.remainder.read(algebra), transposed=True)
-    factor = cholesky(add_gram(algebra.zeros((size, size)), rows.T))
+    rows = multiply(rows, form.remainder.read(algebra, dtype=rows.dtype), transposed=True)
+    factor = reversed_cholesky(algebra, add_gram(algebra.zeros((size, size), rows.dtype), rows.T))
     more = {VECTORS: np.array([own.size for own in vectors]), FACTOR: _upper_triangle(size).sizes()}
     stack, units = _make_room(contraction, file, size, more), file.units(VECTORS)
     for k in algebra.team.share(range(len(vectors))):
         units.write(k, vectors[k])
     local_factor(file, size).write(algebra, 0, factor)
-    stack.write(algebra, 0, divide(rows, factor, on_left=True, transposed=True))
+    stack.write(algebra, 0, divide(rows, factor, on_left=True))
 
 
 def find_subspace(contraction: Contraction, file: WorkFile, threshold: float) -> MatrixStack | None:
@@ -150,7 +153,7 @@ def find_subspace(contraction: Contraction, file: WorkFile, threshold: float) ->
     if regions := contraction.regions:
         chi = mirror(static.read(algebra, dtype="float32"))
         vectors = _vectors_of_regions(algebra, chi, regions, threshold)
-        rows = _regression(algebra, add_to_diagonal(chi, RIDGE), regions, vectors)
+        rows = _regression(algebra, add_to_diagonal(chi, RIDGE), regions, vectors, contraction.precision)
         del chi
         _save_local(contraction, file, algebra, vectors, rows)
     else:

@@ -96,7 +96,7 @@ class FitCost:
         work += on.saved(self.stored)
         work += on.loaded(size**2, sizes.triangle) * (4 if self.is_local else 1)
         if self.is_local:
-            work += on.factorisation(size, CHOLESKY + TRIANGULAR) + on.saved(sizes.triangle)
+            work += on.factorisation(size, 2 * CHOLESKY) + on.saved(sizes.triangle)
             work += on.product(columns, columns, size / 2, QR) * on.turns(count) + on.verified(sizes.triangle)
         batch = left * right * own_columns / on.members
         return work, self.matrices / on.members + self.own + batch + buffers

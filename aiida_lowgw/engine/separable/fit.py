@@ -22,7 +22,6 @@ from ..linalg.matrix import (
     Matrix,
     add_to_diagonal,
     cholesky,
-    divide,
     multiply,
     own_part,
     plain,
@@ -30,6 +29,7 @@ from ..linalg.matrix import (
     solve_positive,
 )
 from ..linalg.stored import MatrixStack
+from ..linalg.triangles import divide_upper
 from ..numerics import Numerics
 from ..runtime.arrays import Array
 from ..runtime.log import log_if_quiet
@@ -110,7 +110,7 @@ class Fit:
         def save(_: None) -> None:
             local = local_factor(algebra, self._regions, integrals.factor(algebra))
             stored.write(algebra, 0, local)
-            self.form.remainder.write(algebra, 0, divide(integrals.factor(algebra), local))
+            self.form.remainder.write(algebra, 0, divide_upper(integrals.factor(algebra), local))
 
         if stored.pending(algebra.team) or self.form.remainder.pending(algebra.team):
             algebra.team.run_together(save, [None])

@@ -8,6 +8,7 @@ from mpi4py import MPI
 from numpy.testing import assert_allclose
 
 from aiida_lowgw.engine.linalg import matrix as la
+from aiida_lowgw.engine.linalg import triangles
 from aiida_lowgw.engine.linalg.algebra import Algebra, Piece
 from aiida_lowgw.engine.linalg.stored import MatrixStack, Panels, Spool
 from aiida_lowgw.engine.runtime.resources import Resources
@@ -15,7 +16,7 @@ from aiida_lowgw.engine.runtime.storage import WorkFile
 from aiida_lowgw.engine.runtime.team import Team
 from aiida_lowgw.engine.runtime.windows import in_memory
 
-SIZE = 29
+SIZE, triangles.PANEL = 29, 6
 random = np.random.default_rng(1)
 WIDE, TALL = random.standard_normal((11, SIZE)), random.standard_normal((40, SIZE))
 POSITIVE = TALL.T @ TALL
@@ -41,7 +42,10 @@ def check_operations(algebra):
     same(la.symmetric_product(wide, new(half)), WIDE @ POSITIVE)
     same(la.cholesky(new(half)), UPPER)
     same(la.row_factor(new(TALL.T)), UPPER)
-    same(la.mirror(la.invert_positive(new(half))), np.linalg.inv(POSITIVE))
+    same(la.mirror(la.upper_square(new(UPPER))), UPPER @ UPPER.T)
+    same(triangles.reversed_cholesky(algebra, new(np.triu(UPPER @ UPPER.T))), UPPER)
+    same(triangles.multiply_upper(new(half), triangle), half @ UPPER)
+    same(triangles.divide_upper(new(half), triangle), half @ np.linalg.inv(UPPER))
     same(la.invert_triangular(new(UPPER)), np.linalg.inv(UPPER))
     same(la.mirror(la.congruence(new(half), triangle)), UPPER @ POSITIVE @ UPPER.T)
     same(la.multiply(new(WIDE), triangle, transposed=True), WIDE @ UPPER.T)
@@ -70,7 +74,7 @@ def check_panels():
     """The way of very large arrays."""
     assert_allclose(la.add_gram_in_panels(np.triu(POSITIVE), TALL, 2.0, panel=7), 3 * np.triu(POSITIVE), atol=1e-9)
     assert_allclose(la.cholesky_in_panels(np.triu(POSITIVE), panel=7), UPPER, atol=1e-9)
-    assert_allclose(la.invert_in_panels(np.triu(POSITIVE), panel=7), np.triu(np.linalg.inv(POSITIVE)), atol=1e-9)
+    assert_allclose(la.upper_square_in_panels(UPPER.copy(), panel=7), np.triu(UPPER @ UPPER.T), atol=1e-9)
 
 
 def check_small_eigenproblems(algebra):

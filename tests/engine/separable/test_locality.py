@@ -33,15 +33,17 @@ def test_blocks_are_even_although_points_tie():
     assert {len(block) for block in blocks} <= {19, 20}
 
 
-@pytest.fixture(params=[1, 2], ids=["one thread", "two"])
+@pytest.fixture(params=[(1, []), (2, [10, 20])], ids=["one thread", "two, and regions"])
 def form(request, tmp_path):
     """A banded Y, whose blocks wait on disk; two G; and both as dense matrices."""
-    algebra, random = Algebra(Team(Resources(threads=request.param)), 1), np.random.default_rng(0)
+    threads, starts = request.param
+    algebra, random = Algebra(Team(Resources(threads=threads)), 1), np.random.default_rng(0)
     algebra.team.limit_threads()
-    y, dense = SparseY(SIZE, Spool(algebra.team, tmp_path, np.inf)), np.zeros((BLOCKS, HEIGHT, SIZE))
+    y, dense = SparseY(algebra, SIZE, starts, Spool(algebra.team, tmp_path, np.inf)), np.zeros((BLOCKS, HEIGHT, SIZE))
     for block in range(BLOCKS):
         columns = 2 * block + np.array([0, 1, 2, 6, 7])
         dense[block][:, columns] = random.standard_normal((HEIGHT, len(columns)))
+        dense[block][::2, 10:20] = 0
         y.append(columns, dense[block][:, columns].T.copy())
     greens = [Propagator(None, np.linspace(0.1, 2, count)) for count in (4, 9)]
     values = [random.standard_normal((BLOCKS, HEIGHT, len(green.distances))) for green in greens]

@@ -140,7 +140,7 @@ class SeparableKernel:
         self._algebra, self._with_b, self._precision = algebra, with_b, contraction.precision
         reserve = algebra.share(2 * size**2 + 4 * channel.coefficients.size) + BUFFERS
         self._values, y = contraction.in_space(sides(channel), reserve)
-        self._z = y.blocks  # as [P, r]; the Coulomb metric has one region
+        self._z = y.matrices  # as [P, r]; the Coulomb metric has one region
         self._own, self._w = (
             algebra.across.share(range(len(self._z))),
             Spool(contraction.team, contraction.folder, reserve),

@@ -22,7 +22,7 @@ from ...runtime.storage import StageFile, WorkFile
 from ...runtime.team import Team
 from ...screening.contraction import Contraction
 from ...screening.separable import Separable
-from ...screening.stage import Screening, screened_interaction
+from ...screening.stage import Screening
 from ...task import Task
 from ..energies import quasiparticle_energies
 from . import audit, spins_of
@@ -46,7 +46,7 @@ def _static_inverse(contraction: Contraction, energies: Sequence[Array]) -> Matr
     chi = contraction.static(roughly=False)
     chi *= -1.0
     contraction.make_room(np.inf)
-    return add_to_diagonal(screened_interaction(chi, contraction.factor()), 1.0)
+    return add_to_diagonal(contraction.screen()(chi), 1.0)
 
 
 def _gaps(algebra: Algebra, channel: Channel, energies: Array) -> Matrix:
