@@ -34,7 +34,8 @@ BREAK_EVEN = 2  # pairs (n, m) per RI function that cost as much as their sum in
 REGIONS_FROM = 3000  # RI functions; with fewer, regions add error and save little
 COARSE_UP_TO = 16  # minimax points
 COARSE_SUBSPACE, COARSE_GREEN_FILTER = 4e-3, 10.0  # for a system with regions, on such a grid
-LOW_TRANSITIONS = 128
+LOW_TRANSITIONS = 128, 1024  # the fewest and the most
+PAIRS_PER_TRANSITION = 256  # of occupied orbitals; the transitions below an energy grow with the square of the size
 LOOP_BROADENING = 2.0  # c; a root with Z above c / (c + 1) is never broadened
 
 
@@ -97,9 +98,10 @@ def _subspace(size: int, settings: Settings, algorithm: str, is_coarse: bool) ->
 
 def resolve(system: System, settings: Settings) -> Numerics:
     is_exact, size = settings.numerics == "exact", system.size(system.ri_basis)
+    transitions = min(max(LOW_TRANSITIONS[0], system.electrons[0] ** 2 // PAIRS_PER_TRANSITION), LOW_TRANSITIONS[1])
     numerics = _of_mean_field(system, settings, is_exact).replace(
         filter=settings.filter * (not is_exact),
-        low_poles=LOW_TRANSITIONS * (settings.continuation == "w"),
+        low_poles=transitions * (settings.continuation == "w"),
         broadening=LOOP_BROADENING * bool(settings.loop),
     )
     numerics = _with_algorithm(system, settings, numerics, is_exact)

@@ -169,7 +169,7 @@ def add_gram_in_panels(total: Array, rows: Array, factor: float, panel: int = WI
 def symmetric_product(rows: Matrix, symmetric: Matrix) -> Matrix:
     """rows @ A."""
     if not isinstance(rows, BlockCyclic):
-        return blas.dsymm(1.0, symmetric.T, rows.T, lower=1).T
+        return _blas("symm", symmetric)(1.0, symmetric.T, rows.T, lower=1).T
     result = 0.0 * rows
     rows.call("symm", "L", "L", *rows.shape[::-1], 1.0, symmetric, rows, 0.0, result)
     return result

@@ -11,7 +11,8 @@ import numpy as np
 
 from ..errors import InputError
 from ..linalg.algebra import Algebra
-from ..linalg.matrix import Matrix, add_to_diagonal, cholesky, dot, invert_triangular
+from ..linalg.eigen import eigh_in_place
+from ..linalg.matrix import Matrix, add_to_diagonal, cholesky, dot, invert_triangular, largest, multiply
 from ..runtime.arrays import Array
 from ..runtime.team import Team
 from ..task import Task
@@ -21,6 +22,8 @@ from .terms.one_electron import core_hamiltonian, nuclear_energy, one_electron_m
 
 DEPENDENT = 1e-7  # directions of the AO space with a smaller overlap eigenvalue are dropped
 MISPLACED = 0.1  # electrons outside the lowest orbitals, from which on a state is not the ground state
+SINGLE_NOISE = 1e-5  # times the largest element of F: far more than the gradient per orbital that rounding leaves
+FIRST_GRADIENT = 0.01  # per orbital, that the orbitals of a first density have at least
 
 
 def combine(weights: Sequence[float] | Array, terms: Sequence[list[Matrix]]) -> list[Matrix]:
@@ -29,6 +32,10 @@ def combine(weights: Sequence[float] | Array, terms: Sequence[list[Matrix]]) -> 
         sum((w * one[spin] for w, one in zip(weights[1:], terms[1:], strict=True)), weights[0] * first)
         for spin, first in enumerate(terms[0])
     ]
+
+
+def _single_eigh(symmetric: Array) -> tuple[Array, Array]:
+    return eigh_in_place(symmetric.astype(np.float32))
 
 
 def _is_independent(algebra: Algebra, overlap: Matrix) -> bool:
@@ -50,18 +57,20 @@ class Space:
     """X, with Xᵀ S X = 1."""
     core: Matrix
     nuclear_energy: float
+    is_large: bool = False
+    """If so, X is upper triangular, and the first eigenproblems may be in single precision."""
 
     @classmethod
     def of(cls, algebra: Algebra, task: Task, mol: Any) -> Space:
         overlap = one_electron_matrix(algebra, mol, ["int1e_ovlp"])
-        if task.numerics.settled_orbitals and _is_independent(algebra, overlap):
+        if is_large := bool(task.numerics.settled_orbitals) and _is_independent(algebra, overlap):
             orthonormal = invert_triangular(cholesky(overlap.copy()))
         else:
             values, vectors = algebra.eigh(overlap)
             dropped = int((values <= DEPENDENT).sum())
             orthonormal = vectors[:, dropped:] / np.sqrt(values[dropped:])
         core = core_hamiltonian(algebra, task.system, mol, task.settings.relativity)
-        return cls(algebra, overlap, orthonormal, core, nuclear_energy(task.system, mol))
+        return cls(algebra, overlap, orthonormal, core, nuclear_energy(task.system, mol), is_large)
 
     @property
     def team(self) -> Team:
@@ -70,20 +79,35 @@ class Space:
     def eigh(self, matrix: Matrix) -> tuple[Array, Matrix]:
         return self.algebra.eigh(matrix)
 
+    def rough_eigh(self, fock: Matrix, count: int, gradient: float) -> tuple[Array, Matrix, Matrix]:
+        """With the lowest `count` vectors apart. Their rounding is small beside this `gradient` per orbital."""
+        is_possible = self.is_large and self.algebra.group.size == 1 and count
+        if is_possible and self.team.broadcast(gradient > SINGLE_NOISE * largest(fock)):
+            values, vectors = (part.astype(float) for part in self.team.agreed(_single_eigh, fock))
+            return values, vectors, self.orthonormalised(vectors[:, :count])
+        values, vectors = self.eigh(fock)
+        return values, vectors, vectors[:, :count].copy()
+
+    def transformed(self, matrix: Matrix, transposed: bool = False) -> Matrix:
+        """X times it, or Xᵀ."""
+        if self.is_large:
+            return multiply(matrix.copy(), self.orthonormal, on_left=True, transposed=transposed)
+        return (self.orthonormal.T if transposed else self.orthonormal) @ matrix
+
     def dot(self, first: Sequence[Matrix], second: Sequence[Matrix]) -> float:
         """The scalar product of two sets of matrices, one for each channel."""
         return self.team.broadcast(sum(dot(a, b) for a, b in zip(first, second, strict=True)))
 
     def fock(self, field: Field) -> list[Matrix]:
-        return [self.orthonormal.T @ (self.core + matrix) @ self.orthonormal for matrix in field.total]
+        return [self.transformed(self.transformed(self.core + v, True).T, True) for v in field.total]
 
     def factors(self, occupied: Sequence[Matrix]) -> list[Matrix]:
         """Of the density matrices between AOs."""
-        return [self.orthonormal @ orbitals * np.sqrt(2 / len(occupied)) for orbitals in occupied]
+        return [self.transformed(orbitals) * np.sqrt(2 / len(occupied)) for orbitals in occupied]
 
     def lowest(self, fock: Sequence[Matrix], counts: Sequence[int]) -> list[Matrix]:
         """The orbitals that the aufbau principle occupies."""
-        return [self.eigh(matrix)[1][:, :count].copy() for matrix, count in zip(fock, counts, strict=True)]
+        return [self.rough_eigh(f, count, FIRST_GRADIENT)[2] for f, count in zip(fock, counts, strict=True)]
 
     def transitions(self, occupied: Array, empty: Array) -> Matrix:
         """ε_a − ε_i of these energies."""
@@ -139,7 +163,7 @@ class Determinant:
     def residuals(self) -> list[Matrix]:
         """(1 − U Uᵀ) F U, which vanishes at self-consistency."""
         space, pairs = self.space, zip(self.field.total, self.factors, strict=True)
-        products = [space.orthonormal.T @ ((space.core + v) @ c) / self.occupation**0.5 for v, c in pairs]
+        products = [space.transformed((space.core + v) @ c, True) / self.occupation**0.5 for v, c in pairs]
         return [fu - u @ (u.T @ fu) for fu, u in zip(products, self.occupied, strict=True)]
 
     @cached_property
@@ -169,4 +193,4 @@ def canonical_orbitals(state: Determinant) -> tuple[list[Array], list[Matrix]]:
             "The mean field has no gap: it converges only with an empty level below an occupied one. "
             "Try another --spin (--spin 2 for a closed shell), or a hybrid --xc."
         )
-    return [values for values, _ in state.spectra], [state.space.orthonormal @ vectors for _, vectors in state.spectra]
+    return [values for values, _ in state.spectra], [state.space.transformed(vectors) for _, vectors in state.spectra]

@@ -11,7 +11,7 @@ continues safely to real frequencies there, and the bracket's zeros are the pole
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -26,6 +26,10 @@ from ..runtime.team import Team
 
 GAP_SEARCH = 16  # transitions among which the last one is chosen, before a gap
 TRUSTED = 0.85  # poles are taken up to this share of the first transition left out
+BATCH, MARGIN = 32, 128  # poles that are sought in one subspace, and its further vectors on each side of them
+NEWTON_STEPS = 8
+_Pole = tuple[float, Array, Array]
+"""Ω, the weights that continue values at the iω_k to it, and its normalised eigenvector."""
 
 
 @dataclass(frozen=True)
@@ -62,7 +66,7 @@ class LowTransitions:
         c, x = self.columns, np.zeros(self.columns.shape)
         own = slice(algebra.across.rank, None, algebra.groups)
         if len(c[own]):
-            x[own] = c[own] + algebra.whole(symmetric_product(algebra.distributed(np.ascontiguousarray(c[own])), w))
+            x[own] = c[own] + algebra.whole(symmetric_product(algebra.distributed(c[own]).astype(w.dtype), w))
         algebra.across.sum(x)
         # p as the grid gave it to χ⁰, so that exactly these transitions are taken out.
         p = grid.cosine_transform()[k] @ np.exp(-np.outer(grid.times, self.energies)) / (2 * self.energies)
@@ -72,37 +76,65 @@ class LowTransitions:
         c, count = self.columns, len(self.energies)
         if not count:
             return Poles(self.energies, c)
-        dynamic, own = np.zeros((grid.points, count, count)), {k: dressed(k) for k in team.share(range(grid.points))}
-        for k, y in own.items():
-            dynamic[k] = y @ c.T
+        dynamic, own = np.zeros((grid.points, count, count)), team.share(range(grid.points))
+        for k in own:
+            dynamic[k] = dressed(k) @ c.T
         static = np.diag(self.energies**2) + c @ c.T
         omega, weights, mixing = team.agreed(_solve, grid, static, team.sum(dynamic), self.limit)
         vectors = mixing @ c * (team.rank == 0)
-        for k, y in own.items():
-            vectors += weights[:, [k]] * (mixing @ y)
+        for k in own:
+            vectors += weights[:, [k]] * (mixing @ dressed(k))
         return Poles(omega, team.sum(vectors))
 
 
+class _Continued:
+    """The weights that continue values at the iω_k to a real Ω, for a function that has no pole below a `limit`."""
+
+    def __init__(self, grid: Grid, limit: float) -> None:
+        self._higher = higher = np.geomspace(limit, max(2 * grid.high, 2 * limit), SAMPLES)
+        self._fit = least_squares(lorentzian(grid.frequencies, higher) * higher, np.eye(SAMPLES), 1e-9)
+        self.trusted, self.highest = (TRUSTED * limit) ** 2, (0.95 * limit) ** 2
+
+    def __call__(self, square: float) -> tuple[Array, Array]:
+        """At Ω², and their derivatives by it."""
+        shape = 2 * self._higher**2 / (self._higher**2 - square)
+        return shape @ self._fit, (shape / (self._higher**2 - square)) @ self._fit
+
+
+def _pole(continued: _Continued, static: Array, dynamic: Array, s: int, square: float) -> tuple[list[_Pole], Array]:
+    """Newton's method on λ_s(Ω²) = Ω². Returns that pole with those of its energy, or none if it fails; and all λ."""
+    for _ in range(NEWTON_STEPS):
+        weights, slopes = continued(square)
+        values, vectors = np.linalg.eigh(static + np.tensordot(weights, dynamic, 1))
+        slope = np.tensordot(slopes, dynamic, 1)
+        step = (values[s] - square) / (1 + abs(vectors[:, s] @ slope @ vectors[:, s]))
+        square = min(square + step, continued.highest)
+        if abs(step) < 1e-6 * square:
+            omega, equal = np.sqrt(square), vectors[:, s : np.searchsorted(values, values[s] * (1 + 1e-5))].T
+            return [(omega, weights, z / np.sqrt(2 * omega * (1 + abs(z @ slope @ z)))) for z in equal], values
+    return [], values
+
+
+def _poles(continued: _Continued, static: Array, dynamic: Array) -> Iterator[_Pole]:
+    """From the lowest up. Those beyond the first that is not trusted or not found are left to the Padé approximant.
+
+    A pole mixes only with its neighbours, so a batch needs only some eigenvectors of the bracket at its middle.
+    """
+    s, values = 0, np.linalg.eigvalsh(static + dynamic[0])
+    while s < len(static) and values[s] < continued.trusted:
+        middle = min(values[min(s + BATCH // 2, len(values) - 1)], continued.trusted)
+        own, end = slice(max(0, s - MARGIN), s + BATCH + MARGIN), min(s + BATCH, len(static))
+        basis = np.linalg.eigh(static + np.tensordot(continued(middle)[0], dynamic, 1))[1][:, own]
+        parts = basis.T @ static @ basis, basis.T @ dynamic @ basis
+        while s < end and values[s] < continued.trusted:
+            found, values[own] = _pole(continued, *parts, s - own.start, values[s])
+            if not found:
+                return
+            yield from ((omega, weights, basis @ z) for omega, weights, z in found)
+            s += len(found)
+
+
 def _solve(grid: Grid, static: Array, dynamic: Array, limit: float) -> tuple[Array, Array, Array]:
-    """Per pole: Ω, the weights that continue values at iω_k to Ω, and its normalised eigenvector."""
-    higher = np.geomspace(limit, max(2 * grid.high, 2 * limit), SAMPLES)
-    fit = least_squares(lorentzian(grid.frequencies, higher) * higher, np.eye(SAMPLES), 1e-9)
-    omegas, weights, mixing = [], [], []  # type: ignore[var-annotated]
-    values = np.linalg.eigvalsh(static + dynamic[0])
-    while (s := len(omegas)) < len(static) and values[s] < (TRUSTED * limit) ** 2:
-        square = values[s]
-        for _ in range(8):  # Newton's method on λ_s(Ω²) = Ω²
-            shape = 2 * higher**2 / (higher**2 - square)
-            weight, slope = shape @ fit, np.tensordot((shape / (higher**2 - square)) @ fit, dynamic, 1)
-            values, vectors = np.linalg.eigh(static + np.tensordot(weight, dynamic, 1))
-            step = (values[s] - square) / (1 + abs(vectors[:, s] @ slope @ vectors[:, s]))
-            square = min(square + step, (0.95 * limit) ** 2)
-            if abs(step) < 1e-6 * square:
-                break
-        else:
-            break  # higher poles are left to the Padé approximant
-        for z in vectors[:, s : np.searchsorted(values, values[s] * (1 + 1e-5))].T:
-            omegas.append(np.sqrt(square))
-            weights.append(weight)
-            mixing.append(z / np.sqrt(2 * omegas[-1] * (1 + abs(z @ slope @ z))))
-    return np.array(omegas), np.reshape(weights, (-1, grid.points)), np.reshape(mixing, (-1, len(static)))
+    poles = list(_poles(_Continued(grid, limit), static, dynamic))
+    omegas, weights, mixing = (np.array([pole[k] for pole in poles]) for k in range(3))
+    return omegas, weights.reshape(-1, grid.points), mixing.reshape(-1, len(static))

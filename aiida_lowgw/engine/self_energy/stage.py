@@ -49,9 +49,8 @@ def _at_each_frequency(
     saved = WorkFile(team, path, contraction.label, layout).units("w")
 
     def frequency(k: int) -> None:
-        w = stack.read(algebra, k)
+        w = stack.read(algebra, k, contraction.precision)
         dressed = low.dressed(algebra, grid, k, w) if len(low.energies) else low.columns
-        w = w.astype(contraction.precision, copy=False)
         values = np.concatenate([*(pairs.screened(w).ravel() for pairs in spins), dressed.ravel()])
         if team.rank == k % team.size:
             saved.write(k, values)

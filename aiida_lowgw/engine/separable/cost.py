@@ -16,6 +16,7 @@ from .regions import FitSizes, split
 FLOPS_PER_FUNCTION = 1.5e8  # of the integrals that one RI function is fitted to
 LOCAL_MARGIN = 1.2  # times their flops, for what else several regions cost
 SMALLEST_REGION = 500  # RI functions; smaller ones leave more in the subspace
+FEWEST_REGIONS, REGIONS_STEP = 4, 2**0.5  # and the ratio between the numbers that are tried
 FLOPS_PER_POINT = 1.5e8  # of choosing the points
 
 
@@ -38,8 +39,8 @@ class FitCost:
             orbitals = fitted_orbitals(size, size, fit.largest, self.sizes.task.numerics.sketch)
             return (fit.flops(*orbitals) + FLOPS_PER_FUNCTION * fit.transformed) * (LOCAL_MARGIN if parts else 1)
 
-        halvings = int(math.log2(max(1, self.sizes.ri_functions / SMALLEST_REGION)))
-        best = min((0, *(2**k for k in range(2, halvings + 1))), key=flops)
+        steps = int(math.log(max(1, self.sizes.ri_functions / SMALLEST_REGION / FEWEST_REGIONS), REGIONS_STEP))
+        best = min((0, *(round(FEWEST_REGIONS * REGIONS_STEP**k) for k in range(steps + 1))), key=flops)
         return best * (len(self._in_regions(best).regions) > 1)
 
     @cached_property

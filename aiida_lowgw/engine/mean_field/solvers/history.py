@@ -114,18 +114,19 @@ class History:
             fock, occupied = trials.pop(0)
             self._add(combine([1.0, 1.0], [fock, change]), occupied)
 
-    def _has_settled(self, state: Determinant, spectra: Sequence[Spectrum]) -> bool:
-        edges = [energies[count - 1 : count + 1] for (energies, _), count in zip(spectra, state.counts, strict=True)]
-        gap = min(edge[1] - edge[0] if len(edge) == 2 else 0.0 for edge in edges)
-        return state.gradient / state.occupation / sum(state.counts) ** 0.5 < self._settled * gap
+    def _has_settled(self, gradient: float, spectra: Sequence[Spectrum], counts: Sequence[int]) -> bool:
+        edges = [energies[count - 1 : count + 1] for (energies, _), count in zip(spectra, counts, strict=True)]
+        return gradient < self._settled * min(edge[1] - edge[0] if len(edge) == 2 else 0.0 for edge in edges)
 
     def next_orbitals(self, state: Determinant) -> list[Matrix]:
         if self._updates:
             return self._updates.next_orbitals(state)
         self._add(state.fock, state.occupied)
-        spectra = list(map(self._space.eigh, combine(self._pulay.weights(), [fock for fock, _ in self._pulay.trials])))
-        if self._has_settled(state, spectra):
-            self._updates = Updates(self._space, spectra, state.counts)
+        best, counts = combine(self._pulay.weights(), [fock for fock, _ in self._pulay.trials]), state.counts
+        gradient = state.gradient / state.occupation / sum(counts) ** 0.5  # per orbital
+        solved = [self._space.rough_eigh(best.pop(0), count, gradient) for count in counts]
+        if self._has_settled(gradient, spectra := [own[:2] for own in solved], counts):
+            self._updates = Updates(self._space, spectra, counts)
             for fock, occupied in self._pulay.take_trials():
                 self._updates.add(occupied, list(map(_residual, fock, occupied)))
-        return [vectors[:, :count].copy() for (_, vectors), count in zip(spectra, state.counts, strict=True)]
+        return [occupied for *_, occupied in solved]
