@@ -25,6 +25,7 @@ SEPARABLE_EFFICIENCY = 0.85
 TRANSPOSES = 7  # of a distributed matrix, that the inverse and the congruence send as much as
 KEPT_SHARE, LOCAL_SHARE = 0.65, 0.75  # of the RI functions, in the static subspace and in that of regions
 CONGRUENCE = 1.5  # flops per N³
+HELD_BY_REGIONS = 3  # matrices beside χ⁰, while W is made in their subspace
 STATIC_TIMES = 4  # time points that the G of the static response cost as much as
 SINGLE_UP_TO = 16  # minimax points with which a large system's grid allows single precision
 
@@ -55,7 +56,7 @@ class ScreeningCost:
         if algorithm == "sparse":
             return float(self.sparse_tile_flops.sum()) / SPARSE_EFFICIENCY + FLOPS_PER_TILE * len(sizes.pattern.aux)
         if algorithm == "separable":
-            count, width = self.fit.points, self.fit.fit.width
+            count, width = self.fit.points, self.fit.fit.width()
             greens = ALIVE * sizes.functions * sizes.spins + FLOPS_PER_SCALING
             return count * (count * (width + greens) + 2 * width * size) / SEPARABLE_EFFICIENCY
         return ALIVE * self._transitions * size * (SYRK_FLOPS * size + FLOPS_PER_SCALING)
@@ -76,9 +77,9 @@ class ScreeningCost:
         """Of W. The share of a static subspace is known only when it has been found."""
         return self.sizes.ri_functions * ((LOCAL_SHARE if self._is_local else KEPT_SHARE) if self.threshold else 1.0)
 
-    def y_width(self, size: float) -> float:
+    def y_width(self, size: float, members: int = 1) -> float:
         """The columns of Y at a point, in the space of a W of that size."""
-        return self.fit.fit.width * size / self.sizes.ri_functions
+        return self.fit.fit.width(members) * size / self.sizes.ri_functions
 
     def stack(self, size: float) -> float:
         """The doubles of χ⁰ or W on disk."""
@@ -91,7 +92,7 @@ class ScreeningCost:
         work = on.saved(sizes.triangle + self.size * full) + on.loaded(self.size * full + sizes.triangle)
         if self._is_local:
             regression = together.product(self.size, self.size, full, 4 * TRIANGULAR + CHOLESKY)
-            return work + regression + together.product(self.size, full, full, TRIANGULAR)
+            return work + (regression + together.product(self.size, full, full, TRIANGULAR)) * word_size(sizes)
         work += together.factorisation(full, EIGENVECTORS / 2) + on.factorisation(full, 2 * TRIANGULAR)
         return work + on.product(rows, self.size, full)
 
@@ -141,7 +142,7 @@ class ScreeningCost:
 
     def _separable(self, on: Layout, stored: bool) -> tuple[Work, float]:
         sizes, size, count, word = self.sizes, self.sizes.ri_functions, self.fit.points, word_size(self.sizes)
-        (work, fitting), columns = self.fit.work(on, stored), self.y_width(self.size)
+        (work, fitting), columns = self.fit.work(on, stored), self.y_width(self.size, on.members)
         height = min(count, BLOCK * panels_per_band(on.members))
 
         def point(width: float, order: float, times: float = 1.0) -> Work:
@@ -151,7 +152,7 @@ class ScreeningCost:
             return whole * word + Work(whole.flops * word * (1 / SEPARABLE_EFFICIENCY - 1)) + on.moved(order**2)
 
         if self.threshold:
-            work += point(self.y_width(size), size, STATIC_TIMES) * (1 / on.groups) + on.summed(size**2)
+            work += point(self.y_width(size, on.members), size, STATIC_TIMES) * (1 / on.groups) + on.summed(size**2)
             work += self._subspace(on, count) + on.loaded(self.fit.stored)
         work += point(columns, self.size) * on.turns(sizes.points) + on.loaded(self.fit.stored)
         work += on.product(
@@ -165,7 +166,8 @@ class ScreeningCost:
         is_separable = self.algorithm == "separable"
         work, doubles = getattr(self, f"_{self.algorithm}")(on, bool(stored))
         work += on.verified(sizes.orbitals + sizes.triangle + stored) + on.loaded(sizes.orbitals) + on.saved(stack) * 2
-        has_factor = self._is_local or not (self.threshold or is_separable)
+        has_factor = not self.threshold and (self._is_local or not is_separable)
+        held = has_factor + HELD_BY_REGIONS * word_size(sizes) * (self._is_local and bool(self.threshold))
         frequency = on.factorisation(size, (INVERSE + CONGRUENCE * has_factor) * word_size(sizes))
         frequency += on.moved(size**2) * TRANSPOSES
         fitting = max(1, int((FILLED * on.room - BUFFERS) * on.members / size**2) - 1)
@@ -173,7 +175,7 @@ class ScreeningCost:
         work += frequency * on.turns(sizes.points) + on.loaded(size**2, sizes.triangle) * has_factor
         work += on.verified(stack * np.ceil(on.turns(sizes.points) / at_once)) + on.moved(stack, on.ranks)
         work += on.shared(stack * (2 * sizes.points + 2 * FLOPS_PER_COPY))
-        doubles = max(doubles, (at_once + has_factor) * size**2 / on.members + min(BUFFERS, 2 * stack))
+        doubles = max(doubles, (at_once + held) * size**2 / on.members + min(BUFFERS, 2 * stack))
         subspace = size * (sizes.ri_functions + self._is_local * size / 2) * bool(self.threshold)
         kept = stack + subspace + (self.fit.stored if is_separable else 0.0)
         return on.cost(work, doubles + sizes.orbitals / on.members, stack, kept)

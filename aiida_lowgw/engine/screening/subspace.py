@@ -10,10 +10,12 @@ T = χ Vᵀ (V χ Vᵀ)⁻¹. Then (B T)ᵀ = F Q with a triangular F, and Q Π 
 from __future__ import annotations
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
 
+from ..errors import InputError
 from ..integrals.tiling import Tiling
 from ..linalg.algebra import BUFFERS, Algebra, Demand
 from ..linalg.matrix import (
@@ -37,7 +39,7 @@ from ..separable.factorised import Factorised
 from .contraction import Contraction
 
 NAME, VECTORS, FACTOR = "subspace", "subspace_vectors", "subspace_factor"  # Q, V and F in the stage's file
-RIDGE = 4e-5  # on the diagonal of χ in the regression; more than rounding and skipped blocks take away
+RIDGES = 4e-5, 4e-4, 4e-3, 4e-2  # added in turn to the diagonal of χ, which rounding and skipped blocks take from
 EIGENPROBLEM = 2  # N_RI × N_RI matrices of doubles that it takes, in single precision
 
 
@@ -112,7 +114,7 @@ def _vectors_of_regions(algebra: Algebra, static: Matrix, regions: Sequence[Arra
 def _regression(
     algebra: Algebra, chi: Matrix, regions: Sequence[Array], vectors: Sequence[Array], precision: type
 ) -> Matrix:
-    """Tᵀ, from both triangles of χ."""
+    """Tᵀ, from both triangles of χ, which is changed. A larger ridge predicts less, as the audit will tell."""
     starts = np.cumsum([0, *map(len, vectors)])
 
     def combined(matrix: Matrix) -> Matrix:
@@ -123,8 +125,12 @@ def _regression(
             product(algebra.distributed(own).astype(precision), columns.T, add_to=rows[start : start + len(own)])
         return rows
 
-    rows = combined(chi)
-    return solve_positive(rows, cholesky(combined(rows)), on_left=True)
+    for ridge in RIDGES:
+        rows = combined(add_to_diagonal(chi, ridge))
+        with suppress(np.linalg.LinAlgError):
+            return solve_positive(rows, cholesky(combined(rows)), on_left=True)
+        del rows
+    raise InputError("The static response is not positive: too many blocks of G were skipped. Lower --filter.")
 
 
 def _save_local(
@@ -153,7 +159,7 @@ def find_subspace(contraction: Contraction, file: WorkFile, threshold: float) ->
     if regions := contraction.regions:
         chi = mirror(static.read(algebra, dtype="float32"))
         vectors = _vectors_of_regions(algebra, chi, regions, threshold)
-        rows = _regression(algebra, add_to_diagonal(chi, RIDGE), regions, vectors, contraction.precision)
+        rows = _regression(algebra, chi, regions, vectors, contraction.precision)
         del chi
         _save_local(contraction, file, algebra, vectors, rows)
     else:

@@ -8,7 +8,7 @@ from ..integrals.sizes import Sizes
 from ..linalg.algebra import BUFFERS, Demand
 from ..linalg.cost import TRIANGULAR, Layout, StageCost, Work
 from ..linalg.stored import panels_per_band
-from ..screening.cost import ScreeningCost, least_demand, word_size
+from ..screening.cost import CONGRUENCE, ScreeningCost, least_demand, word_size
 from ..screening.far_orbitals import flops_by_pairs, flops_in_space
 from ..separable.factorised import BLOCK, point_count
 from .pairs import ROWS
@@ -16,7 +16,7 @@ from .pairs import ROWS
 FLOPS_PER_LEVEL = {"w": 8e8, "pade": 3e8}  # of the continuation and the search for roots
 NEAR_PER_OCCUPIED = 1.5  # orbitals within the range in which roots are sought
 EXTRA_ROWS = 10  # occupied orbitals below the levels that have low transitions
-POLES = 50  # of W that are found exactly
+POLES_PER_TRANSITION = 0.4  # of W that are found exactly
 FORM_FLOPS = 1.3  # per element of W, of one quadratic form
 SPARSE_FLOPS = 3.0  # per product of a half-transformed integral with W or G
 
@@ -43,7 +43,7 @@ class SelfEnergyCost:
     @property
     def elements(self) -> float:
         """The doubles of the result, which every rank holds."""
-        return self.sizes.spins * self.levels * self.near * (self.sizes.points + POLES)
+        return self.sizes.spins * self.levels * self.near * (self.sizes.points + POLES_PER_TRANSITION * self._low)
 
     def demand(self) -> Demand:
         sizes, least, has_far = self.sizes, least_demand(self.sizes), self.near < self.sizes.functions
@@ -69,10 +69,10 @@ class SelfEnergyCost:
             point += on.factorisation(size, 2 * TRIANGULAR) + on.moved(size**2)
             return work + point * times + on.loaded(size**2, sizes.triangle)
         height, far = min(count, BLOCK * panels_per_band(on.members)), sizes.functions - self.near
-        fit, width = self._screening.fit, self._screening.y_width(size)
+        fit, width = self._screening.fit, self._screening.y_width(size, on.members)
         pair = on.product(height, height, width + far) + on.product(height, self.levels, 2 * height)
         point = (on.product(height, width, size) + pair * ((count / height + 1) / 2)) * (count / height)
-        point += on.factorisation(size, 2 * TRIANGULAR) * fit.is_local
+        point += on.factorisation(size, CONGRUENCE) * fit.is_local
         by_pairs = flops_by_pairs(count, width, size, self.levels * far, times)
         share = min(1.0, by_pairs / flops_in_space(count, width, size, far, times))
         work += on.loaded(fit.stored) + self._projection(on, count) * (not fit.is_local)

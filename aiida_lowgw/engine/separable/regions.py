@@ -102,11 +102,15 @@ class FitSizes:
         return float(self.rows @ self._own)
 
     @cached_property
-    def width(self) -> float:
+    def _block_width(self) -> float:
         """The columns of Y that do not vanish in a block of points, on average."""
         of_atoms, blocks = quotas(self.aux, self.points), atoms_of_blocks(self.aux, self.points)
         reached = np.array([self._reached[:, own].any(axis=1) for own in blocks])
         return float(np.array([of_atoms[own].sum() for own in blocks]) @ reached @ self._own / self.points)
+
+    def width(self, members: int = 1) -> float:
+        """The columns that `SparseY` has at a point, in a group of so many ranks."""
+        return self.entries / self.points if members == 1 else self._block_width
 
     def flops(self, left: int, right: int) -> float:
         """Of the normal equations and their solution, for the products of so many orbitals."""
