@@ -46,5 +46,6 @@ def compare(default: Result, exact: Result) -> dict[str, Any]:
 if __name__ == "__main__":
     for name in sys.argv[1:] or STRUCTURES:
         exact = result(name, numerics="exact")
-        save("numerics", load("numerics") | {f"{name}, local": compare(result(name, numerics=LOCAL), exact)})
-        save("numerics", load("numerics") | {name: compare(result(name), exact)})
+        for label, settings in ((f"{name}, local", {"numerics": LOCAL}), (name, {})):
+            entry = compare(result(name, **settings), exact)
+            save("numerics", load("numerics") | {label: entry})

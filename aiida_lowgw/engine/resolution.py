@@ -36,6 +36,7 @@ COARSE_UP_TO = 16  # minimax points
 COARSE_SUBSPACE, COARSE_GREEN_FILTER = 4e-3, 100.0  # for a system with regions, on such a grid
 LOW_TRANSITIONS = 128, 1024  # the fewest and the most
 PAIRS_PER_TRANSITION = 256  # of occupied orbitals; the transitions below an energy grow with the square of the size
+LOW_NUMBERS = 2**25  # that more than the fewest may take
 LOOP_BROADENING = 2.0  # c; a root with Z above c / (c + 1) is never broadened
 
 
@@ -96,12 +97,18 @@ def _subspace(size: int, settings: Settings, algorithm: str, is_coarse: bool) ->
     return threshold * (size >= SUBSPACE_FROM and settings.points >= SUBSPACE_POINTS and not is_barred)
 
 
+def _low_transitions(system: System, settings: Settings) -> int:
+    """Every rank holds a row of RI functions for each, and about half a residue for each level and occupied orbital."""
+    (fewest, most), occupied = LOW_TRANSITIONS, system.electrons[0]
+    each = system.size(system.ri_basis) + sum(settings.window) * occupied // 2
+    return max(fewest, min(most, occupied**2 // PAIRS_PER_TRANSITION, LOW_NUMBERS // each))
+
+
 def resolve(system: System, settings: Settings) -> Numerics:
     is_exact, size = settings.numerics == "exact", system.size(system.ri_basis)
-    transitions = min(max(LOW_TRANSITIONS[0], system.electrons[0] ** 2 // PAIRS_PER_TRANSITION), LOW_TRANSITIONS[1])
     numerics = _of_mean_field(system, settings, is_exact).replace(
         filter=settings.filter * (not is_exact),
-        low_poles=transitions * (settings.continuation == "w"),
+        low_poles=_low_transitions(system, settings) * (settings.continuation == "w"),
         broadening=LOOP_BROADENING * bool(settings.loop),
     )
     numerics = _with_algorithm(system, settings, numerics, is_exact)

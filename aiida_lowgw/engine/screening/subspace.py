@@ -111,7 +111,7 @@ def _vectors_of_regions(algebra: Algebra, static: Matrix, regions: Sequence[Arra
     return [every[k] for k in range(len(regions))]
 
 
-def _regression(
+def regression(
     algebra: Algebra, chi: Matrix, regions: Sequence[Array], vectors: Sequence[Array], precision: type
 ) -> Matrix:
     """Tᵀ, from both triangles of χ, which is changed. A larger ridge predicts less, as the audit will tell."""
@@ -159,7 +159,7 @@ def find_subspace(contraction: Contraction, file: WorkFile, threshold: float) ->
     if regions := contraction.regions:
         chi = mirror(static.read(algebra, dtype="float32"))
         vectors = _vectors_of_regions(algebra, chi, regions, threshold)
-        rows = _regression(algebra, chi, regions, vectors, contraction.precision)
+        rows = regression(algebra, chi, regions, vectors, contraction.precision)
         del chi
         _save_local(contraction, file, algebra, vectors, rows)
     else:

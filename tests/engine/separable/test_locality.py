@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from aiida_lowgw.engine.basis.shells import Shells
+from aiida_lowgw.engine.errors import InputError
 from aiida_lowgw.engine.integrals.tiling import even_blocks
 from aiida_lowgw.engine.linalg.algebra import Algebra
 from aiida_lowgw.engine.linalg.stored import Spool
@@ -11,7 +12,9 @@ from aiida_lowgw.engine.runtime.resources import Resources
 from aiida_lowgw.engine.runtime.team import Team
 from aiida_lowgw.engine.screening.bubbles import GreenBlocks, polarizability
 from aiida_lowgw.engine.screening.contraction import Propagator
+from aiida_lowgw.engine.screening.dielectric import screen_with_lower
 from aiida_lowgw.engine.screening.far_orbitals import FarOrbitals
+from aiida_lowgw.engine.screening.subspace import regression
 from aiida_lowgw.engine.separable.clusters import clusters
 from aiida_lowgw.engine.separable.sparse_y import SparseY
 
@@ -67,3 +70,22 @@ def test_both_orders_of_the_far_sum(form, tmp_path):
     far = FarOrbitals(blocks, np.split(levels, BLOCKS), y)
     assert np.allclose(far.in_space(TIME, w), expected)
     assert np.allclose(far.by_pairs(lambda rows: rows, Spool(blocks.algebra.team, tmp_path, 0))(TIME, w), expected)
+
+
+def test_the_inverse_dielectric_matrix_in_a_space_that_is_not_orthonormal():
+    random, size = np.random.default_rng(2), 600  # several panels
+    factor = np.eye(size) + np.triu(random.standard_normal((size, size))) / size**0.5 / 4
+    screen = screen_with_lower(factor.copy())
+    for rows in random.standard_normal((2, 50, size)):
+        expected = np.linalg.inv(np.eye(size) + factor.T @ rows.T @ rows @ factor) - np.eye(size)
+        assert np.allclose(np.triu(screen(-np.triu(rows.T @ rows))), np.triu(expected))
+
+
+def test_the_regression_outlasts_a_response_that_is_a_little_negative():
+    algebra, regions, kept = Algebra(Team(Resources(threads=1)), 1), np.split(np.arange(4), 2), [np.eye(2)[:1]] * 2
+    chi = np.kron([[1, 1.001], [1.001, 1]], [[1, 0.5], [0.5, 0.25]])
+    rows = regression(algebra, chi.copy(), regions, kept, np.float64)
+    assert rows[:, ::2] == pytest.approx(np.eye(2))
+    assert rows.sum(axis=0) == pytest.approx([1, 0.5, 1, 0.5], abs=0.01)
+    with pytest.raises(InputError, match="Lower --filter"):
+        regression(algebra, -chi, regions, kept, np.float64)
