@@ -6,7 +6,7 @@ from functools import cache
 from itertools import count
 from typing import Any
 
-from harness import molecule, save, setup, sparse_flops
+from harness import save, setup, sparse_flops
 
 from aiida_lowgw.engine.integrals.tiling import Pattern
 from aiida_lowgw.engine.plan import CORE_RATE, Plan
@@ -16,7 +16,7 @@ from aiida_lowgw.systems.phosphorene import sheet
 from aiida_lowgw.systems.preparation import Prepared
 
 CORES, MEGABYTES = 128, 512 * 1024
-RANK_GB, WORKSTATION_RATE = 7, 110e9
+RANK_GB = 7
 NODES = (8, 16, 32, 64, 128)
 
 
@@ -61,15 +61,6 @@ def fewest_nodes(size: int) -> int:
     return next(nodes for nodes in count(1) if on_the_papers_nodes(size, nodes)["least_gb"] <= RANK_GB)
 
 
-def on_a_workstation(prepared: Prepared) -> dict[str, Any]:
-    model = Plan(prepared.job(resources=Resources(threads=2, memory=16 * 1024)))
-    return {
-        "least_gb": round(max(cost.least_memory for cost in model.stages.values()) / 2**30, 1),
-        "disk_gb": round(model.disk() / 2**30),
-        "hours": {stage: round(cost.seconds(WORKSTATION_RATE) / 3600, 2) for stage, cost in model.stages.items()},
-    }
-
-
 def saved_by_scaling(size: int) -> dict[str, float]:
     """What is left of the integrals and of the sparse χ⁰ with the most diffuse RI exponents 1.5 times as large."""
     plain, scaled = (setup(sheet(size), "phosphorene", algorithm="sparse", ri_diffuse_scale=f) for f in (1, 1.5))
@@ -84,5 +75,4 @@ if __name__ == "__main__":
     scaled = {size: saved_by_scaling(size) for size in (4, 15)}
     nodes = {"L = 15": {32: on_the_papers_nodes(15, 32)}, "L = 10": {n: on_the_papers_nodes(10, n) for n in NODES}}
     nodes["L = 15"] |= {(fewest := fewest_nodes(15)): on_the_papers_nodes(15, fewest)}
-    ice = on_a_workstation(setup(molecule("ice333"), "fast"))
-    save("predictions", {"series": series, "scaled RI": scaled, "ice333": ice} | nodes)
+    save("predictions", {"series": series, "scaled RI": scaled} | nodes)
