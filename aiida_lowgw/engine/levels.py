@@ -83,9 +83,13 @@ class Level(BaseModel):
         return self.label + (f" {'αβ'[self.spin]}" if spins > 1 else "")
 
     def audited(self, errors: Mapping[str, float]) -> Level:
-        """With the shares of some approximations added to its error."""
-        total = float(sum(errors.values()))
-        flags = [*filter(None, [self.warning]), *[COARSE] * (total > ALLOWANCE)]
+        """With the shares of some approximations added to its error.
+
+        Large shares hide how much of that is the continuation's, so its doubt is then kept as a flag.
+        """
+        total, flags = float(sum(errors.values())), self.warning.split(", ") if self.warning else []
+        if total > ALLOWANCE:
+            flags = list(dict.fromkeys([*flags, *["unreliable"] * ("unreliable" in self.doubts), COARSE]))
         return self.model_copy(update={"error": self.error + total, "warning": ", ".join(flags) or None})
 
 
