@@ -70,9 +70,13 @@ class Level(BaseModel):
         return len(self.solutions) > 1 and self.solutions[1].z >= AMBIGUOUS * self.solutions[0].z
 
     @property
+    def _flags(self) -> list[str]:
+        return self.warning.split(", ") if self.warning else []
+
+    @property
     def doubts(self) -> list[str]:
         """Keys of DOUBTS, and the flags that a stage has set."""
-        flags = self.warning.split(", ") if self.warning else []
+        flags = self._flags
         is_unreliable = self.error - self.loop_error - self.basis_error > UNRELIABLE and not {FRAGMENT, COARSE} & set(
             flags
         )
@@ -87,7 +91,7 @@ class Level(BaseModel):
 
         Large shares hide how much of that is the continuation's, so its doubt is then kept as a flag.
         """
-        total, flags = float(sum(errors.values())), self.warning.split(", ") if self.warning else []
+        total, flags = float(sum(errors.values())), self._flags
         if total > ALLOWANCE:
             flags = list(dict.fromkeys([*flags, *["unreliable"] * ("unreliable" in self.doubts), COARSE]))
         return self.model_copy(update={"error": self.error + total, "warning": ", ".join(flags) or None})
