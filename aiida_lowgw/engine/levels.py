@@ -14,11 +14,15 @@ AMBIGUOUS = 1 / 3  # of the first root's weight, that a second one has
 NEAR_GAP = 0.5  # eV; in the default window, only levels so near to the HOMO or the LUMO warn for the whole run
 BROADENED, FRAGMENT, HEAVY, COARSE, UNMATCHED = "broadened", "fragment", "past neon", "coarse", "unmatched"
 """The flags that are set by a loop; the core levels (two); an audit beyond its allowance; and a basis-set limit."""
+SPLIT = "split"
+"""The flag of a level whose heaviest root was an artefact of the continuation."""
 DOUBTS = {
     "ambiguous": "ambiguous, with several solutions of similar weight. All are listed; the first is reported.",
     "no root": "no root has Z ≥ 0.1, so the peak of the spectral function is reported.",
     "unreliable": f"the continuation is unreliable (error above {UNRELIABLE} eV). "
     "Raise --points, with --continuation w.",
+    SPLIT: "split into light fragments; a heavier root far from them is an artefact of the continuation, and is left "
+    "out. A hybrid --xc gives a wider gap, and fewer fragments.",
     BROADENED: "split into fragments, so the loop took their middle; its error says how far they may lie.",
     UNMATCHED: "no such level in the smaller basis, so it moved by the mean of the others. Use a larger --basis.",
 }

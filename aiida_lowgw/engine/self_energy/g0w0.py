@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from functools import partial
+from itertools import dropwhile
 from typing import Any
 
 import numpy as np
 
 from ..errors import ConvergenceError
-from ..levels import Level, Solution, label
+from ..levels import SPLIT, Level, Solution, label
 from ..runtime.arrays import Array
 from ..system import HARTREE
 from . import quasiparticle as qp
@@ -15,6 +18,7 @@ from .continuation import Continuation, Sigma
 from .elements import Elements
 
 SPECTRUM_POINTS = 300
+LUMP_DISTANCE = 1.0 / HARTREE  # from the peak of the spectrum; a nearer root may be a fragment of that line
 GRID_SHARE = 0.05  # of Σx, to which the relative error of the grid applies
 
 
@@ -37,6 +41,13 @@ def _error(continuation: Continuation, level: int, sigma: Sigma, root: qp.Root) 
         for variant in (1, 2)
     )
     return float(2 * spread * max(root.z, 0.5) + grid_error(continuation, level) + continuation.bias(root.energy))
+
+
+def _without_lumps(solutions: list[qp.Root], peak: float, error: Callable[[qp.Root], float]) -> list[qp.Root]:
+    """A Padé approximant lumps the many poles of W that it cannot resolve into a strong one, with a root beside it.
+    That root may outweigh every fragment of the main line. It is told by being far from the `peak` of the spectrum,
+    and by an error that is larger still."""
+    return list(dropwhile(lambda root: LUMP_DISTANCE < abs(root.energy - peak) < error(root), solutions))
 
 
 def _newton_first(solutions: list[qp.Root], sigma: Sigma, static: float, kohn_sham: float) -> list[qp.Root]:
@@ -62,7 +73,10 @@ def solve_level(continuation: Continuation, level: int, spin: int) -> tuple[Leve
     meshes = qp.peak_meshes(spectrum, survey) if continuation.HAS_TRUE_POLES else [search_mesh(elements, level)]
     solutions = [root for omega in meshes for root in qp.roots(sigma, static, omega) if root.z >= qp.MIN_WEIGHT]
     solutions.sort(key=lambda root: -root.z)
-    if not continuation.HAS_TRUE_POLES:
+    error, found = partial(_error, continuation, level, sigma), len(solutions)
+    if continuation.HAS_TRUE_POLES:
+        solutions = _without_lumps(solutions, survey[np.nanargmax(spectrum)], error)
+    else:
         solutions = _newton_first(solutions, sigma, static, elements.energies[index])
     peaks = filter(None, (qp.spectral_peak(sigma, static, omega) for omega in meshes))
     best = solutions[0] if solutions else max(peaks, key=lambda peak: peak.z, default=None)
@@ -83,7 +97,8 @@ def solve_level(continuation: Continuation, level: int, spin: int) -> tuple[Leve
         g0w0=best.energy * HARTREE,
         z=best.z if solutions else min(best.z, qp.MIN_WEIGHT - 1e-3),
         solutions=[Solution(energy=root.energy * HARTREE, z=root.z) for root in solutions],
-        error=_error(continuation, level, sigma, best) * HARTREE,
+        error=error(best) * HARTREE,
+        warning=SPLIT if continuation.HAS_TRUE_POLES and len(solutions) < found else None,
     )
     shown = np.linspace(survey[0], survey[-1], SPECTRUM_POINTS)
     sampled = (np.interp(shown, survey, y) for y in (values.real * HARTREE, spectrum / HARTREE))
