@@ -33,7 +33,8 @@ SUBSPACE_FROM, SUBSPACE_POINTS = 800, 12  # RI functions and minimax points; wit
 BREAK_EVEN = 2  # pairs (n, m) per RI function that cost as much as their sum in space, at one point per function
 REGIONS_FROM = 3000  # RI functions; with fewer, regions add error and save little
 COARSE_UP_TO = 16  # minimax points
-COARSE_SUBSPACE, COARSE_GREEN_FILTER = 4e-3, 100.0  # for a system with regions, on such a grid
+COARSE_FROM = 5000  # RI functions, from which on a system is large even if it is too compact for regions
+COARSE_SUBSPACE, COARSE_GREEN_FILTER = 4e-3, 100.0  # for a large system, on such a grid
 LOW_TRANSITIONS = 128, 1024  # the fewest and the most
 PAIRS_PER_TRANSITION = 256  # of occupied orbitals; the transitions below an energy grow with the square of the size
 LOW_NUMBERS = 2**25  # that more than the fewest may take
@@ -114,7 +115,8 @@ def resolve(system: System, settings: Settings) -> Numerics:
     numerics = _with_algorithm(system, settings, numerics, is_exact)
     if is_exact:
         return numerics
-    is_coarse = bool(numerics.regions) and settings.points <= COARSE_UP_TO
+    is_large = bool(numerics.regions) or (numerics.algorithm == "separable" and size >= COARSE_FROM)
+    is_coarse = is_large and settings.points <= COARSE_UP_TO
     green_filter = (COARSE_GREEN_FILTER if is_coarse else GREEN_FILTER) * settings.filter
     break_even = int(BREAK_EVEN * numerics.separable**2 * size) * (not is_coarse)
     return numerics.replace(

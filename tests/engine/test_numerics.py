@@ -65,3 +65,13 @@ def test_a_coarse_level_is_flagged_with_the_remedy(engine):
     assert result.numerics["subspace"].setting == 0.1
     assert result.frontier()[0].warning.endswith("coarse")
     assert any("'subspace'" in text and "a lower --subspace" in text for text in result.warnings)
+
+
+def test_a_large_system_without_regions_has_the_wider_cuts_on_a_coarse_grid_only():
+    def resolved(points):
+        return prepare(sheet(3), settings_from_protocol("fast", {"basis": "aug-cc-pVTZ", "points": points}), {})
+
+    coarse, fine = (resolved(points).job().resolved for points in (14, 20))
+    assert (coarse.algorithm, coarse.regions) == ("separable", 0)
+    assert coarse.subspace > fine.subspace
+    assert coarse.far_sum < fine.far_sum
