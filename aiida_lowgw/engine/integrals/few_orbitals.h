@@ -1,29 +1,37 @@
 /* (n s|c) = sum_a C[a][n] (as|c) for a few orbitals n. Each vector of integrals is used as it is made, so that no pair
  * of shells costs anything unless it overlaps. It is a part of kernel.c. */
 
-enum { AT_ONCE = 8 }; /* orbitals whose sums stay in registers; their number is a multiple of it */
+enum { AT_ONCE = 8, FEWEST = 4 }; /* orbitals whose sums stay in registers; their number is a multiple of the second */
 
 /* data[component][row][orbital][lane]. `rows` has the first row of each AO, or -1 for those that are not wanted.
  * A product of two AOs counts times the larger of their `sizes`. */
 typedef struct { double *data; const double *orbitals, *sizes; const int32_t *rows; int64_t n_rows, n_orbitals; } Half;
 
+/* For one row and so many orbitals, the sum over `na` AOs. */
+INLINE void add_to_row(const int orbitals, loose *row, const vec *integrals, int step, const double *coefficients,
+                       int64_t count, int na) {
+    vec sum[AT_ONCE];
+    for (int n = 0; n < orbitals; n++) sum[n] = row[n];
+    for (int j = 0; j < na; j++) {
+        const vec integral = integrals[j * step];
+        for (int n = 0; n < orbitals; n++) sum[n] += coefficients[j * count + n] * integral;
+    }
+    for (int n = 0; n < orbitals; n++) row[n] = sum[n];
+}
+
 /* For the `ns` AOs from s on, the sum over the `na` from a on, whose integrals are so many steps apart. */
 INLINE void add_to_half(const Half *half, double *data, int width, const vec *sums, int s, int ns, int s_step, int a,
                         int na, int a_step) {
     const int64_t count = half->n_orbitals;
+    const double *coefficients = half->orbitals + a * count;
     for (int m = 0; m < width; m++)
         for (int k = 0; k < ns; k++) {
             loose *row = (loose *)data + (m * half->n_rows + half->rows[s + k]) * count;
-            for (int first = 0; first < count; first += AT_ONCE) {
-                vec sum[AT_ONCE];
-                for (int n = 0; n < AT_ONCE; n++) sum[n] = row[first + n];
-                for (int j = 0; j < na; j++) {
-                    const vec integral = sums[(k * s_step + j * a_step) * width + m];
-                    const double *coefficients = half->orbitals + (a + j) * count + first;
-                    for (int n = 0; n < AT_ONCE; n++) sum[n] += coefficients[n] * integral;
-                }
-                for (int n = 0; n < AT_ONCE; n++) row[first + n] = sum[n];
-            }
+            const vec *integrals = sums + k * s_step * width + m;
+            int n = 0;
+            for (; n + AT_ONCE <= count; n += AT_ONCE)
+                add_to_row(AT_ONCE, row + n, integrals, a_step * width, coefficients + n, count, na);
+            if (n < count) add_to_row(FEWEST, row + n, integrals, a_step * width, coefficients + n, count, na);
         }
 }
 

@@ -14,7 +14,7 @@ from ..runtime.arrays import Array
 from .kernel import Metric, basis_pointers, load, pointer, usable_builds
 from .tiling import Tiling
 
-AT_ONCE = 8  # orbitals, as in few_orbitals.h
+AT_ONCE, FEWEST = 8, 4  # orbitals, as in few_orbitals.h
 
 
 def tolerance_for(threshold: float, *coefficients: Array) -> float:
@@ -69,7 +69,7 @@ class FewOrbitals:
     def __init__(self, ao: Tiling, aux: Shells, metric: Metric, levels: Array, build: str = "") -> None:
         self._ao, self._aux, self._metric = ao, aux, metric
         self._library, self._count = load(build or usable_builds()[-1]), levels.shape[1]
-        self._levels = np.ascontiguousarray(np.pad(levels, ((0, 0), (0, -self._count % AT_ONCE))))
+        self._levels = np.ascontiguousarray(np.pad(levels, ((0, 0), (0, -self._count % FEWEST))))
 
     def _half(self, pairs: Array, sizes: Array, is_wanted: Array, shells: Array) -> tuple[Array, tuple[Array, Array]]:
         """(nσ|P) as [component, wanted σ, n, lane]; and the component and the lane of each P."""

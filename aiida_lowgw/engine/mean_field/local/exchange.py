@@ -11,7 +11,7 @@ from functools import partial
 import numpy as np
 
 from ...basis.shells import Shells
-from ...integrals.few_orbitals import AT_ONCE, FewOrbitals, Reach, tolerance_for
+from ...integrals.few_orbitals import AT_ONCE, FEWEST, FewOrbitals, Reach, tolerance_for
 from ...integrals.kernel import Metric
 from ...integrals.tiling import ao_tiling
 from ...linalg.algebra import Algebra, Piece
@@ -65,7 +65,7 @@ class LocalExchange:
 
         def flops(orbitals: Array, functions: int) -> float:
             products, reached = reach.counts(coefficients[orbitals].max(axis=0))
-            passes, padded = -(-len(orbitals) // MOST_AT_ONCE), len(orbitals) + -len(orbitals) % AT_ONCE
+            passes, padded = -(-len(orbitals) // MOST_AT_ONCE), len(orbitals) + -len(orbitals) % FEWEST
             integrals = products * (passes * FLOPS_PER_PRODUCT + padded * FLOPS_PER_ORBITAL)
             return domain_flops(functions, len(orbitals) * reached) + functions * (
                 integrals + len(orbitals) * reached**2
