@@ -27,6 +27,20 @@ SAME_SPACE = 0.98  # the cosine of the largest angle by which the orbitals may t
 KEPT_PLANS = 2  # one for each spin
 FLOPS_PER_PRODUCT, FLOPS_PER_ORBITAL = 600, 6  # of one integral; and of its use for one orbital
 MOST_AT_ONCE = 4 * AT_ONCE  # orbitals of a pass over a domain's integrals
+LEAST_SIZE, FULL_SIZE = (
+    2.0,
+    40.0,
+)  # times the tolerance: a smaller coefficient is dropped, and others count as the second
+
+
+def _sizes(coefficients: Array, reach: Reach) -> Array:
+    """What each AO counts as, in choosing the products of some orbitals; 0 if they go without it.
+
+    An AO that stays keeps its products with its neighbours. Without those, nearly dependent AOs at a domain's edge
+    would not cancel, and would give the SCF a false soft mode.
+    """
+    largest = coefficients.max(axis=0)
+    return np.maximum(largest, FULL_SIZE * reach.threshold) * (largest > LEAST_SIZE * reach.threshold)
 
 
 @dataclass(frozen=True)
@@ -37,7 +51,7 @@ class Plan:
     domains: list[Domain]
     reach: Reach
     sizes: list[Array]
-    """For each domain, the largest coefficient of each AO."""
+    """The `_sizes` of each domain."""
     flops: Array
     doubles: float
     """That the largest domain needs for AT_ONCE orbitals."""
@@ -64,7 +78,7 @@ class LocalExchange:
         reach = Reach(self._ao, tolerance_for(self._threshold, coefficients, coefficients))
 
         def flops(orbitals: Array, functions: int) -> float:
-            products, reached = reach.counts(coefficients[orbitals].max(axis=0))
+            products, reached = reach.counts(_sizes(coefficients[orbitals], reach))
             passes, padded = -(-len(orbitals) // MOST_AT_ONCE), len(orbitals) + -len(orbitals) % FEWEST
             integrals = products * (passes * FLOPS_PER_PRODUCT + padded * FLOPS_PER_ORBITAL)
             return domain_flops(functions, len(orbitals) * reached) + functions * (
@@ -72,7 +86,7 @@ class LocalExchange:
             )
 
         domains = find_domains(self._aux, local.weights, self._threshold, flops)
-        sizes = [coefficients[domain.orbitals].max(axis=0) for domain in domains]
+        sizes = [_sizes(coefficients[domain.orbitals], reach) for domain in domains]
         counts = np.array([self._aux.sizes[domain.shells].sum() for domain in domains], float)
         reached = np.array([reach.counts(own)[1] for own in sizes])
         doubles = counts * (counts + (1 + SPARE_LANES) * AT_ONCE * reached) + 2 * reached**2
@@ -96,7 +110,7 @@ class LocalExchange:
         functions = order[np.repeat(is_reached, self._ao.shells.sizes)]
         total, metric = np.zeros((len(functions),) * 2), replace(self._metric, tolerance=plan.reach.threshold)
         for start in range(0, len(domain.orbitals), at_once):
-            own = orbitals[domain.orbitals[start : start + at_once]][:, order].T
+            own = orbitals[domain.orbitals[start : start + at_once]][:, order].T * (plan.sizes[k] > 0)[:, None]
             rows = FewOrbitals(self._ao, self._aux, metric, own).with_aos(
                 pairs, plan.sizes[k], is_reached, domain.shells
             )
