@@ -27,10 +27,8 @@ SAME_SPACE = 0.98  # the cosine of the largest angle by which the orbitals may t
 KEPT_PLANS = 2  # one for each spin
 FLOPS_PER_PRODUCT, FLOPS_PER_ORBITAL = 600, 6  # of one integral; and of its use for one orbital
 MOST_AT_ONCE = 4 * AT_ONCE  # orbitals of a pass over a domain's integrals
-LEAST_SIZE, FULL_SIZE = (
-    2.0,
-    40.0,
-)  # times the tolerance: a smaller coefficient is dropped, and others count as the second
+LEAST_SIZE = 2.0  # times the tolerance; an AO with smaller coefficients is dropped
+FULL_SIZE = 40.0  # times the tolerance; an AO that stays counts as at least so large
 
 
 def _sizes(coefficients: Array, reach: Reach) -> Array:
