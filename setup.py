@@ -6,7 +6,7 @@ from setuptools import Extension, setup
 
 ENGINE = "aiida_lowgw/engine"
 SOURCES = {
-    "integrals": ("kernel.c", "boys.h", "lanes.h", "values.h", "points.h", "few_orbitals.h"),
+    "integrals": ("kernel.c", "boys.h", "lanes.h", "values.h", "points.h", "half.h"),
     "self_energy": ("contour.c",),
 }
 BUILDS: dict[str, list[str]] = {"generic": []}

@@ -1,67 +1,103 @@
-"""(nσ|P) = Σ_μ C_μn (μσ|P) for one RI tile: the step in which most work on three-centre integrals is spent.
-
-The kernel writes a square of AO tiles as [μ, ν, P], from which BLAS sums over μ, and then over ν, without a copy.
-"""
+"""(σP|n) = Σ_μ (σμ|P) C_μn: the step in which most work on three-centre integrals is spent. It calls half.h, which
+releases the GIL."""
 
 from __future__ import annotations
 
 import ctypes
+import math
 
 import numpy as np
 
-from ..linalg.gemm import address
+from ..basis.shells import Shells
 from ..runtime.arrays import Array
-from .kernel import load, pointer, usable_builds
+from .kernel import Metric, basis_pointers, load, pointer, usable_builds
 from .tensor import Tensor
-from .tiling import Pattern
+from .tiling import Pattern, Tiling
 
-ORBITALS_PER_DEPTH, DEEPEST = 40, 4
+CACHE_LINE = 8  # doubles
+WIDEST_CHUNK = 24  # orbitals that half.h takes at a time
 
 
-def _depth(orbitals: int) -> int:
-    """The AO tiles along a square. With many orbitals, adding a product takes long unless its sum is long too."""
-    return min(1 + orbitals // ORBITALS_PER_DEPTH, DEEPEST)
+def _integers(numbers: Array | list[int]) -> Array:
+    return np.ascontiguousarray(numbers, dtype=np.int32)
+
+
+def _structure(*fields: Array | int) -> ctypes.Array:
+    return (ctypes.c_int64 * len(fields))(*(one.ctypes.data if isinstance(one, np.ndarray) else one for one in fields))
+
+
+def _aligned_zeros(*shape: int) -> Array:
+    """At the start of a cache line, and with a spare one after them."""
+    flat = np.zeros(math.prod(shape) + 2 * CACHE_LINE)
+    return flat[-flat.ctypes.data // flat.itemsize % CACHE_LINE :][: math.prod(shape)].reshape(shape)
+
+
+class Half:
+    """A sum over blocks of integrals, for `orbitals` as [AO in tile order, n], the AOs σ that are `wanted`, and so
+    many functions P."""
+
+    def __init__(self, ao: Tiling, orbitals: Array, wanted: Array, functions: int, build: str = "") -> None:
+        self._ao, self._library = ao, load(build or usable_builds()[-1])
+        (aos, count), chunk = orbitals.shape, self._library.lowgw_chunk()
+        self._chunks = _aligned_zeros(-(-count // chunk), aos, chunk)
+        for own, start in zip(self._chunks, range(0, count, chunk), strict=True):
+            own[:, : count - start] = orbitals[:, start : start + chunk]
+        self._rows = np.full(aos, -1, np.int32)
+        self._rows[wanted] = np.arange(len(wanted))
+        self.values = _aligned_zeros(len(wanted), functions, count)
+        """As [σ, P, n]."""
+        self._target = _structure(self.values, self._chunks, self._rows, aos, functions, count)
+
+    def add_block(self, tiles: Array, functions: Array, block: Array) -> None:
+        """That of two AO `tiles`, as [P, μ, ν]."""
+        box, functions = _integers(np.column_stack([self._ao.offsets[tiles], block.shape[1:]])), _integers(functions)
+        arrays = map(pointer, (block, box, functions))
+        if not self._library.lowgw_half_of_block(self._target, *arrays, len(functions)):
+            raise MemoryError
+
+    def compute(
+        self,
+        pairs: Array,
+        aux: Shells,
+        shells: Array,
+        metric: Metric,
+        active: Array | None = None,
+        sizes: Array | None = None,
+    ) -> None:
+        """Add the blocks of some `pairs` of AO tiles, with those of the `shells` that are `active`, as [pair, shell].
+
+        With `sizes` of the AOs, the metric's tolerance holds for a product times the larger size of its two.
+        """
+        ao, widths = self._ao, aux.sizes[shells]
+        starts = ao.site_starts[ao.tile_starts]
+        ranges = _integers(np.stack([starts[pairs], starts[pairs + 1]], axis=2))
+        sizes = None if sizes is None else np.ascontiguousarray(sizes)
+        bra = basis_pointers(ao.shells), pointer(ranges), len(ranges), int(ao.sizes.max())
+        mask = 0 if active is None else np.ascontiguousarray(active)
+        kets = _integers(shells), _integers(np.cumsum(widths) - widths), mask, len(shells)
+        ket = basis_pointers(aux), _structure(*kets), metric.packed()
+        if not self._library.lowgw_half(self._target, *bra, None if sizes is None else pointer(sizes), *ket):
+            raise MemoryError
 
 
 def half_transform_size(pattern: Pattern, orbitals: int) -> float:
     """The doubles that `half_transform` needs."""
-    square = (_depth(orbitals) ** 2 + 1) * pattern.ao.sizes.max() ** 2
-    return float((pattern.aux.sizes * ((orbitals + 1) * pattern.near_sizes + square)).max())
-
-
-def _add_products(left: Array, right: Array, out: Array) -> None:
-    """out[k] += left @ right[k], for views whose rows are contiguous. BLAS wants no step shorter than a row."""
-    sizes, steps = (ctypes.c_int * 4)(*out.shape, left.shape[1]), list[int]()
-    for array in (left, right, out):
-        steps += [max(stride // array.itemsize, array.shape[-1]) for stride in array.strides[:-1]]
-    arrays = map(pointer, (left, right, out))
-    load(usable_builds()[-1]).lowgw_add_products(address("dgemm"), sizes, (ctypes.c_int * 5)(*steps), *arrays)
+    coefficients = pattern.ao.shells.size * (2 * orbitals + WIDEST_CHUNK)  # as given, and in chunks
+    return float((pattern.aux.sizes * (orbitals * pattern.near_sizes + pattern.areas.max())).max() + coefficients)
 
 
 def half_transform(tensor: Tensor, tile: int, orbitals: Array) -> Array:
-    """As [n, σ, P], with σ in the AOs near the RI tile. `orbitals` are coefficients as [n, σ]."""
-    pattern, sizes, width = tensor.pattern, tensor.ao.sizes, tensor.aux.sizes[tile]
-    near, starts, depth = pattern.near(tile), pattern.near_starts(tile), _depth(len(orbitals))
-    orbitals, half = np.ascontiguousarray(orbitals), np.zeros((*orbitals.shape, width))
-    buffer = np.empty((depth * sizes.max()) ** 2 * width)
-    pairs = np.flatnonzero(pattern.counts[:, tile])
-    squares = np.searchsorted(near, pattern.pairs[pairs]) // depth @ [len(near), 1]
-
-    def span(tiles: Array, origin: int = 0) -> slice:
-        return slice(starts[tiles.min()] - origin, starts[tiles.max()] + sizes[tiles.max()] - origin)
-
-    for key in np.unique(squares):
-        own, is_diagonal = pairs[squares == key], key // len(near) == key % len(near)
-        ends = pattern.pairs[own]
-        rows, columns = (span(ends), span(ends)) if is_diagonal else map(span, ends.T)
-        shape = rows.stop - rows.start, columns.stop - columns.start, width
-        square = buffer[: np.prod(shape)].reshape(shape)
-        ctypes.memset(square.ctypes.data, 0, square.nbytes)  # NumPy would fill it number by number
-        for pair, (i, j) in zip(own, ends, strict=True):
-            first, second = span(i, rows.start), span(j, columns.start)
-            tensor.fill(pair, tile, square[first, second], square[second, first] if is_diagonal else None)
-        flat = half.reshape(1, len(half), -1)[:, :, columns.start * width : columns.stop * width]
-        _add_products(orbitals[:, rows], square.reshape(1, len(square), -1), flat)
-        if not is_diagonal:
-            _add_products(orbitals[:, columns], square, half[:, rows].transpose(1, 0, 2))
-    return half
+    """As [σ, P, n], for the P of an RI tile and the AOs σ near it. `orbitals` are coefficients as [σ, n]."""
+    pattern, aux, near = tensor.pattern, tensor.aux, tensor.near_functions(tile)
+    everywhere = np.zeros((tensor.ao.shells.size, orbitals.shape[1]))
+    everywhere[near] = orbitals
+    half, pairs = Half(tensor.ao, everywhere, near, int(aux.sizes[tile])), np.flatnonzero(pattern.counts[:, tile])
+    if tensor.stored:
+        for pair in pairs:
+            functions, block = tensor.block(pair, tile, tile + 1)
+            half.add_block(pattern.pairs[pair], functions - aux.offsets[tile], block)
+    else:
+        first, last = aux.tile_starts[tile : tile + 2]
+        active = np.repeat(pattern.active[pairs, first:last], np.diff(aux.site_starts[first : last + 1]), axis=1)
+        half.compute(pattern.pairs[pairs], aux.shells, np.array(aux.shell_range(tile)), tensor.metric, active)
+    return half.values

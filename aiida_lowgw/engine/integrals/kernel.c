@@ -395,18 +395,6 @@ int lowgw_integrals(const Basis *left, const Basis *right, const int32_t *range,
     return ok;
 }
 
-typedef void Gemm(const char *, const char *, const int *, const int *, const int *, const double *, const double *,
-                  const int *, const double *, const int *, const double *, double *, const int *);
-
-/* out[k] += left right[k], by BLAS. `sizes` are those of k, rows, columns and the sum; `steps` are between the rows
- * of left, then between the matrices and the rows of right, and of out. */
-void lowgw_add_products(Gemm *gemm, const int *sizes, const int *steps, const double *left, const double *right, double *out) {
-    const double one = 1;
-    for (size_t k = 0; k < (size_t)sizes[0]; k++)
-        gemm("N", "N", sizes + 2, sizes + 1, sizes + 3, &one, right + k * steps[1], steps + 2, left, steps, &one,
-             out + k * steps[3], steps + 4);
-}
-
 /* ---- Contractions that never form the integrals ----
  *
  * Down a lane run the primitives of one centre and l, ever tighter. From the first that a product does
@@ -541,4 +529,4 @@ done:
 
 #include "values.h"
 #include "points.h"
-#include "few_orbitals.h"
+#include "half.h"

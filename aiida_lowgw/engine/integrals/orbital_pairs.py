@@ -112,15 +112,13 @@ class OrbitalPairs:
         )
 
         def transform(k: int) -> tuple[slice, Array]:
-            half = half_transform(tensor, tiles[k], left(k).T)
+            half = half_transform(tensor, tiles[k], left(k))
             if right:
-                values = right(k).T @ half
-            elif len(near[k]) < self.count:
-                values = np.zeros((len(batch), self.count, half.shape[2]))
-                values[:, near[k]] = half
+                values = np.tensordot(right(k).T, half, 1).transpose(2, 0, 1)
             else:
-                values = half
-            return tensor.aux.slices[tiles[k]], values.reshape(-1, half.shape[2])
+                values = np.zeros((len(batch), self.count, half.shape[1]))
+                values[:, near[k]] = half.transpose(2, 0, 1)
+            return tensor.aux.slices[tiles[k]], values.reshape(-1, half.shape[1])
 
         return algebra.team.map(transform, range(len(tiles)), workers)
 

@@ -16,7 +16,8 @@ FILTER_MARGIN = 100  # U and the large coefficients of orbitals in a diffuse bas
 ROUNDING = 1e-16  # what is smaller is dropped even without a filter
 FLOPS_PER_INTEGRAL = 300  # what the kernel's time per primitive integral would buy in a matrix product
 MOST_PRIMITIVE_PAIRS = 5.0  # that count for one integral; the kernel skips the others
-FLOPS_PER_HALF_TRANSFORM = 6  # per integral and orbital: both triangles, in thin products
+CLOSE_AOS = 150  # with which an AO has all those pairs; with the others it has one
+FLOPS_PER_HALF_TRANSFORM = 4.5  # per integral and orbital, for both triangles
 FLOPS_PER_COPY = 300  # of a number that is rearranged into fresh memory
 
 
@@ -74,7 +75,8 @@ class Sizes:
     @property
     def kernel_flops(self) -> float:
         """Of computing all integrals once."""
-        return FLOPS_PER_INTEGRAL * self.primitive_pairs * self.integrals
+        close = min(1.0, CLOSE_AOS / self.pattern.near_sizes.mean())
+        return FLOPS_PER_INTEGRAL * (1 + (self.primitive_pairs - 1) * close) * self.integrals
 
     def transform_flops(self, left: float, right: float) -> float:
         """Of (nm|P) from given integrals, for so many orbitals on each side."""

@@ -37,18 +37,6 @@ class Tensor:
             return functions, self.stored.read(pair, np.empty((len(functions), *self.ao.sizes[[i, j]])), at)
         return functions, self.kernel.block(self.ao.shell_range(i), self.ao.shell_range(j), shells)
 
-    def fill(self, pair: int, tile: int, out: Array, mirror: Array | None) -> None:
-        """Put (μν|P) of an RI tile into the zeros out[μ, ν, P] and mirror[ν, μ, P], which have the same strides."""
-        (i, j), origin = self.pattern.pairs[pair], self.aux.offsets[tile]
-        if not self.stored:
-            shells, ranges = self._kept(pair, tile, tile + 1)[1], (self.ao.shell_range(i), self.ao.shell_range(j))
-            self.kernel.add_block(*ranges, shells, self.aux.shells.offsets[shells] - origin, out, mirror)
-            return
-        functions, block = self.block(pair, tile, tile + 1)
-        out[:, :, functions - origin if len(functions) < out.shape[2] else slice(None)] = block.transpose(1, 2, 0)
-        if mirror is not None and i != j:
-            mirror[:] = out.transpose(1, 0, 2)
-
     def spans(self, pair: int, first: int = 0, limit: int = 2**21) -> Iterator[tuple[int, int]]:
         """Runs of RI tiles, from `first` on, in which a pair's block has about `limit` numbers."""
         counts = self.pattern.counts[pair]

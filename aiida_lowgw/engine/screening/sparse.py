@@ -136,10 +136,11 @@ class Sparse(SpaceTimeContraction):
         step, parts = max(1, int(room // spread_size(team, per_level))), []
 
         def transform(orbitals: Array, tile: int, out: Array) -> None:
-            near, halves = orbitals[tensor.near_functions(tile)].T, out.reshape(orbitals.shape[1], -1)
-            for start in range(0, len(near), LEVELS_PER_PASS):
+            near = orbitals[tensor.near_functions(tile)]
+            halves = out.reshape(near.shape[1], len(near), -1)
+            for start in range(0, len(halves), LEVELS_PER_PASS):
                 own = slice(start, start + LEVELS_PER_PASS)
-                halves[own] = half_transform(tensor, tile, near[own]).reshape(-1, halves.shape[1])
+                halves[own] = half_transform(tensor, tile, near[:, own]).transpose(2, 0, 1)
 
         def point(halves: Readable, count: int, time: float, w: Matrix) -> Array:
             w = multiply(multiply(mirror(w), factor), factor, on_left=True, transposed=True)

@@ -7,13 +7,14 @@ K_r,nm = φ_n(r) φ_m(r), that is Y = (K Kᵀ)⁻¹ K (nm|P) Aᵀ. With one regi
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
 
 import numpy as np
 
 from ..basis.orbitals import Channel
+from ..integrals.few_orbitals import tolerance_for
 from ..integrals.orbital_pairs import OrbitalPairs
 from ..integrals.tensor import Tensor
 from ..integrals.values import values_at
@@ -22,6 +23,7 @@ from ..linalg.matrix import (
     Matrix,
     add_to_diagonal,
     cholesky,
+    diagonal,
     multiply,
     own_part,
     plain,
@@ -39,6 +41,7 @@ from .orbital_products import sketched_orbitals
 from .regions import Region, local_factor, split
 
 TIKHONOV = 1e-8
+LOOSER = 10.0  # times `filter`: the size from which on a primitive counts in a fitted row
 PRODUCTS_AT_ONCE = 2**23  # numbers of K on one rank
 REGIONS_PER_PASS, FEWEST_PASSES = 8, 3  # neighbours share integrals, and progress is saved after each pass
 VALUES_SHARE = 0.1  # of the room, for the orbitals at the points of a pass's regions
@@ -116,12 +119,20 @@ class Fit:
             algebra.team.run_together(save, [None])
         return file, stored
 
-    def _integrals(self, algebra: Algebra, regions: list[int], local: Matrix | None) -> tuple[Tensor, list[Whitening]]:
+    def _integrals(
+        self, algebra: Algebra, regions: list[int], sides: list[Array], local: Matrix | None
+    ) -> tuple[Tensor, list[Whitening]]:
         """Those of the functions that some regions combine; and for each, the map from their rows to its rows times
-        Aᵀ. With one region, it destroys them."""
+        Aᵀ. With one region, it destroys them.
+
+        A large fit is far less exact than the integrals, so it skips more primitives. Its audit sees that too.
+        """
         tensor, own = self.form.integrals.tensor, [self._regions[k] for k in regions]
+        factor = self.form.integrals.factor(algebra) if local is None else local
+        tolerance = tolerance_for(LOOSER * self.numerics.filter, *sides, diagonal(factor))
+        metric = replace(tensor.metric, tolerance=max(tolerance, tensor.metric.tolerance))
         if local is None:
-            factor = self.form.integrals.factor(algebra)
+            tensor = tensor if self.precision is np.float64 else Tensor(tensor.pattern, metric)
             return tensor, [lambda rows: multiply(rows, factor, transposed=True)]
         pattern, functions = tensor.pattern.of_sites(np.unique(np.concatenate([region.sites for region in own])))
 
@@ -130,7 +141,7 @@ class Fit:
             block = algebra.select(local, region.own, functions[columns])
             return lambda rows: product(algebra.select(rows, None, columns), block.T)
 
-        return Tensor(pattern, tensor.metric), list(map(whitening, own))
+        return Tensor(pattern, metric), list(map(whitening, own))
 
     def _save_regions(self, algebra: Algebra, regions: list[int], sides: list[Array], local: Matrix | None) -> None:
         """From one pass over the integrals. The rows of K are scaled to unit length."""
@@ -171,7 +182,8 @@ class Fit:
 
         A comes first where it leaves fewer columns, or where it would magnify the rounding of single precision.
         """
-        parts, (tensor, whitenings) = [self.form.parts[k] for k in regions], self._integrals(algebra, regions, local)
+        parts = [self.form.parts[k] for k in regions]
+        tensor, whitenings = self._integrals(algebra, regions, sides, local)
         is_early = self.form.is_local or self.precision is not np.float64
         targets = [algebra.zeros((len(part.points), len(part.functions)), self.precision) for part in parts]
         factors = [_balanced(*values.pop(0), self.precision) for _ in parts]

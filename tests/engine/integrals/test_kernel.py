@@ -13,6 +13,7 @@ from support import case
 from aiida_lowgw.engine.basis.molecule import build_mole, shells_of_atom
 from aiida_lowgw.engine.basis.shells import Shells
 from aiida_lowgw.engine.integrals.few_orbitals import FewOrbitals, Reach
+from aiida_lowgw.engine.integrals.half_transform import Half
 from aiida_lowgw.engine.integrals.kernel import Kernel, Metric, usable_builds
 from aiida_lowgw.engine.integrals.points import PointIntegrals, becke_cells
 from aiida_lowgw.engine.integrals.tiling import Tiling
@@ -190,6 +191,30 @@ def test_a_few_orbitals(pair, build):
     integrals, own = FewOrbitals(ao, placed(mol), Metric(), levels[ao.shells.order], build), orbitals[ao.shells.order].T
     pairs = Reach(ao, 1e-14).of(np.abs(own).max(axis=0))[0]
     assert integrals.with_orbitals(pairs, own, np.arange(mol.nbas)) == pytest.approx(expected, abs=1e-8)
+
+
+@builds
+@pytest.mark.parametrize("count", [1, 6, 13, 41])
+@pytest.mark.parametrize("is_stored", [False, True])
+def test_the_half_transform_with_contracted_functions_and_some_left_out(pair, build, count, is_stored):
+    mol, random = df.make_auxmol(pair[0], "def2-svp"), np.random.default_rng(4)
+    ao, aux, orbitals = Tiling.build(placed(pair[0]), 20, 0.3), placed(mol), random.normal(size=(pair[0].nao, count))
+    pairs, shells = np.column_stack(np.tril_indices(len(ao))), np.arange(len(aux))
+    active = random.random((len(pairs), len(aux))) < 0.7
+    exact = df.incore.aux_e2(pair[0], mol)[np.ix_(ao.shells.order, ao.shells.order)]
+    half, kept = Half(ao, orbitals, np.arange(len(orbitals)), aux.size, build), np.zeros(exact.shape)
+    for (i, j), own in zip(pairs, active, strict=True):
+        functions = aux.functions_of(shells[own])
+        block = exact[ao.slices[i], ao.slices[j], functions]
+        kept[ao.slices[i], ao.slices[j], functions], kept[ao.slices[j], ao.slices[i], functions] = (
+            block,
+            block.transpose(1, 0, 2),
+        )
+        if is_stored:
+            half.add_block(np.array([i, j]), functions, np.ascontiguousarray(block.transpose(2, 0, 1)))
+    if not is_stored:
+        half.compute(pairs, aux, shells, Metric(), active)
+    assert np.abs(half.values - kept.transpose(0, 2, 1) @ orbitals).max() < 1e-9
 
 
 @builds

@@ -121,7 +121,7 @@ def test_it_reproduces_the_integrals(engine):
     ordered = homo[tensor.ao.shells.order]
     exact = np.concatenate(
         [
-            half_transform(tensor, tile, ordered[tensor.near_functions(tile)].T)[0].T
+            half_transform(tensor, tile, ordered[tensor.near_functions(tile)])[:, :, 0].T
             @ ordered[tensor.near_functions(tile), 0]
             for tile in range(len(tensor.aux))
         ]

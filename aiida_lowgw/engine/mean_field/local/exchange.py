@@ -19,7 +19,7 @@ from ...linalg.matrix import PANEL, Matrix, invert_triangular, outer_square
 from ...runtime.arrays import Array
 from ...runtime.log import log_if_quiet
 from ...system import Basis, System
-from ..cost import SPARE_LANES, domain_flops
+from ..cost import domain_flops
 from ..terms.fit_metric import small_factor
 from .domains import Domain, Localised, find_domains
 
@@ -87,7 +87,7 @@ class LocalExchange:
         sizes = [_sizes(coefficients[domain.orbitals], reach) for domain in domains]
         counts = np.array([self._aux.sizes[domain.shells].sum() for domain in domains], float)
         reached = np.array([reach.counts(own)[1] for own in sizes])
-        doubles = counts * (counts + (1 + SPARE_LANES) * AT_ONCE * reached) + 2 * reached**2
+        doubles = counts * (counts + 2 * AT_ONCE * reached) + 2 * reached**2
         costs = np.array([flops(domain.orbitals, count) for domain, count in zip(domains, counts, strict=True)])
         return Plan(local, domains, reach, sizes, costs, float(doubles.max()))
 

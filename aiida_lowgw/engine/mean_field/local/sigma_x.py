@@ -22,7 +22,7 @@ from ...runtime.arrays import Array
 from ...runtime.log import log, log_if_quiet
 from ...runtime.team import balance
 from ...system import System
-from ..cost import EXCHANGE_TILE, SPARE_LANES, domain_flops
+from ..cost import EXCHANGE_TILE, domain_flops
 from ..terms.fit_metric import FitMetric, in_strips
 from .domains import Domain, Localised, find_domains
 
@@ -89,7 +89,7 @@ class LocalFit:
         """As many levels at a time as fit into memory, and the threads that work on them."""
         algebra, team, sizes = self.algebra, self.algebra.team, [self.aux.sizes[one.shells].sum() for one in domains]
         rows = algebra.share(max(sum(len(domains[k].orbitals) * sizes[k] for k in share) for share in shares))
-        half, factor = SPARE_LANES * EXCHANGE_TILE * sum(self.orbitals.shape), algebra.share(max(sizes) ** 2)
+        half, factor = EXCHANGE_TILE * (sum(self.orbitals.shape) + len(self.orbitals)), algebra.share(max(sizes) ** 2)
         team.room(AT_ONCE * rows + max(factor, AT_ONCE * half), "Σx")
         room, total = FILLED * team.common_room(), self.levels.shape[1]
         workers = int(np.clip((room / AT_ONCE - rows) // half, 1, team.threads))

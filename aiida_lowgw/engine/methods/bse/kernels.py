@@ -71,7 +71,7 @@ class DenseKernel:
         def transform(tile: int) -> Array:
             """As [n, P, m]."""
             near = orbitals[tensor.near_functions(tile)]
-            return half_transform(tensor, tile, near.T).transpose(0, 2, 1) @ near
+            return np.tensordot(near.T, half_transform(tensor, tile, near), 1)
 
         for values in team.map(transform, tiles, team.workers(reserve, "The dense BSE")[0]):
             with_occupied.append(values[:count].copy())
