@@ -76,6 +76,17 @@ def case(name: str, **changes: Any) -> Prepared:
     return setup(molecule(structure), protocol, **settings | changes)
 
 
+def options_of(settings: dict[str, Any]) -> list[str]:
+    """The same settings for the command line."""
+
+    def option(name: str, value: Any) -> str:
+        if isinstance(value, bool):
+            return f"--{name}" if value else f"--no-{name}"
+        return f"--{name}={','.join(map(str, value)) if isinstance(value, tuple) else value}"
+
+    return [option(key.replace("_", "-"), value) for key, value in settings.items()]
+
+
 def folder_of(prepared: Prepared, stage: str) -> Path:
     return WORK / f"{prepared.formula}-{stage}-{prepared.job(stage).fingerprint()[:12]}"
 
@@ -85,15 +96,16 @@ def is_done(prepared: Prepared, stage: str) -> bool:
 
 
 def report_of(prepared: Prepared, stage: str, fresh: bool = False, **resources: Any) -> dict[str, Any]:
-    """Earlier stages run only if missing, and so does this one unless it is wanted `fresh`."""
+    """Earlier stages run only if missing, and so does this one unless it is wanted `fresh`. One that was cut off goes
+    on from its saved progress."""
     folder = folder_of(prepared, stage)
     parents = {parent: folder_of(prepared, parent) for parent in parents_of(stage, prepared.settings)}
     if fresh or not is_done(prepared, stage):
         for parent in parents:
             if not is_done(prepared, parent):
                 report_of(prepared, parent)
-        shutil.rmtree(folder, ignore_errors=True)
-        folder.mkdir(parents=True)
+        discard(prepared, [stage] * fresh)
+        folder.mkdir(parents=True, exist_ok=True)
         launch(prepared.job(stage, Resources.parse(resources), parents=parents), folder)
     return json.loads((folder / OUTPUT).read_text())["report"]
 
@@ -124,6 +136,7 @@ def discard(prepared: Prepared, stages: Sequence[str] = GW_STAGES) -> None:
 def figures(report: dict[str, Any]) -> dict[str, Any]:
     keys = (
         "seconds",
+        "earlier_core_seconds",
         "chi0_seconds",
         "chi0_flops",
         "peak_memory_mb",

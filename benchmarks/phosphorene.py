@@ -12,16 +12,25 @@ import subprocess
 import sys
 from typing import Any
 
-from harness import HERE, load, save
+from harness import HERE, load, options_of, save
 
 from aiida_lowgw.engine.runtime.machine import find_program
 from aiida_lowgw.results.sheets import METHODS, extrapolation
 from aiida_lowgw.results.study_plots import save_plot
 
-LIGHT = "--no-relax --no-stability --grid-level 1 --exchange ri --frozen-core --points 8 --levels 10,10"
-LIGHT += " --algorithm separable --separable-ratio 1.5 --subspace 0.01"  # with these, two cores reach L = 6
+LIGHT = {  # with these, two cores reach L = 8
+    "stability": False,
+    "grid_level": 1,
+    "exchange": "ri",
+    "frozen_core": True,
+    "points": 8,
+    "levels": (10, 10),
+    "algorithm": "separable",
+    "separable_ratio": 1.5,
+    "subspace": 0.01,
+}
 STUDIES = {
-    "series": ["--sizes", "1-6", *LIGHT.split()],
+    "series": ["--sizes", "1-6", "--no-relax", *options_of(LIGHT)],
     "dense": ["--sizes", "1-3", "--algorithm", "dense"],
     "separable": ["--sizes", "1-3", "--algorithm", "separable"],
     "4x4": ["--sizes", "4"],

@@ -12,7 +12,7 @@ import subprocess
 import sys
 from typing import Any
 
-from harness import CASES, WORK, case, figures, load, molecule, run, save
+from harness import CASES, WORK, case, figures, load, molecule, options_of, run, save
 
 from aiida_lowgw.engine.job import stages_of
 
@@ -22,8 +22,7 @@ def released(command: str, name: str) -> dict[str, Any]:
     atoms, path = molecule(structure), WORK / f"{structure}.xyz"
     rows = [f"{symbol} {x} {y} {z}" for symbol, (x, y, z) in zip(atoms.symbols, atoms.positions, strict=True)]
     path.write_text("\n".join([str(len(rows)), "", *rows]))
-    options = [f"--{key}={','.join(map(str, v)) if isinstance(v, tuple) else v}" for key, v in settings.items()]
-    arguments = [command, "run", str(path), f"--protocol={protocol}", *options, "--direct", "--json"]
+    arguments = [command, "run", str(path), f"--protocol={protocol}", *options_of(settings), "--direct", "--json"]
     environment = {key: value for key, value in os.environ.items() if key != "PYTHONPATH"}
     result = json.loads(subprocess.run(arguments, check=True, stdout=subprocess.PIPE, env=environment).stdout)
     return {key: result[key] for key in ("homo", "lumo", "timings", "peak_memory_mb")}

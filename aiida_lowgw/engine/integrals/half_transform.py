@@ -93,7 +93,7 @@ def half_transform(tensor: Tensor, tile: int, orbitals: Array) -> Array:
     everywhere[near] = orbitals
     half, pairs = Half(tensor.ao, everywhere, near, int(aux.sizes[tile])), np.flatnonzero(pattern.counts[:, tile])
     if tensor.stored:
-        for pair in pairs:
+        for pair in pairs.tolist():
             functions, block = tensor.block(pair, tile, tile + 1)
             half.add_block(pattern.pairs[pair], functions - aux.offsets[tile], block)
     else:
