@@ -15,6 +15,11 @@ install: .venv/installed
 example: install
 	$(BIN)/lowgw run examples/water.xyz
 
+# The OpenBLAS in PySCF's wheel does not know recent processors, and would take its slowest kernel.
+ifeq ($(shell grep -qsw avx2 /proc/cpuinfo && echo yes),yes)
+test test-long: export OPENBLAS_CORETYPE ?= Haswell
+endif
+
 test: install
 	$(BIN)/pytest --numprocesses 2 --dist loadfile --no-loadscope-reorder
 

@@ -27,7 +27,7 @@ SHORTLIST = 1.8  # of them, so many compete with those of the neighbours
 SPARE_CANDIDATES, SPARE_SHORTLIST = 300, 20  # for each atom, however few points it is expected to get
 NEIGHBOURS, NEAR_ATOMS = 4, 32  # a shortlist competes with so many times its own number, from so many atoms
 FAINT = 10.0  # AOs below exp(−FAINT) have no say in the choice
-EXHAUSTED = 1e-14  # a point that adds less than this is rounding noise
+EXHAUSTED = 1e-12  # among points that add less than this, rounding would decide
 SPIRAL = 1 / 1.324717957244746 ** np.arange(1, 3)  # multiples of these fill a square evenly
 
 

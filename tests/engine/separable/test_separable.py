@@ -2,6 +2,7 @@
 
 import os
 import subprocess
+from dataclasses import replace
 
 import h5py
 import numpy as np
@@ -17,7 +18,7 @@ from aiida_lowgw.engine.linalg.algebra import Algebra
 from aiida_lowgw.engine.runner import run_stage
 from aiida_lowgw.engine.runtime.resources import Resources
 from aiida_lowgw.engine.runtime.team import Team
-from aiida_lowgw.engine.separable import factorised, regions
+from aiida_lowgw.engine.separable import factorised, interpolation, regions
 from aiida_lowgw.systems.phosphorene import sheet
 from aiida_lowgw.systems.preparation import prepare
 from aiida_lowgw.workflows.protocols import settings_from_protocol
@@ -136,3 +137,19 @@ def test_it_reproduces_the_integrals(engine):
 def test_the_choice_of_algorithm(size, algorithm, chosen):
     prepared = prepare(sheet(size), settings_from_protocol("phosphorene", {"algorithm": algorithm}), {})
     assert prepared.job().resolved.algorithm == chosen
+
+
+@pytest.mark.parametrize("name", ["boron-dihydride-bse", "methyl-radical"])
+def test_rounding_does_not_choose_the_points_of_a_small_molecule(engine, name):
+    prepared = case(name, points=6, algorithm="separable", cutoff=3.0, bse=0, evgw0=False)
+    engine(prepared)
+    job, random = engine.task(prepared, "self_energy"), np.random.default_rng(0)
+    tensor, channels = Integrals.open(job).tensor, read_channels(job.parent("dft"), ALONE)
+    quotas = regions.quotas(tensor.aux, factorised.point_count(tensor.aux.shells.size, 2.0))
+
+    def points():
+        noisy = [replace(c, coefficients=random.normal(c.coefficients, 1e-13)) for c in channels]
+        products = interpolation.Products(ALONE, tensor.ao.shells, interpolation.every_orbital(ALONE, noisy))
+        return frozenset(map(tuple, interpolation._best_points(ALONE.team, products, tensor.ao.shells, quotas)))
+
+    assert len({points() for _ in range(12)}) == 1
