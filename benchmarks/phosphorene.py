@@ -18,7 +18,7 @@ from aiida_lowgw.engine.runtime.machine import find_program
 from aiida_lowgw.results.sheets import METHODS, extrapolation
 from aiida_lowgw.results.study_plots import save_plot
 
-LIGHT = {  # with these, two cores reach L = 8
+LIGHT = {  # with these, two cores reach L = 6
     "stability": False,
     "grid_level": 1,
     "exchange": "ri",

@@ -181,7 +181,7 @@ def converge(
     system, settings, numerics, spins = task.system, task.settings, task.numerics, Sizes(task).spins
     mol = build_mole(system)
     space = Space.of(algebra, task, mol)
-    potential = Potential.accurate(Setup(algebra, task, mol))
+    potential = Potential.accurate(Setup(algebra, task, mol, space.dot([space.orthonormal], [space.orthonormal])))
     if system.electrons[0] > (size := space.orthonormal.shape[1]):
         raise InputError(f"The basis has only {size} independent functions. Choose a larger --basis.")
     rough = rough_potential(potential) if numerics.rough_scf else None

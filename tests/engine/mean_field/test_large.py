@@ -5,16 +5,20 @@ import pytest
 from support import LARGE_SCF, long_except, water_chain
 
 from aiida_lowgw.engine.basis.fitting import fitting_basis
+from aiida_lowgw.engine.basis.molecule import build_mole
 from aiida_lowgw.engine.integrals.kernel import Metric
 from aiida_lowgw.engine.integrals.tiling import aux_tiling
 from aiida_lowgw.engine.linalg.algebra import Algebra
+from aiida_lowgw.engine.mean_field.guess import atomic_factors
 from aiida_lowgw.engine.mean_field.terms.fit_metric import FitMetric, IterativeMetric
+from aiida_lowgw.engine.mean_field.terms.term import Density, Setup
 from aiida_lowgw.engine.plan import Plan
 from aiida_lowgw.engine.runtime.resources import Resources
 from aiida_lowgw.engine.runtime.team import Team
 from aiida_lowgw.engine.settings import Settings
 from aiida_lowgw.engine.system import HARTREE
 from aiida_lowgw.systems.molecule import Molecule
+from aiida_lowgw.systems.phosphorene import sheet
 from aiida_lowgw.systems.preparation import prepare
 from aiida_lowgw.workflows.protocols import settings_from_protocol
 
@@ -60,3 +64,17 @@ def test_a_thousand_atoms_are_planned_within_a_workstation():
     plan = Plan(prepare(cube, settings_from_protocol("fast", {}), {}).job(resources=Resources(memory="16G")))
     assert max(cost.least_memory for cost in plan.stages.values()) < 16 * 2**30
     assert plan.disk() < 40 * 2**30
+
+
+@pytest.mark.long
+def test_nearly_dependent_aos_keep_their_repulsion():
+    settings = settings_from_protocol("phosphorene", {"exchange": "ri"})
+    task = prepare(sheet(3), settings, {}).job("dft").task()
+    mol = build_mole(task.system)
+    values, vectors = np.linalg.eigh(mol.intor("int1e_ovlp"))
+    density, orthonormal = Density(atomic_factors(ALONE, mol, 1)).total, vectors / np.sqrt(values)
+    coarse, used, exact = (
+        orthonormal.T @ Setup(ALONE, task, mol, magnification).coulomb.coulomb(density) @ orthonormal
+        for magnification in (1.0, np.sum(1 / values), 1e12)
+    )
+    assert np.linalg.norm(used - exact, 2) < min(2e-3, np.linalg.norm(coarse - exact, 2) / 2)

@@ -61,13 +61,21 @@ class Exact:
 class Fitted:
     """A fit with a generated basis, in the metric of the interaction. It stores no three-centre integrals.
 
-    With a `residual`, that of J is solved iteratively down to it.
+    With a `residual`, that of J is solved iteratively down to it. The matrix J keeps the products of AOs above the
+    `coarsest` tolerance, whatever that of the metric.
     """
 
     def __init__(
-        self, algebra: Algebra, system: System, basis: Basis, metric: Metric = ACCURATE, residual: float = 0.0
+        self,
+        algebra: Algebra,
+        system: System,
+        basis: Basis,
+        metric: Metric = ACCURATE,
+        residual: float = 0.0,
+        coarsest: float = np.inf,
     ) -> None:
         self._algebra, self._team, self._residual = algebra, algebra.team, residual
+        self.coarsest = coarsest
         pattern = Pattern.build(ao_tiling(system), aux_tiling(system, basis), np.inf, PAIR_THRESHOLD)
         self._tensor, self._products, self._is_rough = Tensor(pattern, metric), Products(algebra, pattern.ao), False
 
@@ -96,7 +104,8 @@ class Fitted:
         return self.solver.solve(projections)
 
     def coulomb(self, density: Matrix) -> Matrix:
-        return self._products.potential(self._tensor.kernel, self.coefficients(density))
+        metric = replace(self._tensor.metric, tolerance=min(self._tensor.metric.tolerance, self.coarsest))
+        return self._products.potential(Tensor(self._tensor.pattern, metric).kernel, self.coefficients(density))
 
     def gradient(self, density: Matrix, atoms: list[int]) -> Array:
         """Of the Hartree energy cᵀ(P|ρ) − ½ cᵀVc, which is stationary in c, as [atom, direction].

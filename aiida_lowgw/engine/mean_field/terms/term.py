@@ -23,6 +23,9 @@ from .fit_metric import IterativeMetric
 
 HELD_INTEGRALS = 0.5  # of the spare memory, that PySCF's four-centre integrals may take
 DOUBLES_PER_MB = 2**17
+# In a large system, J cancels hundreds of Ha of the nuclei's attraction. If it lacks faint products of AOs, nearly
+# dependent combinations of those sink below the gap, and the SCF occupies them.
+LOST_REPULSION = 0.03  # the tolerance of those products, times Tr S⁻¹
 
 
 def has_compact_fit(task: Task) -> bool:
@@ -51,6 +54,8 @@ class Setup:
     algebra: Algebra
     task: Task
     mol: Any
+    magnification: float = 1.0
+    """Tr S⁻¹: what orthonormal orbitals make of an error between AOs."""
 
     @property
     def functional(self) -> Functional:
@@ -68,7 +73,8 @@ class Setup:
             return Exact(self.algebra, self._four_centre, metric)
         compact = has_compact_fit(self.task)
         basis = fitting_basis(system.basis, compact)
-        return Fitted(self.algebra, system, basis, COARSE if compact else metric, numerics.iterative_fit)
+        coarsest = LOST_REPULSION / self.magnification if numerics.iterative_fit else np.inf
+        return Fitted(self.algebra, system, basis, COARSE if compact else metric, numerics.iterative_fit, coarsest)
 
     def exchange(self, metric: Metric) -> Callable[[Matrix], Matrix]:
         """What gives K of some orbitals for an interaction."""
