@@ -18,7 +18,7 @@ CACHE_LINE = 8  # doubles
 WIDEST_CHUNK = 24  # orbitals that half.h takes at a time
 
 
-def _integers(numbers: Array | list[int]) -> Array:
+def _integers(numbers: Array) -> Array:
     return np.ascontiguousarray(numbers, dtype=np.int32)
 
 

@@ -21,8 +21,8 @@ typedef struct { int32_t l, primitives, contractions, exponents, coefficients, f
 typedef struct { const Shell *shells; const double *centers, *data; } Basis;
 /* cutoff: 0 is the overlap, infinity 1/r. omega > 0 turns 1/r into (plain + attenuated erf(omega r))/r. */
 typedef struct { double cutoff, omega, tolerance, plain, attenuated; } Operator;
-/* (ab|c) goes to data[a * a_step + b * b_step + c * c_step], and likewise as (ba|c) to the mirror, if there is one. */
-typedef struct { double *data, *mirror; int64_t a_step, b_step, c_step; } Target;
+/* (ab|c) goes to data[a * a_step + b * b_step + c * c_step]. */
+typedef struct { double *data; int64_t a_step, b_step, c_step; } Target;
 typedef struct { vec center[3], exponent, root, factor; int l, used, first[LANES]; } Batch;
 typedef struct { double value; int index; } Entry;
 typedef struct { double center[3], exponent, root, reach; size_t rows; } Product;
@@ -368,7 +368,7 @@ INLINE void add_batch(int l, const Block *block, const Pair *pair, const Batch *
     vec *work = r + UP_TO(MAX_ORDER), *sums = work + UP_TO(MAX_PAIR) * MAX_M;
     const int reached = sum_products(l, block, pair, batch, op, r, work, sums);
     if (reached) scatter(l, pair, batch, sums, out->data, out->a_step, out->b_step, out->c_step);
-    if (reached && is_mirrored) scatter(l, pair, batch, sums, out->mirror, out->b_step, out->a_step, out->c_step);
+    if (reached && is_mirrored) scatter(l, pair, batch, sums, out->data, out->b_step, out->a_step, out->c_step);
 }
 
 /* Adds (ab|c) to the target, where the functions of each of the `shells` c start at its place.
@@ -385,7 +385,7 @@ int lowgw_integrals(const Basis *left, const Basis *right, const int32_t *range,
     for (size_t k = 0; ok && k < block.n_pairs * n_batches; k++) {
         const Pair *pair = block.pairs + (is_c_outer ? k % block.n_pairs : k / n_batches);
         const Batch *batch = batches + (is_c_outer ? k / block.n_pairs : k % n_batches);
-        const int is_mirrored = out->mirror && (out->mirror != out->data || pair->a != pair->b);
+        const int is_mirrored = left == right && range[0] == range[2] && pair->a != pair->b;
         switch (batch->l) {
 #define CASE(l) case l: add_batch(l, &block, pair, batch, op, r, out, is_mirrored); break;
             CASE(0) CASE(1) CASE(2) CASE(3) CASE(4) CASE(5) CASE(6)

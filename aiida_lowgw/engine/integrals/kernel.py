@@ -95,18 +95,13 @@ class Kernel:
         """The integrals as [c, a, b]. In one basis, the two ranges are equal or disjoint."""
         sizes = self.aux.sizes[aux_shells]
         out = np.zeros((int(sizes.sum()), len(self.left.functions(rows)), len(self.right.functions(columns))))
-        view, is_diagonal = out.transpose(1, 2, 0), self.right is self.left and rows == columns
-        self.add_block(rows, columns, aux_shells, np.cumsum(sizes) - sizes, view, view if is_diagonal else None)
+        self.add_block(rows, columns, aux_shells, np.cumsum(sizes) - sizes, out.transpose(1, 2, 0))
         return out
 
-    def add_block(
-        self, rows: range, columns: range, aux_shells: Array, places: Array, out: Array, mirror: Array | None
-    ) -> None:
-        """Add the integrals to out[a, b, c], where the functions of each of the `aux_shells` start at its place, and
-        to mirror[b, a, c], a view with the same strides. A block on the diagonal must be its own mirror."""
+    def add_block(self, rows: range, columns: range, aux_shells: Array, places: Array, out: Array) -> None:
+        """Add the integrals to out[a, b, c], where the functions of each of the `aux_shells` start at its place."""
         shells, places = (np.ascontiguousarray(part, dtype=np.int32) for part in (aux_shells, places))
-        steps = (stride // out.itemsize for stride in out.strides)
-        target = (ctypes.c_int64 * 5)(out.ctypes.data, 0 if mirror is None else mirror.ctypes.data, *steps)
+        target = (ctypes.c_int64 * 4)(out.ctypes.data, *(stride // out.itemsize for stride in out.strides))
         aux = self._aux, pointer(shells), pointer(places), len(shells)
         if not self._library.lowgw_integrals(
             self._left, self._right, _ranges(rows, columns), *aux, self._metric, target

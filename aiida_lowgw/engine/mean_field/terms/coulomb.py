@@ -75,7 +75,7 @@ class Fitted:
         coarsest: float = np.inf,
     ) -> None:
         self._algebra, self._team, self._residual = algebra, algebra.team, residual
-        self.coarsest = coarsest
+        self._coarsest = coarsest
         pattern = Pattern.build(ao_tiling(system), aux_tiling(system, basis), np.inf, PAIR_THRESHOLD)
         self._tensor, self._products, self._is_rough = Tensor(pattern, metric), Products(algebra, pattern.ao), False
 
@@ -104,7 +104,7 @@ class Fitted:
         return self.solver.solve(projections)
 
     def coulomb(self, density: Matrix) -> Matrix:
-        metric = replace(self._tensor.metric, tolerance=min(self._tensor.metric.tolerance, self.coarsest))
+        metric = replace(self._tensor.metric, tolerance=min(self._tensor.metric.tolerance, self._coarsest))
         return self._products.potential(Tensor(self._tensor.pattern, metric).kernel, self.coefficients(density))
 
     def gradient(self, density: Matrix, atoms: list[int]) -> Array:

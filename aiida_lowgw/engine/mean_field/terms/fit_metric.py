@@ -41,7 +41,7 @@ def small_factor(shells: Shells, metric: Metric) -> Array:
         matrix = np.zeros((shells.size,) * 2)
         for rows, own in zip(strips.slices, map(strips.shell_range, range(len(strips))), strict=True):
             later = np.arange(own.start, len(shells))
-            kernel.add_block(own, range(1), later, shells.offsets[later], matrix[rows, None], None)
+            kernel.add_block(own, range(1), later, shells.offsets[later], matrix[rows, None])
         return matrix
 
     return damped_cholesky(upper_triangle)[0]
