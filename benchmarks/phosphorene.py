@@ -1,4 +1,4 @@
-"""The sheets of the docs, through `lowgw phosphorene`: `phosphorene.py [STUDY ...] [--OPTION=VALUE ...]`.
+"""What the settings change in sheets, through `lowgw phosphorene`: `phosphorene.py [STUDY ...] [--OPTION=VALUE ...]`.
 
 Options go to every study. It uses your AiiDA profile, so studies share their stages and a second run computes only
 what is missing.
@@ -6,31 +6,17 @@ what is missing.
 
 from __future__ import annotations
 
-import csv
 import json
 import subprocess
 import sys
 from typing import Any
 
-from harness import HERE, load, options_of, save
+from harness import load, save
 
 from aiida_lowgw.engine.runtime.machine import find_program
-from aiida_lowgw.results.sheets import METHODS, extrapolation
-from aiida_lowgw.results.study_plots import save_plot
+from aiida_lowgw.results.sheets import METHODS
 
-LIGHT = {  # with these, two cores reach L = 6
-    "stability": False,
-    "grid_level": 1,
-    "exchange": "ri",
-    "frozen_core": True,
-    "points": 8,
-    "levels": (10, 10),
-    "algorithm": "separable",
-    "separable_ratio": 1.5,
-    "subspace": 0.01,
-}
 STUDIES = {
-    "series": ["--sizes", "1-6", "--no-relax", *options_of(LIGHT)],
     "dense": ["--sizes", "1-3", "--algorithm", "dense"],
     "separable": ["--sizes", "1-3", "--algorithm", "separable"],
     "4x4": ["--sizes", "4"],
@@ -58,22 +44,9 @@ def measure(options: list[str]) -> dict[str, Any]:
     return {"sheets": sheets, "fits": study["fits"], "exponent": study["exponent"]}
 
 
-def publish(sheets: dict[Any, dict[str, Any]]) -> None:
-    """The plot and the CSV file of the docs."""
-    rows = [row | {"size": int(size)} for size, row in sheets.items()]
-    with (HERE.parent / "docs" / "data" / "sheets.csv").open("w", newline="") as file:
-        writer = csv.DictWriter(file, ["size", *METHODS, "core_hours"], extrasaction="ignore", lineterminator="\n")
-        writer.writeheader()
-        writer.writerows(rows)
-    study = {"study": "phosphorene", "own_cell": False} | extrapolation(rows)
-    save_plot(study, HERE.parent / "docs" / "figures" / "phosphorene.png")
-
-
 if __name__ == "__main__":
     results = load("phosphorene")
     options = [word for word in sys.argv[1:] if word.startswith("--")]
     for name in [word for word in sys.argv[1:] if word not in options] or STUDIES:
         results[name] = measure(STUDIES[name] + options)
         save("phosphorene", results)
-        if name == "series":
-            publish(results[name]["sheets"])
