@@ -7,7 +7,7 @@ K_r,nm = φ_n(r) φ_m(r), that is Y = (K Kᵀ)⁻¹ K (nm|P) Aᵀ. With one regi
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
 
@@ -31,14 +31,13 @@ from ..linalg.matrix import (
     solve_positive,
 )
 from ..linalg.stored import MatrixStack
-from ..linalg.triangles import divide_upper
 from ..numerics import Numerics
 from ..runtime.arrays import Array
 from ..runtime.log import log_if_quiet
 from ..runtime.storage import WorkFile
 from .factorised import BLOCK, Factorised, panels_of, rounded
 from .orbital_products import sketched_orbitals
-from .regions import Region, local_factor, split
+from .regions import NEIGHBOURLY, Region, harmless_factors, split
 
 TIKHONOV = 1e-8
 LOOSER = 10.0  # times `filter`: the size from which on a primitive counts in a fitted row
@@ -58,21 +57,29 @@ class Fit:
     numerics: Numerics
     precision: type
     """Of K (nm|P) Aᵀ. The normal equations are in double."""
+    _neighbourly: float = field(default=NEIGHBOURLY, init=False)
+
+    def _regions_with(self, neighbourly: float) -> list[Region]:
+        tensor = self.form.integrals.tensor
+        return split(tensor.aux, tensor.metric.cutoff, self.numerics.regions, neighbourly)
 
     @cached_property
     def _regions(self) -> list[Region]:
-        tensor = self.form.integrals.tensor
-        return split(tensor.aux, tensor.metric.cutoff, self.numerics.regions)
+        """Not before `_local_factor` has chosen their neighbours."""
+        return self._regions_with(self._neighbourly)
+
+    def _is_laid_out(self) -> bool:
+        """Whether the file has the tables of the regions, and B."""
+        team, names = self.form.algebra.team, ("region_points", "region_functions", "remainder")
+        return team.broadcast("y" in self.file) and not any(self.file.units(name).pending(team) for name in names)
 
     def solve(self, channels: Sequence[Channel], scratch: Path) -> None:
         """Do what an earlier attempt left undone."""
         form, algebra, team = self.form, self.form.algebra, self.form.algebra.team
-        if form.is_local:
-            self._lay_out()
-        pending = _incomplete([part.stack for part in form.parts], algebra)
-        if not (pending or (form.is_local and form.remainder.pending(team))):
+        if (not form.is_local or self._is_laid_out()) and not _incomplete(form):
             return
         file, stored = self._local_factor(scratch) if form.is_local else (None, None)
+        pending = _incomplete(form)
         largest = max(len(part.points) for part in form.parts)
         sides = sketched_orbitals(algebra, channels, largest, self.numerics.sketch)
         local = stored.read(algebra) if stored else None
@@ -94,10 +101,10 @@ class Fit:
         points = [np.flatnonzero(region.reaches(form.points)) for region in self._regions]
         functions = [region.own for region in self._regions]
         tables = {"region_points": points, "region_functions": functions}
-        if team.broadcast("y" not in file):
-            y = [panels_of(own, len(other), form.edges).sizes() for own, other in zip(points, functions, strict=True)]
+        y = np.concatenate([panels_of(p, len(f), form.edges).sizes() for p, f in zip(points, functions, strict=True)])
+        if team.broadcast("y" not in file or not np.array_equal(file.units("y").sizes, y)):
             sizes = {name: list(map(len, rows)) for name, rows in tables.items()}
-            file.extend(sizes | {"remainder": aux.panels.sizes(), "y": np.concatenate(y)})
+            file.extend(sizes | {"remainder": aux.panels.sizes(), "y": y})
         for name, rows in tables.items() if team.rank == 0 else ():
             units = file.units(name)
             for k, row in enumerate(rows):
@@ -105,18 +112,26 @@ class Fit:
         team.gather(None)
 
     def _local_factor(self, scratch: Path) -> tuple[WorkFile, MatrixStack]:
-        """A, in a file of its own. B = U A⁻¹ is saved with it."""
+        """A, in a file of its own. The regions that go with it are laid out, and B = U A⁻¹ is saved."""
         algebra, integrals, aux = self.form.algebra, self.form.integrals, self.form.integrals.tensor.aux
-        file = WorkFile(algebra.team, scratch, self.file.fingerprint, {"local": aux.panels.sizes()})
-        stored = MatrixStack(file.units("local"), aux.panels)
+        team, layout = algebra.team, {"local": aux.panels.sizes(), "neighbourly": [1]}
+        file = WorkFile(team, scratch, self.file.fingerprint, layout)
+        stored, chosen = MatrixStack(file.units("local"), aux.panels), file.units("neighbourly")
 
         def save(_: None) -> None:
-            local = local_factor(algebra, self._regions, integrals.factor(algebra))
+            self._neighbourly, local, remainder = harmless_factors(
+                algebra, self._regions_with, lambda: integrals.factor(algebra)
+            )
+            self._lay_out()
             stored.write(algebra, 0, local)
-            self.form.remainder.write(algebra, 0, divide_upper(integrals.factor(algebra), local))
+            self.form.remainder.write(algebra, 0, remainder)
+            if team.rank == 0:
+                chosen.write(0, np.array([self._neighbourly]))
 
-        if stored.pending(algebra.team) or self.form.remainder.pending(algebra.team):
-            algebra.team.run_together(save, [None])
+        if stored.pending(team) or chosen.pending(team) or not self._is_laid_out():
+            team.run_together(save, [None])
+        else:
+            self._neighbourly = float(chosen.read(0, np.empty(1))[0])
         return file, stored
 
     def _integrals(
@@ -204,9 +219,10 @@ class Fit:
         return targets if is_early else [whitenings[0](targets[0])]
 
 
-def _incomplete(stacks: Sequence[MatrixStack], algebra: Algebra) -> list[int]:
-    """Of stacks that lie in the same units."""
-    pending = set(stacks[0].units.pending(algebra.team))
+def _incomplete(form: Factorised) -> list[int]:
+    """The regions whose part of Y is not all there. The parts lie in the same units."""
+    stacks = [part.stack for part in form.parts]
+    pending = set(stacks[0].units.pending(form.algebra.team))
     return [k for k, s in enumerate(stacks) if pending.intersection(range(s.first, s.first + len(s.panels.rows)))]
 
 

@@ -1,12 +1,13 @@
 """Groups of RI functions that are fitted apart, each on the points around it.
 
 U magnifies whatever differs between the fits of nearly dependent functions. So a region does not fit its own functions
-P, but the combinations A P that are orthonormal to its neighbours, as U P are to all. U A⁻¹ then magnifies little.
+P, but the combinations A P that are orthonormal to its neighbours, as U P are to all. B = U A⁻¹ then magnifies
+little, if there are enough neighbours.
 """
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -15,12 +16,16 @@ import scipy
 
 from ..integrals.tiling import Tiling
 from ..linalg.algebra import Algebra
-from ..linalg.matrix import Matrix, add_to_diagonal, diagonal, invert_triangular, row_factor
+from ..linalg.matrix import Matrix, add_to_diagonal, diagonal, dot, invert_triangular, row_factor
+from ..linalg.triangles import divide_upper
 from ..runtime.arrays import Array
+from ..runtime.log import log
 from .clusters import clusters
 from .factorised import atoms_of_blocks
 
 NEIGHBOURLY = 1.4  # functions are neighbours if their effective Gaussians overlap by more than exp(−NEIGHBOURLY)
+WIDER = 3.0  # times that, each time that there are too few
+MOST_MAGNIFICATION = 4.0  # by B, as a root mean square; levels move by a few meV at 2, and by 0.8 eV at 18
 REACH = 5.0  # a potential ends r_c beyond where its effective Gaussian is exp(−REACH)
 LEAST_CUTOFF = 5.6  # bohr; with a smaller r_c a potential is no longer faint there, and needs the margin
 
@@ -41,7 +46,7 @@ class Region:
         return (scipy.spatial.distance.cdist(points, self.centers) < self.radii).any(axis=1)
 
 
-def split(aux: Tiling, cutoff: float, parts: int) -> list[Region]:
+def split(aux: Tiling, cutoff: float, parts: int, neighbourly: float = NEIGHBOURLY) -> list[Region]:
     """Into about so many parts."""
     (centers, exponents), regions = aux.gaussians, []
     atoms, numbers = aux.shells.atoms[aux.site_starts[:-1]], np.arange(len(centers))
@@ -50,7 +55,7 @@ def split(aux: Tiling, cutoff: float, parts: int) -> list[Region]:
         own = np.flatnonzero(np.isin(atoms, group))
         squares = scipy.spatial.distance.cdist(centers, centers[own], "sqeuclidean")
         apart = squares / np.add.outer(1 / exponents, 1 / exponents[own])
-        sites = np.flatnonzero(((apart < NEIGHBOURLY) & (numbers[:, None] >= own)).any(axis=1))
+        sites = np.flatnonzero(((apart < neighbourly) & (numbers[:, None] >= own)).any(axis=1))
         own_functions, functions = aux.functions_of_sites(own), aux.functions_of_sites(sites)
         regions.append(Region(own_functions, sites, functions, centers[sites], radii[sites]))
     return regions
@@ -133,3 +138,23 @@ def local_factor(algebra: Algebra, regions: Sequence[Region], factor: Matrix) ->
             result, (own, backwards), invert_triangular(row_factor(rows)).T, (places, np.arange(len(rows)))
         )
     return algebra.complete(result)
+
+
+def harmless_factors(
+    algebra: Algebra, regions_with: Callable[[float], list[Region]], factor: Callable[[], Matrix]
+) -> tuple[float, Matrix, Matrix]:
+    """The least `neighbourly` of `split` at which B magnifies little, with A and B. `factor` gives a copy of U.
+
+    Where diffuse functions lie close together, as in a sheet, their near dependence reaches beyond the next atoms. What
+    A misses of it piles up from region to region. Once all functions are neighbours, B only changes signs.
+    """
+    neighbourly = NEIGHBOURLY
+    while True:
+        local = local_factor(algebra, regions_with(neighbourly), factor())
+        remainder = divide_upper(factor(), local)
+        magnification = algebra.team.broadcast((dot(remainder, remainder) / len(remainder)) ** 0.5)
+        if not magnification > MOST_MAGNIFICATION:
+            return neighbourly, local, remainder
+        log(f"The regions take more neighbours, since their errors would be magnified {magnification:.0f} times")
+        del local, remainder
+        neighbourly *= WIDER

@@ -3,6 +3,7 @@
 import os
 import subprocess
 from dataclasses import replace
+from functools import partial
 
 import h5py
 import numpy as np
@@ -13,8 +14,11 @@ from aiida_lowgw.engine.basis.orbitals import read_channels
 from aiida_lowgw.engine.errors import OutOfTimeError
 from aiida_lowgw.engine.integrals import in_bohr
 from aiida_lowgw.engine.integrals.half_transform import half_transform
+from aiida_lowgw.engine.integrals.kernel import Metric
 from aiida_lowgw.engine.integrals.stage import Integrals
+from aiida_lowgw.engine.integrals.two_centre import screening_factor
 from aiida_lowgw.engine.linalg.algebra import Algebra
+from aiida_lowgw.engine.plan import Plan
 from aiida_lowgw.engine.runner import run_stage
 from aiida_lowgw.engine.runtime.resources import Resources
 from aiida_lowgw.engine.runtime.team import Team
@@ -77,7 +81,10 @@ def long_chain(algorithm, **changes):
 
 
 @pytest.mark.long
-def test_the_local_fit_when_two_ranks_take_it_over(engine, tmp_path):
+@pytest.mark.parametrize("most", [regions.MOST_MAGNIFICATION, 1.2], ids=["narrow regions", "widened regions"])
+def test_the_local_fit_when_two_ranks_take_it_over(engine, tmp_path, monkeypatch, most):
+    """Those ranks have the usual limit, so they must learn from the files how wide the regions are."""
+    monkeypatch.setattr(regions, "MOST_MAGNIFICATION", most)
     numerics = {"regions": 4, "single_precision": 1e-5, "far_sum": 1}
     dense, prepared = engine(long_chain("dense")), long_chain("separable", subspace=1e-3, numerics=numerics)
     for _ in range(2):  # the factors, and one region
@@ -110,6 +117,20 @@ def test_the_local_factor_is_local_and_makes_each_region_orthonormal(engine, dro
         assert in_terms_of_u.T @ in_terms_of_u == pytest.approx(np.eye(len(region.own)), abs=1e-8)
     assert len(parts) > 1
     assert not np.tril(a, -1).any()
+
+
+@pytest.mark.long
+def test_regions_of_a_sheet_in_a_diffuse_basis_take_more_neighbours():
+    job = prepare(sheet(3), settings_from_protocol("phosphorene", {}), {}).job()
+    aux, cutoff = Plan(job).sizes.pattern.aux, in_bohr(job.settings.cutoff)
+    with ALONE.team.working():
+        u, _ = screening_factor(ALONE, aux, Metric(cutoff))
+    neighbourly, a, b = regions.harmless_factors(ALONE, partial(regions.split, aux, cutoff, 10), u.copy)
+    assert neighbourly > regions.NEIGHBOURLY
+    noise = np.random.default_rng(0).standard_normal(len(u))
+    assert np.linalg.norm(b @ noise) < 1.5 * np.linalg.norm(noise)
+    assert np.linalg.norm(b @ (a @ noise) - u @ noise) < 1e-8 * np.linalg.norm(u @ noise)
+    assert np.count_nonzero(a) < 0.7 * np.count_nonzero(u)
 
 
 def test_it_reproduces_the_integrals(engine):
