@@ -14,6 +14,7 @@ METHODS = ("dft", "g0w0", "evgw0")
 PERIODIC = ("a", "b", "u", "h", "gap", "basis", "kpoints", "relaxed_with")
 LINEAR_FROM = 4  # the paper finds the gaps linear in 1/L from this size on
 NEARLY_LINEAR_FROM = 3  # a line through smaller sheets ends 0.7 eV too high
+DOUBTFUL_SHARE = 0.1  # of a gap, from which on its numerical error is warned of
 
 
 def gaps(result: Result) -> dict[str, float | None]:
@@ -24,6 +25,17 @@ def gaps(result: Result) -> dict[str, float | None]:
         return None if None in sides[0] else min(sides[0]) - max(sides[1])
 
     return dict(zip(METHODS, map(gap, ("ks", "g0w0", "evgw0")), strict=True))
+
+
+def doubts(size: int, result: Result) -> list[str]:
+    """A warning if the gap is too uncertain for the fit, whose own standard errors know nothing of that."""
+    homo, lumo = result.frontier()
+    error = homo.error + lumo.error
+    warning = (
+        f"The gap of L = {size} has a numerical error of up to {error:.2f} eV, which the fit does not include. "
+        "That run's warnings name the remedy."
+    )
+    return [warning] * (error > DOUBTFUL_SHARE * (lumo.energy - homo.energy))
 
 
 def core_hours(result: Result) -> float:
@@ -83,7 +95,7 @@ def summary(
     periodic: Mapping[str, Any] | None = None,
 ) -> dict[str, Any]:
     """`periodic` is the report of the periodic stage, if it ran."""
-    rows = []
+    rows, warnings = [], []
     for size, member in zip(parameters["sizes"], members, strict=True):
         if result := results.get(member.key):
             rows.append(
@@ -95,7 +107,10 @@ def summary(
                     "core_hours": core_hours(result),
                 }
             )
-    return extrapolation(rows) | {
+            warnings += doubts(size, result)
+    lines = extrapolation(rows)
+    return lines | {
+        "warnings": lines["warnings"] + warnings,
         "relaxed": bool(parameters["relax"]),
         "own_cell": parameters.get("own_cell", False),
         **({"periodic": {key: periodic[key] for key in PERIODIC}} if periodic else {}),

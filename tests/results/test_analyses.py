@@ -156,6 +156,16 @@ def test_the_fit_in_one_over_l():
     assert sheets.exponent([{"functions": n, "core_hours": n**2.5} for n in (100, 300)]) == pytest.approx(2.5)
 
 
+def test_a_sheet_with_a_large_error_is_named(water):
+    coarse = water.model_copy(update={"levels": [level.model_copy(update={"error": 1.5}) for level in water.levels]})
+    fine, doubtful = (
+        sheets.summary({"sizes": [8], "relax": False}, [Member("8", "8x8", {})], {"8": result})["warnings"]
+        for result in (water, coarse)
+    )
+    assert doubtful[:-1] == fine
+    assert "L = 8 has a numerical error of up to 3.00 eV" in doubtful[-1]
+
+
 def test_ambiguous_levels_and_ecps_are_kept_apart(engine, water):
     results = {
         "10028-15-6": engine(case("ozone-two-solutions")),
