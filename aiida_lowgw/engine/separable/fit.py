@@ -114,7 +114,7 @@ class Fit:
     def _local_factor(self, scratch: Path) -> tuple[WorkFile, MatrixStack]:
         """A, in a file of its own. The regions that go with it are laid out, and B = U A⁻¹ is saved."""
         algebra, integrals, aux = self.form.algebra, self.form.integrals, self.form.integrals.tensor.aux
-        team, layout = algebra.team, {"local": aux.panels.sizes(), "neighbourly": [1]}
+        team, layout = algebra.team, {"local": aux.panels.sizes(), "neighbourly": np.array([1])}
         file = WorkFile(team, scratch, self.file.fingerprint, layout)
         stored, chosen = MatrixStack(file.units("local"), aux.panels), file.units("neighbourly")
 

@@ -29,6 +29,7 @@ from aiida_lowgw.workflows.protocols import settings_from_protocol
 
 ALONE = Algebra(Team(Resources(threads=1)), 1)
 SHEET = "phosphorene-1x1-evgw0"
+IN_REGIONS = {"regions": 4, "single_precision": 1e-5, "far_sum": 1}
 
 
 def frontier(result):
@@ -80,25 +81,36 @@ def long_chain(algorithm, **changes):
     return prepare(water_chain(14), settings_from_protocol("fast", settings | changes), {})
 
 
+def on_two_ranks(engine, prepared, folder, groups):
+    """HOMO and LUMO, from a screening stage under MPI."""
+    job = engine.job(prepared, "screening", Resources(ranks=2, threads=1))
+    (folder / "input.json").write_text(job.model_dump_json())
+    command = [BIN / "mpiexec", "-n", "2", BIN / "lowgw-engine", "screening"]
+    subprocess.run(command, cwd=folder, check=True, env=os.environ | {"LOWGW_GROUPS": str(groups)})
+    job = engine.job(prepared, "self_energy")
+    report = run_stage(job.model_copy(update={"parents": job.parents | {"screening": folder}}), folder)
+    return [level["g0w0"] for level in report["levels"]]
+
+
 @pytest.mark.long
 @pytest.mark.parametrize("most", [regions.MOST_MAGNIFICATION, 1.2], ids=["narrow regions", "widened regions"])
 def test_the_local_fit_when_two_ranks_take_it_over(engine, tmp_path, monkeypatch, most):
     """Those ranks have the usual limit, so they must learn from the files how wide the regions are."""
     monkeypatch.setattr(regions, "MOST_MAGNIFICATION", most)
-    numerics = {"regions": 4, "single_precision": 1e-5, "far_sum": 1}
-    dense, prepared = engine(long_chain("dense")), long_chain("separable", subspace=1e-3, numerics=numerics)
+    dense, prepared = engine(long_chain("dense")), long_chain("separable", subspace=1e-3, numerics=IN_REGIONS)
     for _ in range(2):  # the factors, and one region
         with pytest.raises(OutOfTimeError):
             run_stage(engine.job(prepared, "screening", Resources(threads=1, walltime=1e-6)), tmp_path)
     with h5py.File(tmp_path / "screening.h5.part") as file:
         assert 0 < np.count_nonzero(file["y/marks"]) < len(file["y/sizes"])
-    job = engine.job(prepared, "screening", Resources(ranks=2, threads=1))
-    (tmp_path / "input.json").write_text(job.model_dump_json())
-    command = [BIN / "mpiexec", "-n", "2", BIN / "lowgw-engine", "screening"]
-    subprocess.run(command, cwd=tmp_path, check=True, env=os.environ | {"LOWGW_GROUPS": "1"})
-    job = engine.job(prepared, "self_energy")
-    report = run_stage(job.model_copy(update={"parents": job.parents | {"screening": tmp_path}}), tmp_path)
-    assert [level["g0w0"] for level in report["levels"]] == pytest.approx([dense.homo, dense.lumo], abs=2e-3)
+    assert on_two_ranks(engine, prepared, tmp_path, groups=1) == pytest.approx([dense.homo, dense.lumo], abs=2e-3)
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("groups", [1, 2])
+def test_the_local_fit_when_two_ranks_begin_it(engine, tmp_path, groups):
+    dense, prepared = engine(long_chain("dense")), long_chain("separable", subspace=1e-3, numerics=IN_REGIONS)
+    assert on_two_ranks(engine, prepared, tmp_path, groups) == pytest.approx([dense.homo, dense.lumo], abs=2e-3)
 
 
 @pytest.mark.parametrize("dropped", [[], [5, 400, 401]])
