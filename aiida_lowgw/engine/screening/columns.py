@@ -28,6 +28,10 @@ class Columns:
         """rows F. They are destroyed."""
         return rows
 
+    def rows_to(self, rows: Matrix) -> Matrix:
+        """rows Fᵀ. They are destroyed."""
+        return rows
+
     def between(self, w: Matrix) -> Matrix:
         """Both triangles of F w Fᵀ. The upper one of w is destroyed."""
         return mirror(w)
@@ -61,6 +65,10 @@ class AllOfRegions(_OfRegions):
         ordered = self.algebra.select(rows.astype(self.precision, copy=False), None, np.argsort(self.functions))
         return multiply(ordered, self._factor, transposed=True)
 
+    def rows_to(self, rows: Matrix) -> Matrix:
+        ordered = multiply(rows.astype(self.precision, copy=False), self._factor)
+        return self.algebra.select(ordered, None, self.functions)
+
     def between(self, w: Matrix) -> Matrix:
         w = multiply(multiply(mirror(w), self._factor), self._factor, on_left=True, transposed=True)
         return self.algebra.select(w, self.functions, self.functions)
@@ -74,6 +82,9 @@ class SubspaceOfRegions(_OfRegions):
 
     def rows_from(self, rows: Matrix) -> Matrix:
         return multiply(rows.astype(self.precision, copy=False), self._factor)
+
+    def rows_to(self, rows: Matrix) -> Matrix:
+        return multiply(rows.astype(self.precision, copy=False), self._factor, transposed=True)
 
     def between(self, w: Matrix) -> Matrix:
         return mirror(congruence(w, self._factor))

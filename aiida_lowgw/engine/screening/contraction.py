@@ -167,6 +167,10 @@ class Contraction(ABC):
         """The b_nm of the columns n and m of two sets of coefficients, from the separable form, in the space of W."""
         raise NotImplementedError
 
+    def response(self, potentials: Array, frequency: int) -> Array:
+        """−vᵀ χ⁰ v for some rows v in the space of W, from the separable form with no block of G skipped."""
+        raise NotImplementedError
+
     def audit(self) -> dict[str, float]:
         """The relative error of χ⁰(iτ) from each approximation that it makes beyond the rows b."""
         return {}

@@ -30,6 +30,7 @@ from .contraction import InTime, Propagator, SpaceTimeContraction
 from .dielectric import Screen
 from .far_orbitals import FarOrbitals
 from .subspace import local_factor, local_vectors
+from .transitions import Transitions
 
 STATIC_STEP = 1.6  # in ln τ; the static response is then right to a few per cent
 STATIC_FIRST, STATIC_LAST = 2.0, 0.3  # τ times the lowest and the highest transition energy
@@ -172,6 +173,19 @@ class Separable(SpaceTimeContraction):
             total[:, columns] += algebra.whole(product(y, first * second)).T
         matrix = self._columns().rows_from(algebra.distributed(algebra.across.sum(total))).astype(float, copy=False)
         return algebra.whole(matrix if rows is None else product(matrix, rows.T))
+
+    def response(self, potentials: Array, frequency: int) -> Array:
+        form, algebra, greens, vectors = self._form, self.algebra, self._greens, self._vectors()
+        rows = algebra.distributed(potentials.copy())
+        rows = product(rows, self.subspace.read(algebra)) if self.subspace and not form.is_local else rows
+        potentials, sides = algebra.whole(self._columns().rows_to(rows)), [plain(g.coefficients) for g in greens]
+        between = Transitions(algebra, greens, len(potentials))
+        for block in algebra.across.share(range(len(form.blocks))):
+            columns, y = form.y(block, algebra.alone, vectors)
+            at_points = product(algebra.distributed(potentials[:, columns].astype(float)), y)
+            between.add(form.values(block, sides), algebra.whole(at_points))
+        rule = list(zip(self.grid.times, self.grid.cosine_transform()[frequency], strict=True))
+        return self.channels[0].occupation * between.squares(rule)
 
     def self_energy(self, levels: Matrix, greens: Sequence[Propagator], screened: InTime) -> Array:
         sides = [k for k, green in enumerate(greens) if len(green.distances)]

@@ -157,6 +157,19 @@ class SecondOrder:
         return self._by_kind(np.einsum("kp,kp->k", probes, self.in_subspace(probes, screened=True))) / 2
 
 
+def effect_of_skipping(contraction: Contraction, w: MatrixStack, channel: Channel, levels: Array) -> Array:
+    """On W_nn at the lowest frequency, of which half enters Σ_n.
+
+    The blocks of χ⁰ cancel in a constant potential, and that of a level's own charge is nearly constant. So what was
+    skipped adds up there, far beyond its norm. With y = ε⁻¹ b_nn, the χ⁰ that made W has −yᵀ χ⁰ y = y · (b_nn − y).
+    """
+    algebra = contraction.algebra
+    orbitals = algebra.select(channel.coefficients, None, levels)
+    bare = contraction.fitted(orbitals, orbitals)
+    induced = algebra.whole(symmetric_product(algebra.distributed(bare), w.read(algebra, 0)))
+    return np.abs(contraction.response(bare + induced, 0) + np.einsum("np,np->n", bare + induced, induced))
+
+
 def _for_all(levels: Array, sample: Sample, errors: Array) -> Array:
     """In eV. A single level's value is noisy, so none counts as less than their mean."""
     return np.maximum(np.interp(levels, sample.levels, errors), errors.mean()) * HARTREE
@@ -169,13 +182,16 @@ def audit(
     factor = contraction.integrals.factor(contraction.algebra)
     spins = [variants_of(contraction, *own, factor) for own in zip(contraction.channels, samples, strict=False)]
     del factor
+    numerics, of_spins = contraction.task.numerics, zip(contraction.channels, samples, strict=False)
+    may_skip = numerics.separable and numerics.green_filter
+    added_up = [effect_of_skipping(contraction, w, channel, sample.levels) for channel, sample in of_spins if may_skip]
     sigma, results = SecondOrder(contraction, w), []
     skipped = max(contraction.team.gather(max(contraction.skipped, default=0.0)))  # by the far sum
     transitions = {name: np.vstack([own[name].transitions for own in spins]) for name in spins[0]}
     used = transitions.pop("used")
     if contraction.subspace:
         transitions["subspace"] = sigma.in_subspace(used)
-    for rows, sample, own_levels in zip(spins, samples, levels, strict=True):
+    for spin, (rows, sample, own_levels) in enumerate(zip(spins, samples, levels, strict=True)):
         probes = rows["used"].probes
         dressed, direct = probes + sigma.in_subspace(probes, screened=True), sigma.from_w(probes)
         errors = {name: sigma.effect(dressed, used, own) for name, own in transitions.items()}
@@ -187,5 +203,7 @@ def audit(
             errors["far_sum"] = np.abs(fitted - direct)[:, FAR] + share * np.abs(direct[:, FAR])
         size = sigma.from_transitions(dressed, used, used).mean(axis=2).sum(axis=1)
         errors |= {name: share * size for name, share in contraction.relative_errors.items()}
+        if may_skip:
+            errors["green_filter"] = errors.get("green_filter", 0.0) + added_up[spin]
         results.append({name: _for_all(own_levels, sample, own) for name, own in errors.items()})
     return contraction.team.broadcast(results)

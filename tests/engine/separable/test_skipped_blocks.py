@@ -1,0 +1,67 @@
+"""The audit of `green_filter`, against the W that comes out with and without it."""
+
+import json
+import os
+import subprocess
+
+import numpy as np
+import pytest
+from support import BIN, ONE_THREAD, case
+
+from aiida_lowgw.engine.runtime.resources import Resources
+from aiida_lowgw.engine.runtime.team import Team
+from aiida_lowgw.engine.self_energy.stage import open_screening, self_energy_elements
+from aiida_lowgw.engine.system import HARTREE
+from aiida_lowgw.systems.molecule import Molecule
+from aiida_lowgw.systems.preparation import prepare
+from aiida_lowgw.workflows.protocols import settings_from_protocol
+
+SETTINGS = {"algorithm": "separable", "separable_ratio": 4, "levels": (1, 1), "evgw0": False, "points": 10}
+COARSE = 0.03
+
+
+def hydrogen_chain(green_filter):
+    positions = np.array([[0, 0, 1.2 * k - 0.3 * (k % 2)] for k in range(24)])
+    settings = SETTINGS | {"basis": "cc-pVDZ", "numerics": {"regions": 2, "green_filter": green_filter}}
+    return prepare(Molecule(["H"] * 24, positions).check(), settings_from_protocol("fast", settings), {})
+
+
+def audited(engine, prepared, folder):
+    """For HOMO and LUMO of the first spin, in eV: the share of `green_filter`, and W_nn at the lowest frequency.
+
+    The norm of what was skipped is left out of it, since in so small a system that would hide the rest.
+    """
+    engine(prepared)
+    screening, contraction = open_screening(engine.task(prepared, "self_energy"), Team(ONE_THREAD), folder)
+    contraction.relative_errors.clear()
+    windows = [np.array(channel.whole_window((1, 1))) for channel in contraction.channels]
+    own = self_energy_elements(contraction, screening.w, windows)[0]
+    return own.errors.get("green_filter"), HARTREE * own.w[np.arange(len(own.levels)), own.levels - own.near[0], 0]
+
+
+@pytest.mark.parametrize("regions", [0, 2])
+@pytest.mark.parametrize("subspace", [0, 0.01])
+def test_it_finds_nothing_where_no_block_is_skipped(engine, tmp_path, regions, subspace):
+    prepared = case("methyl-radical", subspace=subspace, numerics={"regions": regions}, **SETTINGS)
+    assert audited(engine, prepared, tmp_path)[0].max() < 1e-6
+
+
+def test_it_finds_the_change_of_w(engine, tmp_path):
+    (share, w), (_, exact) = (audited(engine, hydrogen_chain(cut), tmp_path) for cut in (COARSE, 0))
+    change = np.abs(w - exact)
+    assert change.min() > 1e-3
+    assert share == pytest.approx(np.maximum(change, change.mean()), rel=0.1)
+    coarse, fine = (engine(hydrogen_chain(cut)).levels for cut in (COARSE, 0))
+    assert all(abs(level.g0w0 - other.g0w0) < level.error for level, other in zip(coarse, fine, strict=True))
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("groups", [1, 2])
+def test_two_ranks_find_the_same(engine, tmp_path, groups):
+    expected = engine(prepared := hydrogen_chain(COARSE)).numerics["green_filter"].error
+    job = engine.job(prepared, "self_energy", Resources(ranks=2, threads=1))
+    (tmp_path / "input.json").write_text(job.model_dump_json())
+    command = [BIN / "mpiexec", "-n", "2", BIN / "lowgw-engine", "self_energy"]
+    subprocess.run(command, cwd=tmp_path, check=True, env=os.environ | {"LOWGW_GROUPS": str(groups)})
+    report = json.loads((tmp_path / "output.json").read_text())["report"]
+    assert report["errors"]["green_filter"] == pytest.approx(expected, rel=1e-4)
