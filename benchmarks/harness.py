@@ -76,17 +76,6 @@ def case(name: str, **changes: Any) -> Prepared:
     return setup(molecule(structure), protocol, **settings | changes)
 
 
-def options_of(settings: dict[str, Any]) -> list[str]:
-    """The same settings for the command line."""
-
-    def option(name: str, value: Any) -> str:
-        if isinstance(value, bool):
-            return f"--{name}" if value else f"--no-{name}"
-        return f"--{name}={','.join(map(str, value)) if isinstance(value, tuple) else value}"
-
-    return [option(key.replace("_", "-"), value) for key, value in settings.items()]
-
-
 def folder_of(prepared: Prepared, stage: str) -> Path:
     return WORK / f"{prepared.formula}-{stage}-{prepared.job(stage).fingerprint()[:12]}"
 

@@ -12,9 +12,20 @@ import subprocess
 import sys
 from typing import Any
 
-from harness import CASES, WORK, case, figures, load, molecule, options_of, run, save
+from harness import CASES, WORK, case, figures, load, molecule, run, save
 
 from aiida_lowgw.engine.job import stages_of
+
+
+def options_of(settings: dict[str, Any]) -> list[str]:
+    """The same settings for the command line."""
+
+    def option(name: str, value: Any) -> str:
+        if isinstance(value, bool):
+            return f"--{name}" if value else f"--no-{name}"
+        return f"--{name}={','.join(map(str, value)) if isinstance(value, tuple) else value}"
+
+    return [option(key.replace("_", "-"), value) for key, value in settings.items()]
 
 
 def released(command: str, name: str) -> dict[str, Any]:

@@ -9,7 +9,7 @@ from typing import Any
 from harness import HERE, figures, load, molecule, report_of, save, setup
 
 from aiida_lowgw.engine.job import stages_of
-from aiida_lowgw.results.sheets import METHODS, core_hours, extrapolation, gaps
+from aiida_lowgw.results.sheets import METHODS, extrapolation, figures_of
 from aiida_lowgw.results.study_plots import save_plot
 
 DOCS = HERE.parent / "docs"
@@ -32,10 +32,9 @@ def measure(size: str) -> dict[str, Any]:
     prepared = setup(molecule(f"sheet{size}"), "phosphorene", **LIGHT)
     reports = {stage: report_of(prepared, stage, memory=MEMORY) for stage in stages_of(prepared.settings)}
     result = prepared.result(reports)
-    row = gaps(result) | {"functions": reports["dft"]["functions"], "core_hours": core_hours(result)}
     frontier = [level for level in result.levels if level.label in ("HOMO", "LUMO")]
     return {
-        **{key: round(value, 4) for key, value in row.items()},
+        **{key: round(value, 4) for key, value in figures_of(result).items()},
         **{level.label: level.model_dump(include={"g0w0", "evgw0", "error", "warning"}) for level in frontier},
         "errors": {name: round(audit.error, 4) for name, audit in result.numerics.items()},
         "stages": {stage: figures(report) for stage, report in reports.items()},

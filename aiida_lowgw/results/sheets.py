@@ -47,6 +47,11 @@ def core_hours(result: Result) -> float:
     )
 
 
+def figures_of(result: Result) -> dict[str, Any]:
+    """What the fits take of one sheet."""
+    return {"functions": result.details["dft"]["functions"], **gaps(result), "core_hours": core_hours(result)}
+
+
 def fit(sizes: Sequence[int], values: Sequence[float]) -> dict[str, float | None]:
     """gap = limit + slope / L, with standard errors if more than two sizes allow any."""
     from scipy.stats import linregress  # it is slow to import, and every table imports this module
@@ -98,15 +103,7 @@ def summary(
     rows, warnings = [], []
     for size, member in zip(parameters["sizes"], members, strict=True):
         if result := results.get(member.key):
-            rows.append(
-                {
-                    "size": size,
-                    "formula": result.formula,
-                    "functions": result.details["dft"]["functions"],
-                    **gaps(result),
-                    "core_hours": core_hours(result),
-                }
-            )
+            rows.append({"size": size, "formula": result.formula} | figures_of(result))
             warnings += doubts(size, result)
     lines = extrapolation(rows)
     return lines | {
