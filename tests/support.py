@@ -96,6 +96,13 @@ class Engine:
                 report.write_text(json.dumps(run_stage(self.job(prepared, stage), folder)))
         return json.loads(report.read_text())
 
+    def on_two_ranks(self, prepared, stage, folder, groups):
+        """The report of one stage under MPI, in a folder of its own. The earlier stages must have run."""
+        (folder / "input.json").write_text(self.job(prepared, stage, Resources(ranks=2, threads=1)).model_dump_json())
+        command = [BIN / "mpiexec", "-n", "2", BIN / "lowgw-engine", stage]
+        subprocess.run(command, cwd=folder, check=True, env=os.environ | {"LOWGW_GROUPS": str(groups)})
+        return json.loads((folder / "output.json").read_text())["report"]
+
     def __call__(self, prepared):
         return prepared.result({stage: self.stage(prepared, stage) for stage in stages_of(prepared.settings)})
 

@@ -79,6 +79,10 @@ class Separable(SpaceTimeContraction):
         """Those of each region's functions that the subspace keeps, if there are both."""
         return local_vectors(self.file, self.regions) if self.subspace and self._form.is_local else ()
 
+    def _projection(self) -> Matrix | None:
+        """Q, if the columns of Y have yet to go into the subspace. Those of regions are in it by their `_vectors`."""
+        return self.subspace.read(self.algebra) if self.subspace and not self._form.is_local else None
+
     def _working_size(self, orbitals: int) -> float:
         """The doubles of a rank for one time point, beside χ⁰ or W: the G of all points, and products of blocks."""
         height = max(rows.stop - rows.start for rows in self._form.blocks)
@@ -92,8 +96,7 @@ class Separable(SpaceTimeContraction):
     def _reader(self, algebra: Algebra) -> Callable[[int], tuple[Array, Matrix]]:
         """From a block of points to the columns that its Y has in the space of χ⁰, and to those as [column, r]."""
         form = self._form
-        if self.subspace and not form.is_local:
-            rows = self.subspace.read(self.algebra)
+        if (rows := self._projection()) is not None:
             return lambda block: (np.arange(self.size), product(rows, form.y(block, algebra)[1]))
         return partial(form.y, algebra=algebra, vectors=self._vectors())
 
@@ -165,8 +168,7 @@ class Separable(SpaceTimeContraction):
         self.team.run_together(point, algebra.across.share(sorted({j for j, _ in pending})), algebra.group)
 
     def fitted(self, left: Matrix, right: Matrix) -> Array:
-        form, algebra = self._form, self.algebra
-        rows = self.subspace.read(algebra) if self.subspace and not form.is_local else None
+        form, algebra, rows = self._form, self.algebra, self._projection()
         vectors, total = self._vectors(), np.zeros((left.shape[1], self.size if rows is None else self.integrals.size))
         for block in algebra.across.share(range(len(form.blocks))):
             (first, second), (columns, y) = form.values(block, [left, right]), form.y(block, algebra.alone, vectors)
@@ -176,8 +178,9 @@ class Separable(SpaceTimeContraction):
 
     def response(self, potentials: Array, frequency: int) -> Array:
         form, algebra, greens, vectors = self._form, self.algebra, self._greens, self._vectors()
-        rows = algebra.distributed(potentials.copy())
-        rows = product(rows, self.subspace.read(algebra)) if self.subspace and not form.is_local else rows
+        rows, projection = algebra.distributed(potentials.copy()), self._projection()
+        rows = rows if projection is None else product(rows, projection)
+        del projection
         potentials, sides = algebra.whole(self._columns().rows_to(rows)), [plain(g.coefficients) for g in greens]
         between = Transitions(algebra, greens, len(potentials))
         for block in algebra.across.share(range(len(form.blocks))):

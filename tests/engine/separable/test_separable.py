@@ -1,14 +1,12 @@
 """The separable form, against the exact solver and against `dense`."""
 
-import os
-import subprocess
 from dataclasses import replace
 from functools import partial
 
 import h5py
 import numpy as np
 import pytest
-from support import BIN, CASE_NAMES, CASES, case, water_chain
+from support import CASE_NAMES, CASES, case, water_chain
 
 from aiida_lowgw.engine.basis.orbitals import read_channels
 from aiida_lowgw.engine.errors import OutOfTimeError
@@ -83,10 +81,7 @@ def long_chain(algorithm, **changes):
 
 def on_two_ranks(engine, prepared, folder, groups):
     """HOMO and LUMO, from a screening stage under MPI."""
-    job = engine.job(prepared, "screening", Resources(ranks=2, threads=1))
-    (folder / "input.json").write_text(job.model_dump_json())
-    command = [BIN / "mpiexec", "-n", "2", BIN / "lowgw-engine", "screening"]
-    subprocess.run(command, cwd=folder, check=True, env=os.environ | {"LOWGW_GROUPS": str(groups)})
+    engine.on_two_ranks(prepared, "screening", folder, groups)
     job = engine.job(prepared, "self_energy")
     report = run_stage(job.model_copy(update={"parents": job.parents | {"screening": folder}}), folder)
     return [level["g0w0"] for level in report["levels"]]

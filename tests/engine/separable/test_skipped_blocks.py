@@ -1,14 +1,9 @@
 """The audit of `green_filter`, against the W that comes out with and without it."""
 
-import json
-import os
-import subprocess
-
 import numpy as np
 import pytest
-from support import BIN, ONE_THREAD, case
+from support import ONE_THREAD, case
 
-from aiida_lowgw.engine.runtime.resources import Resources
 from aiida_lowgw.engine.runtime.team import Team
 from aiida_lowgw.engine.self_energy.stage import open_screening, self_energy_elements
 from aiida_lowgw.engine.system import HARTREE
@@ -59,9 +54,5 @@ def test_it_finds_the_change_of_w(engine, tmp_path):
 @pytest.mark.parametrize("groups", [1, 2])
 def test_two_ranks_find_the_same(engine, tmp_path, groups):
     expected = engine(prepared := hydrogen_chain(COARSE)).numerics["green_filter"].error
-    job = engine.job(prepared, "self_energy", Resources(ranks=2, threads=1))
-    (tmp_path / "input.json").write_text(job.model_dump_json())
-    command = [BIN / "mpiexec", "-n", "2", BIN / "lowgw-engine", "self_energy"]
-    subprocess.run(command, cwd=tmp_path, check=True, env=os.environ | {"LOWGW_GROUPS": str(groups)})
-    report = json.loads((tmp_path / "output.json").read_text())["report"]
+    report = engine.on_two_ranks(prepared, "self_energy", tmp_path, groups)
     assert report["errors"]["green_filter"] == pytest.approx(expected, rel=1e-4)
