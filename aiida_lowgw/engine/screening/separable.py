@@ -182,7 +182,7 @@ class Separable(SpaceTimeContraction):
         rows = rows if projection is None else product(rows, projection)
         del projection
         potentials, sides = algebra.whole(self._columns().rows_to(rows)), [plain(g.coefficients) for g in greens]
-        between = Transitions(algebra, greens, len(potentials))
+        between = Transitions(algebra, greens, len(potentials), self.precision)
         for block in algebra.across.share(range(len(form.blocks))):
             columns, y = form.y(block, algebra.alone, vectors)
             at_points = product(algebra.distributed(potentials[:, columns].astype(float)), y)

@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from ..basis.orbitals import channels_of, transition_range
+from ..errors import OutOfTimeError
 from ..grids.minimax import Grid
 from ..integrals.sizes import Sizes
 from ..integrals.stage import Integrals
@@ -18,6 +19,7 @@ from ..linalg.stored import MatrixStack
 from ..runtime.log import log
 from ..runtime.storage import StageFile, WorkFile
 from ..runtime.team import Team
+from ..runtime.units import Units
 from ..task import Task
 from .contraction import Contraction
 from .cost import ScreeningCost
@@ -54,12 +56,26 @@ class Screening:
         return kind(algebra, task, integrals, self.grid, channels, folder, self.file, self.subspace)
 
 
-def _polarise(contraction: Contraction, chi: MatrixStack) -> dict[str, float]:
+def _pool_skipped(contraction: Contraction, saved: Units) -> None:
+    """Save the largest norm of skipped blocks, of this attempt and the earlier ones, and give it to the audit."""
+    team = contraction.team
+    earlier = [] if saved.pending(team) else saved.read(0, np.empty(1)).tolist()
+    contraction.skipped[:] = [max(team.gather(max(contraction.skipped + earlier, default=0.0)))]
+    if team.rank == 0:
+        saved.write(0, np.array(contraction.skipped))
+
+
+def _polarise(contraction: Contraction, chi: MatrixStack, skipped: Units) -> dict[str, float]:
     """Complete χ⁰(iτ), and tell what that took."""
     start, team, pending = time.perf_counter(), contraction.team, chi.pending_rows(contraction.team)
     log(f"Polarizability by {type(contraction).__name__.lower()}, at {contraction.grid.points} times")
-    if pending:
-        contraction.polarizability(contraction.grid.times, chi, pending)
+    try:
+        if pending:
+            contraction.polarizability(contraction.grid.times, chi, pending)
+    except OutOfTimeError:  # all ranks get it
+        _pool_skipped(contraction, skipped)
+        raise
+    _pool_skipped(contraction, skipped)
     return {
         "chi0_flops": sum(team.gather(sum(contraction.flops))),
         "chi0_seconds": time.perf_counter() - start,
@@ -88,9 +104,12 @@ def _grid_warnings(grid: Grid) -> list[str]:
 
 def screen(contraction: Contraction, w: MatrixStack) -> dict[str, float]:
     """Complete `w`, and tell what χ⁰ took."""
-    layout, label = {"chi0": w.panels.sizes(contraction.grid.points)}, contraction.label + contraction.PROGRESS_FORMAT
-    chi = MatrixStack(WorkFile(contraction.team, contraction.folder / "chi0.h5", label, layout).units("chi0"), w.panels)
-    effort = _polarise(contraction, chi)
+    layout = {"chi0": w.panels.sizes(contraction.grid.points), "skipped": np.array([1])}
+    file = WorkFile(
+        contraction.team, contraction.folder / "chi0.h5", contraction.label + contraction.PROGRESS_FORMAT, layout
+    )
+    chi = MatrixStack(file.units("chi0"), w.panels)
+    effort = _polarise(contraction, chi, file.units("skipped"))
     _screen(contraction, chi, w)
     return effort
 

@@ -57,6 +57,8 @@ class Sample:
     """The particles, and the probes of each kind."""
     rows: Array
     """(nm|P) of its pairs, which the self-energy's own pass over the integrals fills in."""
+    charges: Array
+    """From the same pass: the b_nn of `levels`, in the space of W."""
 
     @classmethod
     def draw(cls, contraction: Contraction, spin: int, levels: Array, near: Array) -> Sample:
@@ -70,7 +72,8 @@ class Sample:
         holes = combinations(algebra, channel, kinds[1:2], [HOLES], seed=0)
         partners = combinations(algebra, channel, kinds, [PARTICLES, *[PROBES] * len(KINDS)], seed=1)
         count = HOLES * PARTICLES + len(chosen) * len(KINDS) * PROBES
-        return cls(chosen, holes, partners, np.zeros((count, contraction.integrals.size)))
+        rows, charges = np.zeros((count, contraction.integrals.size)), np.zeros((len(chosen), contraction.size))
+        return cls(chosen, holes, partners, rows, charges)
 
     def pairs(self, holes: Array, levels: Array) -> tuple[Array, Array]:
         """For each pair: its left orbital, by these numbers of the holes and levels, and its column of `partners`."""
@@ -157,17 +160,15 @@ class SecondOrder:
         return self._by_kind(np.einsum("kp,kp->k", probes, self.in_subspace(probes, screened=True))) / 2
 
 
-def effect_of_skipping(contraction: Contraction, w: MatrixStack, channel: Channel, levels: Array) -> Array:
+def effect_of_skipping(contraction: Contraction, w: MatrixStack, charges: Array) -> Array:
     """On W_nn at the lowest frequency, of which half enters Σ_n.
 
     The blocks of χ⁰ cancel in a constant potential, and that of a level's own charge is nearly constant. So what was
     skipped adds up there, far beyond its norm. With y = ε⁻¹ b_nn, the χ⁰ that made W has −yᵀ χ⁰ y = y · (b_nn − y).
     """
     algebra = contraction.algebra
-    orbitals = algebra.select(channel.coefficients, None, levels)
-    bare = contraction.fitted(orbitals, orbitals)
-    induced = algebra.whole(symmetric_product(algebra.distributed(bare), w.read(algebra, 0)))
-    return np.abs(contraction.response(bare + induced, 0) + np.einsum("np,np->n", bare + induced, induced))
+    induced = algebra.whole(symmetric_product(algebra.distributed(charges), w.read(algebra, 0)))
+    return np.abs(contraction.response(charges + induced, 0) + np.einsum("np,np->n", charges + induced, induced))
 
 
 def _for_all(levels: Array, sample: Sample, errors: Array) -> Array:
@@ -182,9 +183,8 @@ def audit(
     factor = contraction.integrals.factor(contraction.algebra)
     spins = [variants_of(contraction, *own, factor) for own in zip(contraction.channels, samples, strict=False)]
     del factor
-    numerics, of_spins = contraction.task.numerics, zip(contraction.channels, samples, strict=False)
-    may_skip = numerics.separable and numerics.green_filter
-    added_up = [effect_of_skipping(contraction, w, channel, sample.levels) for channel, sample in of_spins if may_skip]
+    may_skip = contraction.task.numerics.separable and contraction.task.numerics.green_filter
+    added_up = [effect_of_skipping(contraction, w, sample.charges) for sample in samples if may_skip]
     sigma, results = SecondOrder(contraction, w), []
     skipped = max(contraction.team.gather(max(contraction.skipped, default=0.0)))  # by the far sum
     transitions = {name: np.vstack([own[name].transitions for own in spins]) for name in spins[0]}

@@ -11,6 +11,7 @@ from ..linalg.stored import panels_per_band
 from ..screening.cost import CONGRUENCE, ScreeningCost, least_demand, word_size
 from ..screening.far_orbitals import flops_by_pairs, flops_in_space
 from ..separable.factorised import BLOCK, point_count
+from .audit import AT_THE_GAP, SPREAD_OUT
 from .pairs import ROWS
 
 FLOPS_PER_LEVEL = {"w": 8e8, "pade": 3e8}  # of the continuation and the search for roots
@@ -82,6 +83,15 @@ class SelfEnergyCost:
         full = self.sizes.ri_functions
         return (on.product(rows, self.size, full) + on.loaded(self.size * full)) * (self.size < full)
 
+    def _own_charges(self, on: Layout) -> Work:
+        """Of the audit of `green_filter`, for the levels of one spin."""
+        sizes, numerics = self.sizes, self.sizes.task.numerics
+        if not (numerics.separable and numerics.green_filter):
+            return Work()
+        products = [on.product(n, sizes.functions - n, self._count / on.groups) for n in sizes.occupied]
+        audited = min(self.levels, 2 * AT_THE_GAP + SPREAD_OUT)
+        return sum(products, Work()) * (self._word * audited)
+
     def cost(self) -> StageCost:
         sizes, size, on, stored = self.sizes, self.size, self.layout(), stored_integrals(self.sizes)
         full, pairs = sizes.ri_functions, self.levels * (self.near - (self.levels - 1) / 2) / on.groups
@@ -92,6 +102,7 @@ class SelfEnergyCost:
         each += on.shared(self.levels * FLOPS_PER_LEVEL[sizes.task.settings.continuation], self.levels) + on.verified(z)
         if self.near < sizes.functions:
             each += self._far(on)
+        each += self._own_charges(on)
         frequency = on.product(self._low / on.groups, size, size) + Work(written=self._low * size / on.ranks)
         frequency += Work(sent=2 * self._low * size * (1 - 1 / on.ranks), read=self._low * size / on.ranks)
         work = each * sizes.spins + frequency * sizes.points + on.loaded(sizes.points * size**2, self.stack)

@@ -80,14 +80,15 @@ class LevelPairs:
         holes, particles = self._exact_low
         first, last = holes.min(initial=self.levels[0]), holes.max(initial=self.levels[-1])
         left, right = channel.coefficients[:, first : last + 1], channel.coefficients[:, near[0] : near[-1] + 1]
-        sampled = np.zeros(0, int)
+        sampled = audited = np.zeros(0, int)
         if is_audited:
             self.sample = Sample.draw(contraction, self._spin, self.levels, near)
             n, m = self.sample.pairs(left.shape[1] + np.arange(HOLES), self.sample.levels - first)
             left, right = algebra.joined([left, self.sample.holes]), algebra.joined([right, self.sample.partners])
-            sampled = n * right.shape[1] + len(near) + m
+            sampled, audited = n * right.shape[1] + len(near) + m, self.sample.levels
         width, (is_wanted, places) = right.shape[1], self._wanted(first, (left.shape[1], right.shape[1]))
         low = (holes - first) * width + particles - near[0]
+        own_charges = (audited - first) * width + audited - near[0]
 
         def chosen(batch: range) -> Array:
             pairs = np.arange(batch.start * width, batch.stop * width)
@@ -103,11 +104,14 @@ class LevelPairs:
                 matrix = whiten(plain(matrix[: len(pairs)]))
                 if len(low):
                     self._keep(rows, low, pairs, matrix)
+                if is_audited:
+                    self._keep(self.sample.charges, own_charges, pairs, matrix)
                 self._pairs.append(places[pairs])
                 self._spool.append(rounded(matrix, contraction.precision))
             del matrix
         if is_audited:
             algebra.across.sum(self.sample.rows)
+            algebra.across.sum(self.sample.charges)
         differences = channel.energies[self._low[1]] - channel.energies[self._low[0]]
         return differences, self._as_screened(algebra.across.sum(rows)) * np.sqrt(channel.occupation)
 

@@ -1,9 +1,14 @@
 """The audit of `green_filter`, against the W that comes out with and without it."""
 
+from contextlib import suppress
+
 import numpy as np
 import pytest
 from support import ONE_THREAD, case
 
+from aiida_lowgw.engine.errors import OutOfTimeError
+from aiida_lowgw.engine.runner import run_stage
+from aiida_lowgw.engine.runtime.resources import Resources
 from aiida_lowgw.engine.runtime.team import Team
 from aiida_lowgw.engine.self_energy.stage import open_screening, self_energy_elements
 from aiida_lowgw.engine.system import HARTREE
@@ -48,6 +53,18 @@ def test_it_finds_the_change_of_w(engine, tmp_path):
     assert share == pytest.approx(np.maximum(change, change.mean()), rel=0.1)
     coarse, fine = (engine(hydrogen_chain(cut)).levels for cut in (COARSE, 0))
     assert all(abs(level.g0w0 - other.g0w0) < level.error for level, other in zip(coarse, fine, strict=True))
+
+
+def test_a_resumed_screening_knows_what_was_skipped_before(engine, tmp_path):
+    expected = engine(prepared := hydrogen_chain(COARSE)).details["screening"]["relative_errors"]["green_filter"]
+    hurried = engine.job(prepared, "screening", Resources(threads=1, walltime=1e-6))
+    report = None
+    while report is None:  # each attempt does one step, and the last ones find χ⁰ complete
+        with suppress(OutOfTimeError):
+            report = run_stage(hurried, tmp_path)
+    assert report["chi0_resumed"] == 1
+    assert expected > 0
+    assert report["relative_errors"]["green_filter"] == pytest.approx(expected, rel=1e-3)
 
 
 @pytest.mark.long
