@@ -171,6 +171,10 @@ class Contraction(ABC):
         """−vᵀ χ⁰ v for some rows v in the space of W, from the separable form with no block of G skipped."""
         raise NotImplementedError
 
+    def most_skipped(self) -> float:
+        """The largest of `skipped` on any rank. All ranks call it together."""
+        return max(self.team.gather(max(self.skipped, default=0.0)))
+
     def audit(self) -> dict[str, float]:
         """The relative error of χ⁰(iτ) from each approximation that it makes beyond the rows b."""
         return {}

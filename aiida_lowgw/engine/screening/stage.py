@@ -59,10 +59,11 @@ class Screening:
 def _pool_skipped(contraction: Contraction, saved: Units) -> None:
     """Save the largest norm of skipped blocks, of this attempt and the earlier ones, and give it to the audit."""
     team = contraction.team
-    earlier = [] if saved.pending(team) else saved.read(0, np.empty(1)).tolist()
-    contraction.skipped[:] = [max(team.gather(max(contraction.skipped + earlier, default=0.0)))]
+    if not saved.pending(team):
+        contraction.skipped.append(float(saved.read(0, np.empty(1))[0]))
+    most = contraction.most_skipped()
     if team.rank == 0:
-        saved.write(0, np.array(contraction.skipped))
+        saved.write(0, np.array([most]))
 
 
 def _polarise(contraction: Contraction, chi: MatrixStack, skipped: Units) -> dict[str, float]:

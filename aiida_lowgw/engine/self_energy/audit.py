@@ -186,7 +186,7 @@ def audit(
     may_skip = contraction.task.numerics.separable and contraction.task.numerics.green_filter
     added_up = [effect_of_skipping(contraction, w, sample.charges) for sample in samples if may_skip]
     sigma, results = SecondOrder(contraction, w), []
-    skipped = max(contraction.team.gather(max(contraction.skipped, default=0.0)))  # by the far sum
+    skipped = contraction.most_skipped()  # by the far sum
     transitions = {name: np.vstack([own[name].transitions for own in spins]) for name in spins[0]}
     used = transitions.pop("used")
     if contraction.subspace:

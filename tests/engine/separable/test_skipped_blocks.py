@@ -58,10 +58,10 @@ def test_it_finds_the_change_of_w(engine, tmp_path):
 def test_a_resumed_screening_knows_what_was_skipped_before(engine, tmp_path):
     expected = engine(prepared := hydrogen_chain(COARSE)).details["screening"]["relative_errors"]["green_filter"]
     hurried = engine.job(prepared, "screening", Resources(threads=1, walltime=1e-6))
-    report = None
-    while report is None:  # each attempt does one step, and the last ones find χ⁰ complete
+    for _ in range(60):  # each attempt does one step, and the last ones find χ⁰ complete
         with suppress(OutOfTimeError):
             report = run_stage(hurried, tmp_path)
+            break
     assert report["chi0_resumed"] == 1
     assert expected > 0
     assert report["relative_errors"]["green_filter"] == pytest.approx(expected, rel=1e-3)
